@@ -1,0 +1,28 @@
+"""The one error and the one warning that qjax addresses to its user."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that the user must mend. The message names the place, the cause and the remedy."""
+
+
+class QjaxWarning(UserWarning):
+    """A reason to doubt a result, in plain words."""
+
+
+def warn(message: str) -> None:
+    """Raise a `QjaxWarning`."""
+    warnings.warn(message, QjaxWarning, stacklevel=3)
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists them."""
+    words = list(known)
+    folded = {known_word.casefold(): known_word for known_word in words}
+    nearest = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    return f"Use one of: {', '.join(words[:20])}{', ...' if len(words) > 20 else ''}."

@@ -1,0 +1,36 @@
+"""Writing files so that an interruption or a full disk leaves the old file whole."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from qjax.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path to write, which takes the place of `path` once it is complete."""
+    target = Path(path)
+    if target.exists() and not target.is_file() and not target.is_dir():
+        yield target  # A pipe or a device is written, never replaced.
+        return
+    target = target.resolve()
+    scratch = target.with_name(f".partial-{os.getpid()}-{target.name}")
+    try:
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            scratch.replace(target)
+        finally:
+            if scratch.exists():
+                scratch.unlink()
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror or error}). "
+            "Free some space or choose another place; nothing was overwritten."
+        ) from error

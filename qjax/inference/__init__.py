@@ -1,0 +1,1 @@
+"""The samplers, the choice between them, checkpoints and devices."""

@@ -1,0 +1,1 @@
+"""Pure JAX functions of padded arrays. They know no names and no files."""

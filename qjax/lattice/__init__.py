@@ -1,0 +1,1 @@
+"""From events to the states and moves that they leave open."""

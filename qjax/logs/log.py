@@ -1,0 +1,85 @@
+"""A log after reading: validated events in a canonical order, as flat arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+ARRIVAL, SERVICE, DEPARTURE = 0, 1, 2
+EVENT_NAMES = ("arrival", "service", "departure")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Log:
+    """A log as read for one model. Make it with `read_log`; its fields are not public.
+
+    Times are in the model's unit and are measured from the `origin` of their realization.
+    Nothing here but `event_row` and default task names depends on the order of the file's rows:
+    realizations are sorted by name, tasks by realization and then by their events' times, and
+    events by task and then in the order in which that task met them.
+    """
+
+    source: str  # the file's name, for messages
+    clock: str  # "number", "datetime" or "time of day"
+    tick: float  # the resolution of the stamps; no two stamps of a realization are closer
+    notes: tuple[str, ...]  # how the file was read, a sentence each
+    classes: tuple[str, ...]  # those of the resolved network
+    stations: tuple[str, ...]
+
+    realizations: np.ndarray  # [realization] names
+    origin: np.ndarray  # [realization] the user's time at 0; for date-times, since 1970 UTC
+    start: np.ndarray  # [realization] when arrivals were first watched
+    end: np.ndarray  # [realization] when arrivals were last watched
+    start_given: bool  # False if each window opens with an arrival, which then does not count
+    servers: np.ndarray  # [realization, station]
+
+    tasks: np.ndarray  # [task] names
+    task_realization: np.ndarray  # [task]
+    task_class: np.ndarray  # [task] the class on arrival
+
+    event_task: np.ndarray  # [event]; a task that was inside throughout has no event
+    event_time: np.ndarray  # [event]; tied stamps are equal floats
+    event_kind: np.ndarray  # [event] ARRIVAL, SERVICE or DEPARTURE
+    event_station: np.ndarray  # [event] the station named, or -1
+    event_row: np.ndarray  # [event] the row of the file, as its user counts
+
+    def __repr__(self) -> str:
+        return (
+            f"<Log {self.source}: {len(self.tasks):,} tasks in "
+            f"{len(self.realizations):,} realizations>"
+        )
+
+    @cached_property
+    def event_realization(self) -> np.ndarray:
+        """[event] the realization of its task."""
+        return self.task_realization[self.event_task]
+
+    @cached_property
+    def arrival(self) -> np.ndarray:
+        """[task] when it arrived, or NaN if it was inside at the start."""
+        return self._time_of(ARRIVAL)
+
+    @cached_property
+    def departure(self) -> np.ndarray:
+        """[task] when it left, or NaN if it was inside at the end."""
+        return self._time_of(DEPARTURE)
+
+    @cached_property
+    def opening(self) -> np.ndarray:
+        """[realization] when watching began: the earlier of `start` and the first event."""
+        opening = self.start.copy()
+        np.minimum.at(opening, self.event_realization, self.event_time)
+        return opening
+
+    @cached_property
+    def closing(self) -> np.ndarray:
+        """[realization] when watching ended: the later of `end` and the last event."""
+        closing = self.end.copy()
+        np.maximum.at(closing, self.event_realization, self.event_time)
+        return closing
+
+    def _time_of(self, kind: int) -> np.ndarray:
+        times = np.full(len(self.tasks), np.nan)
+        chosen = self.event_kind == kind
+        times[self.event_task[chosen]] = self.event_time[chosen]
+        return times

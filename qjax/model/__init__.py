@@ -1,0 +1,1 @@
+"""The network: its description, its disciplines and its parameters."""

@@ -1,0 +1,289 @@
+"""A model resolved against its classes: places, routes and one flat vector of parameters."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.errors import InputError, suggest
+from qjax.model.disciplines import DISCIPLINES, Line
+from qjax.model.spec import ENTRY, EXIT, MAX_CLASSES, Address, Model, blaming
+
+OUTSIDE = -1
+MAX_PLACES = 100_000
+
+
+class Parameter(NamedTuple):
+    """One element of the parameter vector, named as in summary.csv. `known` is None if unknown."""
+
+    kind: str
+    station: str = ""
+    task_class: str = ""
+    to: str = ""
+    known: float | None = None
+
+    @property
+    def label(self) -> str:
+        """The name for messages and plots, such as `service_rate[desk, mild]`."""
+        parts = ", ".join(part for part in (self.station, self.task_class) if part)
+        parts += f" -> {self.to}" if self.to else ""
+        return f"{self.kind}[{parts}]" if parts else self.kind
+
+
+class Place(NamedTuple):
+    """Where a task can be. `rate` indexes the parameters; a lower `rank` is more urgent."""
+
+    station: int
+    stage: str
+    task_class: int
+    rate: int
+    rank: int
+
+
+class Route(NamedTuple):
+    """A move between places, either of which may be `OUTSIDE`, by a task of `task_class`."""
+
+    source: int
+    target: int
+    task_class: int
+    probability: int  # indexes the parameters
+
+
+@dataclass(frozen=True)
+class Network:
+    """Only the places that a task can reach, and the routes that it can take, are listed.
+
+    `arrival` (by class; -1 for a class that never enters) and `fraction` (q, by station) index
+    `parameters`. A vector of values, known ones included, is called `theta` throughout.
+    """
+
+    model: Model
+    stations: tuple[str, ...]
+    classes: tuple[str, ...]
+    places: tuple[Place, ...]
+    routes: tuple[Route, ...]
+    parameters: tuple[Parameter, ...]
+    arrival: tuple[int, ...]
+    fraction: tuple[int, ...]
+
+    @cached_property
+    def unknown(self) -> np.ndarray:
+        """The indices of the parameters that a fit estimates."""
+        return np.flatnonzero([parameter.known is None for parameter in self.parameters])
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        """`theta` with NaN for each unknown."""
+        return np.array([np.nan if p.known is None else p.known for p in self.parameters])
+
+    @cached_property
+    def simplices(self) -> tuple[tuple[int, ...], ...]:
+        """The groups of unknown routing probabilities that each sum to 1."""
+        groups: dict[tuple[str, str], list[int]] = {}
+        for index in self.indices("routing"):
+            parameter = self.parameters[index]
+            groups.setdefault((parameter.station, parameter.task_class), []).append(index)
+        return tuple(tuple(group) for group in groups.values())
+
+    @cached_property
+    def successors(self) -> tuple[tuple[int, ...], ...]:
+        """For each place, the places that can come next."""
+        following: list[list[int]] = [[] for _ in self.places]
+        for route in self.routes:
+            if OUTSIDE not in (route.source, route.target):
+                following[route.source].append(route.target)
+        return tuple(tuple(places) for places in following)
+
+    def indices(self, kind: str) -> list[int]:
+        """The indices of the unknown parameters of one kind."""
+        return [int(i) for i in self.unknown if self.parameters[i].kind == kind]
+
+    def line(self, station: int, servers: int) -> Line:
+        """The rule of a station's discipline when it has this many servers."""
+        return DISCIPLINES[self.model.stations[self.stations[station]].discipline].line(servers)
+
+    def reachable(self, task_class: int) -> list[int]:
+        """The places that a task can be in, given its class on arrival."""
+        entries = [r for r in self.routes if r.source == OUTSIDE and r.task_class == task_class]
+        return sorted(closure([route.target for route in entries], self.successors))
+
+    def describe(self, place: int) -> str:
+        """A place as a model file spells it."""
+        station, stage, task_class, *_ = self.places[place]
+        return f"{Address(self.stations[station], stage, None).place}:{self.classes[task_class]}"
+
+
+def closure(starts: Sequence[int], following: Sequence[Sequence[int]]) -> set[int]:
+    """The vertices that a directed graph leads to from `starts`, those included."""
+    found, waiting = set(starts), list(starts)
+    while waiting:
+        fresh = set(following[waiting.pop()]) - found
+        found |= fresh
+        waiting.extend(fresh)
+    return found
+
+
+def resolve(model: Model, log_classes: Sequence[str] = ()) -> Network:
+    """Resolve a model. `log_classes` are the log's, and count only if the model lists none."""
+    with blaming(model.source):
+        network = _Resolver(model, _classes(model, log_classes)).network()
+        _check_exits(network)
+    return network
+
+
+def _named_classes(model: Model) -> Iterator[tuple[str, str]]:
+    for key, targets in model.routes.items():
+        for text in (key, *targets):
+            if (name := Address.parse(text).task_class) is not None:
+                yield name, f'routes."{key}"'
+    for station_name, station in model.stations.items():
+        for name in station.priority or ():
+            yield name, f"stations.{station_name}.priority"
+        for name in station.rate if isinstance(station.rate, Mapping) else ():
+            yield name, f"stations.{station_name}.rate"
+
+
+def _classes(model: Model, log_classes: Sequence[str]) -> tuple[str, ...]:
+    if model.classes is not None:
+        classes = tuple(model.classes)
+    elif log_classes:
+        targets = (Address.parse(to) for routes in model.routes.values() for to in routes)
+        switched = [to.task_class for to in targets if to.task_class is not None]
+        classes = tuple(dict.fromkeys([*log_classes, *switched]))
+    else:
+        arrivals = model.values.get("arrival_rate")
+        valued = [str(name) for name in arrivals] if isinstance(arrivals, Mapping) else []
+        classes = tuple(dict.fromkeys([*valued, *(name for name, _ in _named_classes(model))]))
+    classes = classes or ("all",)
+    if len(classes) > MAX_CLASSES:
+        raise InputError(f"there are {len(classes):,} classes; merge them to {MAX_CLASSES:,}.")
+    for name, where in _named_classes(model):
+        if name not in classes:
+            listing = " If it is right, list it in `classes`." if model.classes is None else ""
+            raise InputError(
+                f"{where} names the unknown class {name!r}. {suggest(name, classes)}{listing}"
+            )
+    return classes
+
+
+class _Resolver:
+    """Walks the routes from the entry, numbering places and parameters as it meets them."""
+
+    def __init__(self, model: Model, classes: tuple[str, ...]) -> None:
+        self.model, self.classes, self.stations = model, classes, tuple(model.stations)
+        self.table = {Address.parse(key): targets for key, targets in model.routes.items()}
+        self.addresses: dict[Address, int] = {}
+        self.found: list[Address] = []
+        self.moves: list[tuple[int, int, int, Parameter]] = []
+
+    def network(self) -> Network:
+        entering = [name for name in self.classes if self.targets(Address(ENTRY, "", name))]
+        for name in entering:
+            self.follow(OUTSIDE, Address(ENTRY, "", name))
+        for index, address in enumerate(self.found):  # The list grows as it is walked.
+            self.follow(index, address)
+        arrivals = {name: Parameter("arrival_rate", task_class=name) for name in entering}
+        rates = [self.rate(address) for address in self.found]
+        fractions = [self.fraction(station) for station in range(len(self.stations))]
+        rank = {name: position for position, name in enumerate(self.classes)}
+        by_station = sorted(
+            rates, key=lambda p: (self.stations.index(p.station), rank.get(p.task_class, 0))
+        )
+        listed = [*arrivals.values(), *by_station, *(move[3] for move in self.moves), *fractions]
+        index_of = {parameter: index for index, parameter in enumerate(dict.fromkeys(listed))}
+        places = tuple(
+            Place(
+                self.stations.index(at.station),
+                at.stage,
+                rank[str(at.task_class)],
+                index_of[rate],
+                self.urgency(at),
+            )
+            for at, rate in zip(self.found, rates, strict=True)
+        )
+        return Network(
+            self.model,
+            self.stations,
+            self.classes,
+            places,
+            tuple(Route(*move[:3], index_of[move[3]]) for move in self.moves),
+            tuple(index_of),
+            tuple(index_of[arrivals[name]] if name in arrivals else -1 for name in self.classes),
+            tuple(index_of[fraction] for fraction in fractions),
+        )
+
+    def targets(self, at: Address) -> Mapping[str, float | None]:
+        given = self.table.get(at) or self.table.get(at._replace(task_class=None), ())
+        if isinstance(given, Mapping):
+            return {to: p for to, p in given.items() if p > 0}
+        return dict.fromkeys(given, 1.0 if len(given) == 1 else None)
+
+    def follow(self, source: int, at: Address) -> None:
+        name = str(at.task_class)
+        targets = self.targets(at)
+        if not targets:
+            raise InputError(
+                f"a task of class {name!r} can reach {at.place!r}, but [routes] does not say where "
+                f'it goes next, so it can never leave. Add a line such as "{at.place}" = "exit".'
+            )
+        for text, known in targets.items():
+            to = Address.parse(text)
+            target = OUTSIDE if to.station == EXIT else self.place(to, name)
+            parameter = Parameter("routing", at.place, name, text, known)
+            self.moves.append((source, target, self.classes.index(name), parameter))
+
+    def place(self, to: Address, task_class: str) -> int:
+        address = to._replace(task_class=to.task_class or task_class)
+        if address not in self.addresses:
+            if len(self.found) == MAX_PLACES:
+                raise InputError(
+                    f"stations, stages and classes make over {MAX_PLACES:,} combinations. Merge some."
+                )
+            self.addresses[address] = len(self.found)
+            self.found.append(address)
+        return self.addresses[address]
+
+    def rate(self, at: Address) -> Parameter:
+        station, name = self.model.stations[at.station], str(at.task_class)
+        known = station.rate.get(name) if isinstance(station.rate, Mapping) else station.rate
+        return Parameter("service_rate", at.station, "" if station.shared_rate else name, "", known)
+
+    def urgency(self, at: Address) -> int:
+        priority = self.model.stations[at.station].priority
+        if priority is None:
+            return 0
+        if at.task_class not in priority:
+            raise InputError(
+                f"class {at.task_class!r} can reach {at.station!r}, but is missing from "
+                f"stations.{at.station}.priority = {list(priority)}. Add it."
+            )
+        return list(priority).index(str(at.task_class))
+
+    def fraction(self, station: int) -> Parameter:
+        name = self.stations[station]
+        own = self.model.stations[name].observed_fraction
+        value = self.model.observed_fraction if own is None else own
+        if isinstance(value, str) and not any(
+            OUTSIDE not in (source, target) and self.found[source].station == name
+            for source, target, *_ in self.moves
+        ):
+            return Parameter("observed_fraction", name, known=0.0)  # It has no moves to record.
+        known = None if isinstance(value, str) else value or 0.0
+        return Parameter("observed_fraction", "" if own is None else name, known=known)
+
+
+def _check_exits(network: Network) -> None:
+    before: list[list[int]] = [[] for _ in network.places]
+    for place, following in enumerate(network.successors):
+        for target in following:
+            before[target].append(place)
+    leaving = closure([route.source for route in network.routes if route.target == OUTSIDE], before)
+    trapped = [place for place in range(len(network.places)) if place not in leaving]
+    if trapped:
+        name = network.classes[network.places[trapped[0]].task_class]
+        raise InputError(
+            f"a task of class {name!r} can never leave: no route leads to exit from "
+            f"{', '.join(network.describe(place) for place in trapped[:6])}. Add one."
+        )

@@ -1,0 +1,269 @@
+"""A model as its user states it, checked as far as is possible without a log."""
+
+import datetime
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+from qjax.errors import InputError, suggest
+from qjax.model import fields as check
+from qjax.model.disciplines import DISCIPLINES
+
+ENTRY, EXIT = "entry", "exit"
+SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+MAX_STATIONS, MAX_CLASSES, MAX_SERVERS = 500, 1000, 1_000_000
+VALUE_KEYS = ("arrival_rate", "service_rate", "routing", "observed_fraction")
+
+Moment = float | str | datetime.date | datetime.time
+
+
+@dataclass(frozen=True)
+class Gamma:
+    """A Gamma prior, whose mean is `shape / rate`."""
+
+    shape: float
+    rate: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Station:
+    """One station. The fields are the keys of `[stations.NAME]` in a model file."""
+
+    discipline: str = "fcfs"
+    servers: int | Mapping[str, str] = 1
+    priority: Sequence[str] | None = None
+    shared_rate: bool = False
+    rate: float | Mapping[str, float] | None = None
+    rate_prior: Gamma | None = None
+    rate_bounds: Sequence[float] | None = None
+    observed_fraction: float | str | None = None
+
+
+class Address(NamedTuple):
+    """A route's key or destination, `station@stage:class`, in its parts."""
+
+    station: str
+    stage: str
+    task_class: str | None
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        place, colon, task_class = text.partition(":")
+        station, _, stage = place.partition("@")
+        return cls(station.strip(), stage.strip(), task_class.strip() if colon else None)
+
+    @property
+    def place(self) -> str:
+        """The address without its class."""
+        return f"{self.station}@{self.stage}" if self.stage else self.station
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """A queueing network. The fields are the keys of a model file; `source` labels errors.
+
+    Stations and priors may be given as plain dictionaries. Raises `InputError` for a fault.
+    """
+
+    stations: Mapping[str, Station]
+    routes: Mapping[str, Any]
+    classes: Sequence[str] | None = None
+    observed_fraction: float | str | None = None
+    rate_prior: Gamma | None = None
+    rate_order: Sequence[Sequence[str]] = ()
+    time_unit: str | None = None
+    window_start: Moment | None = None
+    window_end: Moment | None = None
+    values: Mapping[str, Any] = field(default_factory=dict)
+    source: str = field(default="the model", compare=False)
+
+    def __post_init__(self) -> None:
+        with blaming(self.source):
+            stations = _stations(self.stations)
+            checked = {
+                "stations": stations,
+                "routes": _routes(self.routes, stations),
+                "classes": None if self.classes is None else check.names(self.classes, "classes"),
+                "observed_fraction": check.fraction(self.observed_fraction, "observed_fraction"),
+                "rate_prior": _prior(self.rate_prior, "rate_prior"),
+                "rate_order": _order(self.rate_order, stations),
+                "time_unit": self.time_unit
+                and check.choice(self.time_unit, "time_unit", SECONDS_IN),
+                "window_start": _moment(self.window_start, "window_start"),
+                "window_end": _moment(self.window_end, "window_end"),
+                "values": check.table(self.values, "[values]", VALUE_KEYS),
+            }
+            start, end = checked["window_start"], checked["window_end"]
+            if isinstance(start, float) and isinstance(end, float) and end <= start:
+                raise InputError(
+                    f"window_end = {end:g} must be later than window_start = {start:g}."
+                )
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any], source: str = "the model") -> "Model":
+        """The model that a parsed model file describes."""
+        keys = [f.name for f in fields(cls) if f.name != "source"]
+        with blaming(source):
+            entries = check.table(content, "the top level", keys)
+            for needed in ("stations", "routes"):
+                if needed not in entries:
+                    raise InputError(f"[{needed}] is missing. `qjax init LOG` writes an example.")
+        return cls(**entries, source=source)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The inverse of `from_dict`, in types that JSON holds."""
+        return _plain({key: value for key, value in asdict(self).items() if key != "source"})
+
+
+@contextmanager
+def blaming(source: str) -> Iterator[None]:
+    """Start the message of any `InputError` with the name of its source."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _moment(value: Any, key: str) -> Moment | None:
+    if value is None or isinstance(value, str | datetime.date | datetime.time):
+        return value
+    if not math.isfinite(check.number(value, key)):
+        raise InputError(f"{key} must be finite, not {value!r}. Leave it out for the default.")
+    return float(value)
+
+
+def _prior(value: Any, key: str) -> Gamma | None:
+    if value is None:
+        return None
+    parts = ("shape", "rate")
+    entries = check.table(asdict(value) if isinstance(value, Gamma) else value, key, parts)
+    if len(entries) < 2:
+        raise InputError(f"{key} needs both parts, as in {{ shape = 2, rate = 1 }}.")
+    return Gamma(*(check.positive(entries[part], f"{key}.{part}") for part in parts))
+
+
+def _stations(value: Any) -> dict[str, Station]:
+    entries = check.table(value, "[stations]")
+    if not 1 <= len(entries) <= MAX_STATIONS:
+        raise InputError(f"there are {len(entries)} stations; give from 1 to {MAX_STATIONS}.")
+    for name in entries:
+        if name in (ENTRY, EXIT, "") or name != name.strip() or set(name) & set("@:"):
+            raise InputError(
+                f"a station cannot be called {name!r}. Choose a name other than entry and exit, "
+                "without @, : or spaces at its ends."
+            )
+    return {name: _station(entry, f"stations.{name}") for name, entry in entries.items()}
+
+
+def _station(given: Any, key: str) -> Station:
+    if not isinstance(given, Station):
+        given = Station(**check.table(given, key, [f.name for f in fields(Station)]))
+    discipline = check.choice(given.discipline, f"{key}.discipline", DISCIPLINES)
+    if DISCIPLINES[discipline].ranked and given.priority is None:
+        raise InputError(f"{key} needs `priority`: its classes, most urgent first.")
+    if not DISCIPLINES[discipline].ranked and given.priority is not None:
+        raise InputError(f'{key} has a `priority` list. Add discipline = "priority" or remove it.')
+    if not isinstance(given.shared_rate, bool):
+        raise InputError(f"{key}.shared_rate must be true or false, not {given.shared_rate!r}.")
+    rate = given.rate
+    if isinstance(rate, Mapping):
+        if given.shared_rate:
+            raise InputError(f"{key} has shared_rate and a rate for each class. Keep one.")
+        rate = {str(name): check.positive(r, f"{key}.rate.{name}") for name, r in rate.items()}
+    elif rate is not None:
+        rate = check.positive(rate, f"{key}.rate")
+    return replace(
+        given,
+        discipline=discipline,
+        servers=_servers(given.servers, f"{key}.servers"),
+        priority=None if given.priority is None else check.names(given.priority, f"{key}.priority"),
+        rate=rate,
+        rate_prior=_prior(given.rate_prior, f"{key}.rate_prior"),
+        rate_bounds=_bounds(given.rate_bounds, f"{key}.rate_bounds"),
+        observed_fraction=check.fraction(given.observed_fraction, f"{key}.observed_fraction"),
+    )
+
+
+def _servers(value: Any, key: str) -> int | dict[str, str]:
+    if not isinstance(value, Mapping):
+        return check.count(value, key, MAX_SERVERS)
+    column = check.table(value, key, ["column"]).get("column")
+    if not isinstance(column, str) or not column.strip():
+        raise InputError(f'{key} must be a number or {{ column = "NAME" }}, not {value!r}.')
+    return {"column": column}
+
+
+def _bounds(value: Any, key: str) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"{key} must be [low, high], not {value!r}.")
+    low, high = (check.number(bound, key) for bound in value)
+    if not 0 <= low < high:
+        raise InputError(f"{key} = {list(value)} must have 0 <= low < high. Use `rate` to fix it.")
+    return low, high
+
+
+def _order(value: Any, stations: Mapping[str, Station]) -> tuple[tuple[str, ...], ...]:
+    if not isinstance(value, list | tuple) or any(isinstance(chain, str) for chain in value):
+        raise InputError(
+            f'rate_order must be a list of chains such as [["slow", "fast"]], not {value!r}.'
+        )
+    chains = tuple(check.names(chain, "rate_order") for chain in value)
+    for name in (name for chain in chains for name in chain if name not in stations):
+        raise InputError(f"rate_order has the unknown station {name!r}. {suggest(name, stations)}")
+    return chains
+
+
+def _routes(value: Any, stations: Mapping[str, Station]) -> dict[str, Any]:
+    routes: dict[str, Any] = {}
+    seen: set[Address] = set()
+    for key, given in check.table(value, "[routes]").items():
+        where = f'routes."{key}"'
+        address = _address(key, where, stations, ENTRY)
+        if address in seen:
+            raise InputError(f"{where} is given twice. Remove one.")
+        seen.add(address)
+        if isinstance(given, Mapping):
+            routes[key] = check.distribution(given, where)
+        else:
+            routes[key] = check.names([given] if isinstance(given, str) else given, where)
+        targets = [_address(to, where, stations, EXIT) for to in routes[key]]
+        if len(set(targets)) < len(targets):
+            raise InputError(f"{where} names one destination twice. Remove one.")
+        if address.station == ENTRY and any(to.station == EXIT for to in targets):
+            raise InputError(f"{where} leads straight to exit. Every task must visit a station.")
+    if not any(address.station == ENTRY for address in seen):
+        raise InputError(
+            f'[routes] has no entry. Add one, such as entry = "{next(iter(stations))}".'
+        )
+    return routes
+
+
+def _address(text: str, where: str, stations: Mapping[str, Station], edge: str) -> Address:
+    address = Address.parse(text)
+    if address.station == edge:
+        if address.stage or (edge == EXIT and address.task_class is not None):
+            raise InputError(f"{where}: {text!r} is not allowed. Write plain {edge!r}.")
+    elif address.station not in stations:
+        raise InputError(
+            f"{where} names the unknown station {address.station!r}. "
+            f"{suggest(address.station, [*stations, edge])}"
+        )
+    if address.task_class == "":
+        raise InputError(f"{where}: {text!r} lacks a class after its colon.")
+    return address

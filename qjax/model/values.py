@@ -1,0 +1,126 @@
+"""From a `[values]` table to a parameter vector."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qjax.errors import InputError, suggest
+from qjax.model import fields as check
+from qjax.model.network import OUTSIDE, Network, Parameter
+from qjax.model.spec import VALUE_KEYS, Address, blaming
+
+
+def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.ndarray:
+    """The checked parameter vector at `values`, which default to the model's own."""
+    with blaming(network.model.source if values is None else "values"):
+        given = network.model.values if values is None else values
+        theta = network.known.copy()
+        for index, value in look_up(network, given).items():
+            parameter = network.parameters[index]
+            key = f"the value of {parameter.label}"
+            if parameter.kind in ("routing", "observed_fraction"):
+                theta[index] = check.probability(value, key)
+            elif parameter.kind == "arrival_rate" and check.number(value, key) == 0:
+                theta[index] = 0.0
+            else:
+                theta[index] = check.positive(value, key)
+        for group in network.simplices:
+            _, place, task_class, *_ = network.parameters[group[0]]
+            shares = {network.parameters[index].to: float(theta[index]) for index in group}
+            key = f'values.routing."{place}:{task_class}"'
+            theta[list(group)] = list(check.distribution(shares, key).values())
+    return theta
+
+
+def look_up(network: Network, values: Mapping[str, Any]) -> dict[int, Any]:
+    """The entry of `values` for each unknown parameter, untouched, so that it may be a tracer."""
+    values = check.table(values, "[values]", VALUE_KEYS)
+    check.table(values.get("service_rate", {}), "values.service_rate", network.stations)
+    routing = {
+        Address.parse(key): entry
+        for key, entry in check.table(values.get("routing", {}), "values.routing").items()
+    }
+    keys = {Address.parse(key).place for key in network.model.routes}
+    for address in routing:
+        if address.place not in keys or address.task_class not in (None, *network.classes):
+            name, known = (
+                (address.task_class, network.classes)
+                if address.place in keys
+                else (address.place, sorted(keys))
+            )
+            raise InputError(f"values.routing names the unknown {name!r}. {suggest(name, known)}")
+    found = {}
+    for index in network.unknown:
+        parameter = network.parameters[index]
+        value = _value(network, parameter, values, routing)
+        if value is None:
+            raise InputError(
+                f"[values] gives no number for {parameter.label}. Add one, as in "
+                f"{_example(parameter)}."
+            )
+        found[int(index)] = value
+    return found
+
+
+def values_from(network: Network, theta: Any) -> dict[str, Any]:
+    """The `[values]` table of a parameter vector, with every unknown spelled out."""
+    values: dict[str, Any] = {}
+    for index in network.unknown:
+        kind, station, task_class, to, _ = network.parameters[index]
+        parts = (f"{station}:{task_class}", to) if kind == "routing" else (station, task_class)
+        if kind == "observed_fraction" and not station and len(network.indices(kind)) > 1:
+            sharing = [network.stations[s] for s, at in enumerate(network.fraction) if at == index]
+            values.setdefault(kind, {}).update(dict.fromkeys(sharing, float(theta[index])))
+            continue
+        *path, last = (kind, *(part for part in parts if part))
+        table = values
+        for key in path:
+            table = table.setdefault(key, {})
+        table[last] = float(theta[index])
+    return values
+
+
+def _value(
+    network: Network, parameter: Parameter, values: Mapping[str, Any], routing: dict[Address, Any]
+) -> Any:
+    kind, station, task_class, to, _ = parameter
+    if kind == "routing":
+        address = Address.parse(f"{station}:{task_class}")
+        entry = routing.get(address, routing.get(address._replace(task_class=None)))
+        if entry is None:
+            return None
+        allowed = [p.to for p in network.parameters if p[:3] == parameter[:3]]
+        return check.table(entry, f'values.routing."{station}"', allowed).get(to, 0.0)
+    entry, key = values.get(kind), f"values.{kind}"
+    if kind == "service_rate":
+        entry, key = (entry or {}).get(station), f"{key}.{station}"
+    if not isinstance(entry, Mapping):
+        return entry
+    if kind == "observed_fraction":
+        by_station = check.table(entry, key, network.stations)
+        index = network.parameters.index(parameter)
+        users = [network.stations[s] for s, at in enumerate(network.fraction) if at == index]
+        return next((by_station[name] for name in users if name in by_station), None)
+    if not task_class:
+        raise InputError(f"{key} is a table by class, but the rate is shared. Give one number.")
+    by_class = check.table(entry, key, network.classes)
+    return by_class.get(task_class, _default_arrivals(network, parameter))
+
+
+def _default_arrivals(network: Network, parameter: Parameter) -> float | None:
+    """A class that tasks switch into need not arrive."""
+    task_class = network.classes.index(parameter.task_class)
+    switched = any(
+        route.target != OUTSIDE
+        and route.task_class != task_class == network.places[route.target].task_class
+        for route in network.routes
+    )
+    return 0.0 if parameter.kind == "arrival_rate" and switched else None
+
+
+def _example(parameter: Parameter) -> str:
+    if parameter.kind == "routing":
+        return f'routing."{parameter.station}" = {{ "{parameter.to}" = 0.5, ... }}'
+    suffix = f".{parameter.station}" if parameter.kind == "service_rate" else ""
+    return f"{parameter.kind}{suffix} = 0.5"

@@ -1,0 +1,1 @@
+"""From a posterior to tables, answers, plots and the report."""

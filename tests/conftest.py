@@ -1,0 +1,27 @@
+"""Fixtures shared by all tests."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "qjax", deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("qjax")
+
+
+@pytest.fixture(scope="session")
+def models():
+    """The folder of the paper's networks."""
+    return Path(__file__).parent.parent / "scripts" / "models"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of other people's logs, which are not part of this project."""
+    folder = os.environ.get("QJAX_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set QJAX_DATA to the folder of the published logs to run this test")
+    return Path(folder)

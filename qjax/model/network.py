@@ -239,7 +239,7 @@ class _Resolver:
         if address not in self.addresses:
             if len(self.found) == MAX_PLACES:
                 raise InputError(
-                    f"stations, stages and classes make over {MAX_PLACES:,} combinations. Merge some."
+                    f"stations, stages and classes make over {MAX_PLACES:,} places. Merge some."
                 )
             self.addresses[address] = len(self.found)
             self.found.append(address)

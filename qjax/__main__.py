@@ -1,0 +1,7 @@
+"""`python -m qjax`."""
+
+import sys
+
+from qjax.cli import main
+
+sys.exit(main())

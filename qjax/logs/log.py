@@ -1,6 +1,6 @@
 """A log after reading: validated events in a canonical order, as flat arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,9 @@ class Log:
     stations: tuple[str, ...]
 
     realizations: np.ndarray  # [realization] names
-    origin: np.ndarray  # [realization] the user's time at 0; for date-times, since 1970 UTC
+    origin: (
+        np.ndarray
+    )  # [realization] the user's time at 0; for clocks, in seconds (since 1970 UTC)
     start: np.ndarray  # [realization] when arrivals were first watched
     end: np.ndarray  # [realization] when arrivals were last watched
     start_given: bool  # False if each window opens with an arrival, which then does not count
@@ -42,6 +44,11 @@ class Log:
     event_kind: np.ndarray  # [event] ARRIVAL, SERVICE or DEPARTURE
     event_station: np.ndarray  # [event] the station named, or -1
     event_row: np.ndarray  # [event] the row of the file, as its user counts
+
+    time_unit: str = ""  # the model's; never empty where the log has clock times
+    zone: str = ""  # the time zone in which date-times are shown; empty if they named none
+    date_order: str = ""  # "dmy", "mdy" or "ymd" where the dates were in a local format
+    read_for: str = ""  # a digest of the parts of the model on which the reading depends
 
     def __repr__(self) -> str:
         return (
@@ -83,3 +90,20 @@ class Log:
         chosen = self.event_kind == kind
         times[self.event_task[chosen]] = self.event_time[chosen]
         return times
+
+
+def drop_tasks(log: Log, mask: np.ndarray) -> Log:
+    """The log without the tasks where `mask` is true. Realizations and windows stay."""
+    kept = ~np.asarray(mask, dtype=bool)
+    events = kept[log.event_task]
+    return replace(
+        log,
+        tasks=log.tasks[kept],
+        task_realization=log.task_realization[kept],
+        task_class=log.task_class[kept],
+        event_task=(np.cumsum(kept) - 1)[log.event_task[events]],
+        event_time=log.event_time[events],
+        event_kind=log.event_kind[events],
+        event_station=log.event_station[events],
+        event_row=log.event_row[events],
+    )

@@ -1,0 +1,73 @@
+"""Simulate a log from a model's [values]."""
+
+import argparse
+from collections.abc import Iterable
+
+from qjax.errors import InputError
+
+
+def add(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file with a [values] table")
+    parser.add_argument(
+        "--realizations", type=int, default=1, metavar="K", help="independent runs (default 1)"
+    )
+    parser.add_argument(
+        "--horizon",
+        type=float,
+        metavar="T",
+        help="when arrivals stop and the network drains (default: the model's window_end)",
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help="(default 0)")
+    parser.add_argument(
+        "--servers",
+        action="append",
+        default=[],
+        metavar="STATION=N",
+        help="the count for a station that reads its servers from a log (repeatable)",
+    )
+    parser.add_argument("--out", required=True, metavar="LOG", help="the event table to write")
+    parser.add_argument("--hidden", metavar="FILE", help="also write the path, one row a visit")
+
+
+def run(args: argparse.Namespace) -> None:
+    from pathlib import Path
+
+    from qjax.inference.devices import cache_compilations
+    from qjax.results.tables import write_csv
+    from qjax.simulation.simulate import simulate
+
+    files = [Path(name).resolve() for name in (args.model, args.out, args.hidden) if name]
+    if len(set(files)) < len(files):
+        raise InputError("MODEL, --out and --hidden must be different files. Rename one.")
+    cache_compilations()
+    log, path = simulate(
+        args.model,
+        realizations=args.realizations,
+        horizon=args.horizon,
+        seed=args.seed,
+        servers=by_station(args.servers, "--servers"),
+        hidden=True,
+    )
+    write_csv(log, args.out)
+    if args.hidden:
+        write_csv(path, args.hidden)
+    tasks = int((log["event"] == "arrival").sum())
+    runs = f"{args.realizations:,} realization{'s' * (args.realizations != 1)}"
+    print(f"Wrote {tasks:,} task{'s' * (tasks != 1)} in {runs} to {args.out}")
+
+
+def by_station(settings: Iterable[str], flag: str) -> dict[str, float]:
+    """The numbers given by a repeatable flag of the form STATION=NUMBER."""
+    found: dict[str, float] = {}
+    for setting in settings:
+        station, _, text = (part.strip() for part in setting.rpartition("="))
+        try:
+            number = float(text)
+        except ValueError:
+            station = ""
+        if not station:
+            raise InputError(f"{flag} {setting!r} must be STATION=NUMBER, as in {flag} desk=2.")
+        if station in found:
+            raise InputError(f"{flag} names {station!r} twice. Remove one.")
+        found[station] = int(number) if number.is_integer() else number
+    return found

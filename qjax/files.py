@@ -34,3 +34,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
             f"{path}: cannot be written ({error.strerror or error}). "
             "Free some space or choose another place; nothing was overwritten."
         ) from error
+
+
+def cache_folder() -> Path:
+    """Where compilations are kept: `QJAX_CACHE`, or else `qjax` in the user's cache folder."""
+    if chosen := os.environ.get("QJAX_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "qjax"

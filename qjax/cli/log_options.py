@@ -27,7 +27,7 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="ROLE=NAME",
         help="the header of a role: realization, task, class, arrival, departure, time, event, "
-        "station or date (repeatable)",
+        "station or date (repeatable); ROLE= ignores a column",
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--separator", metavar="CHAR", help="what separates the cells, such as ';' or tab")
@@ -38,7 +38,7 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--day-start",
         metavar="HH:MM",
-        help="times of day before this are after midnight, on the next day",
+        help="times of day before this are after midnight, on the next day; or auto",
     )
     add("--tick", type=float, help="the resolution of the log's clock, in the model's time unit")
 
@@ -47,8 +47,8 @@ def log_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `read_log`; only those that the user gave."""
     columns: dict[str, str] = {}
     for pair in args.column:
-        role, _, name = (part.strip() for part in pair.partition("="))
-        if not role or not name:
+        role, equals, name = (part.strip() for part in pair.partition("="))
+        if not role or not equals:
             raise InputError(f"--column {pair!r} must be ROLE=NAME, as in --column arrival=Start.")
         if columns.setdefault(role.lower(), name) != name:
             raise InputError(f"--column names the role {role!r} twice. Keep one.")

@@ -1,6 +1,6 @@
 """A log after reading: validated events in a canonical order, as flat arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,9 +46,11 @@ class Log:
     event_row: np.ndarray  # [event] the row of the file, as its user counts
 
     time_unit: str = ""  # the model's; never empty where the log has clock times
-    zone: str = ""  # the time zone in which date-times are shown; empty if they named none
+    zone: str = ""  # the name of the date-times' zone, if that is known
+    # [realization] seconds ahead of UTC at `origin`; empty unless the date-times have zones
+    offsets: np.ndarray = field(default_factory=lambda: np.zeros(0))
     date_order: str = ""  # "dmy", "mdy" or "ymd" where the dates were in a local format
-    read_for: str = ""  # a digest of the parts of the model on which the reading depends
+    read_for: str = ""  # as JSON, the parts of the model on which the reading depends
 
     def __repr__(self) -> str:
         return (

@@ -1,99 +1,218 @@
-"""Reading a log."""
+"""Reading a log for a model: the steps in their order, and the canonical order of the result."""
 
+import json
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 
-from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, Log
-from qjax.model.network import resolve
+from qjax.files import PathLike
+from qjax.logs import labels
+from qjax.logs.cells import natural
+from qjax.logs.findings import Findings, counted, listing, quote, rows_named
+from qjax.logs.log import Log
+from qjax.logs.moves import Routes, arrange_ties, check_stations
+from qjax.logs.options import Options
+from qjax.logs.records import Records, read_records
+from qjax.logs.table import Source, source_name
+from qjax.logs.timeline import check_order, make_timeline
+from qjax.logs.window import Window, place_window
+from qjax.model.network import named_classes, resolve
 from qjax.model.reader import as_model
+from qjax.model.spec import Model
+
+_FEWEST_STAYS = 20  # to judge by, whether a cut-off task stays suspiciously long
 
 
 def read_log(
-    source: Any, model: Any, *, columns: Mapping[str, str] | None = None, tick: float | None = None
+    source: Source,
+    model: Model | PathLike,
+    *,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    day_start: str | None = None,
+    tick: float | None = None,
 ) -> Log:
-    """Read a clean table of either shape."""
+    """Read a log with one row a task or one row an event, and check it against a model.
+
+    `source` is a DataFrame, or the path of a CSV, TSV, Excel or Parquet file. `columns` maps
+    roles to headers, as in `{"arrival": "Checked in"}`. The other options are needed only where
+    a file is ambiguous, and a message then asks for them:
+
+    - `sheet`, `separator`, `encoding`: where and how the table is kept.
+    - `decimal`: "point" or "comma".
+    - `date_order`: "dmy", "mdy" or "ymd".
+    - `timezone`: the zone of date-times that name none, such as "Europe/London".
+    - `day_start`: "HH:MM" or "auto"; earlier times of day are after midnight.
+    - `tick`: the resolution of the clock, in the model's unit.
+
+    Raises `InputError`, naming the faulty rows.
+    """
     model = as_model(model)
-    framed = isinstance(source, pd.DataFrame)
-    frame = source if framed else pd.read_csv(source, dtype=str, keep_default_na=False)
-    frame = frame.rename(columns={name: role for role, name in (columns or {}).items()})
-    text = frame.astype(object).where(frame.notna(), "").map(str).reset_index(drop=True)
-    text["row"] = np.arange(len(text)) + 2
-    for role, default in (("realization", "1"), ("task", text["row"].map(str)), ("station", "")):
-        if role not in text:
-            text[role] = default
-    runs = sorted(set(text["realization"]), key=lambda name: (len(name), name))
-    if "event" not in text:
-        text = pd.concat([text.assign(event=e, time=text[e]) for e in ("arrival", "departure")])
-    seen = sorted(set(text["class"]) - {""}) if "class" in text else []
-    network = resolve(model, seen)
-    if not seen:
-        text["class"] = network.classes[0]
-    text = text[text["time"] != ""]
-    events = pd.DataFrame(
-        {
-            "run": text["realization"].map({n: i for i, n in enumerate(runs)}).to_numpy(int),
-            "task": text["task"].to_numpy(),
-            "group": text["class"].map({n: i for i, n in enumerate(network.classes)}).to_numpy(int),
-            "time": [float(t) for t in text["time"]],
-            "kind": text["event"].map({n: i for i, n in enumerate(EVENT_NAMES)}).to_numpy(int),
-            "station": text["station"]
-            .map({"": -1} | {n: i for i, n in enumerate(network.stations)})
-            .to_numpy(int),
-            "row": text["row"].to_numpy(),
-        }
+    options = Options(
+        columns=columns,
+        sheet=sheet,
+        separator=separator,
+        encoding=encoding,
+        decimal=decimal,
+        date_order=date_order,
+        timezone=timezone,
+        day_start=day_start,
+        tick=tick,
     )
-    by = [events["run"], events["task"]]
-    events["enter"] = (
-        events["time"].where(events["kind"] == ARRIVAL).groupby(by).transform("max").fillna(-np.inf)
-    )
-    events["leave"] = (
-        events["time"]
-        .where(events["kind"] == DEPARTURE)
-        .groupby(by)
-        .transform("max")
-        .fillna(np.inf)
-    )
-    events = events.sort_values(
-        ["run", "enter", "leave", "group", "task", "time", "kind", "station"]
-    )
-    first = ~events.duplicated(["run", "task"])
-    tasks, every = events[first], range(len(runs))
-    start = events[events["kind"] == ARRIVAL].groupby("run")["time"].min().reindex(every)
-    end = events.groupby("run")["time"].max().reindex(every)
-    if model.window_start is not None:
-        start[:] = model.window_start
-    if model.window_end is not None:
-        end[:] = model.window_end
-    start = start.fillna(end).fillna(0.0)
-    gaps = events.sort_values("time").groupby("run")["time"].diff()
-    servers = [station.servers for station in model.stations.values()]
-    return Log(
-        "the table" if framed else str(source),
-        "number",
-        tick or float(gaps[gaps > 0].min()) if (gaps > 0).any() else 1.0,
-        (),
-        network.classes,
-        network.stations,
-        np.array(runs),
-        np.zeros(len(runs)),
-        start.to_numpy(float),
-        end.fillna(start).to_numpy(float),
-        model.window_start is not None,
-        np.tile(servers, (len(runs), 1)),
-        tasks["task"].to_numpy(str),
-        tasks["run"].to_numpy(),
-        tasks["group"].to_numpy(),
-        first.cumsum().to_numpy() - 1,
-        events["time"].to_numpy(),
-        events["kind"].to_numpy(),
-        events["station"].to_numpy(),
-        events["row"].to_numpy(),
-    )
+    findings = Findings(source_name(source))
+    wanted = dict.fromkeys(labels.server_columns(model).values(), True)
+    names = [*model.stations, *(model.classes or (name for name, _ in named_classes(model)))]
+    records = read_records(source, options, findings, wanted=wanted, names=names)
+    log = _build(records, model, options, findings)
+    findings.warn()
+    return log
 
 
-def as_log(log: Any, model: Any) -> Log:
-    """A log, or the log in a file or a DataFrame."""
-    return log if isinstance(log, Log) else read_log(log, model)
+def as_log(log: Log | Source, model: Model | PathLike) -> Log:
+    """A log that was read for this model, or the log in a file or a DataFrame."""
+    model = as_model(model)
+    if not isinstance(log, Log):
+        return read_log(log, model)
+    findings, network = Findings(log.source), resolve(model, log.classes)
+    then, now = json.loads(log.read_for or "{}"), _dependence(model)
+    differing = [key for key, value in then.items() if value != now[key]]
+    differing += ["classes"] * (log.classes != network.classes)
+    if log.stations != network.stations:
+        differing = ["stations"]
+    if differing:
+        raise findings.error(
+            f"it was read for a model with other {' and '.join(differing)} than {model.source}. "
+            "Read it again with qjax.read_log, or pass the file or the DataFrame itself."
+        )
+    check_stations(log, Routes(network), findings)
+    findings.settle()
+    return log
+
+
+def _dependence(model: Model) -> dict[str, object]:
+    """What a log takes from its model, beside the names of stations and classes."""
+    content = model.to_dict()
+    return {
+        "servers": [station["servers"] for station in content["stations"].values()],
+        "window": [content.get("window_start"), content.get("window_end")],
+        "time_unit": model.time_unit,
+    }
+
+
+def _build(records: Records, model: Model, options: Options, findings: Findings) -> Log:
+    network = labels.network_for(records, model, findings)
+    task_class = labels.task_classes(records, network, findings)
+    station = labels.event_stations(records, network, findings)
+    servers = labels.server_counts(records, model, findings)
+    if np.isnan(records.stamps.rest).any():
+        findings.settle()
+    window = Window.of(model, options.date_order or records.stamps.date_order)
+    clock, time, tick = make_timeline(records, model.time_unit, window, options, findings)
+    check_order(records, time, findings)
+    start, end = place_window(records, clock, time, window, model, findings)
+    findings.settle()
+    task, kind = records.event_task, records.event_kind
+    order = np.lexsort((station, kind, time, task))
+    log = Log(
+        source=findings.source,
+        clock=clock.kind,
+        tick=tick,
+        notes=(),
+        classes=network.classes,
+        stations=network.stations,
+        realizations=np.array(records.realizations, str),
+        origin=clock.origin,
+        start=start,
+        end=end,
+        start_given=window.start is not None,
+        servers=servers,
+        tasks=records.task_names,
+        task_realization=records.line_run[records.task_line],
+        task_class=task_class,
+        event_task=task[order],
+        event_time=time[order],
+        event_kind=kind[order],
+        event_station=station[order],
+        event_row=records.event_row[order],
+        time_unit=clock.time_unit,
+        zone=clock.zone,
+        offsets=np.zeros(0) if clock.offsets is None else clock.offsets,
+        date_order=options.date_order or records.stamps.date_order,
+        read_for=json.dumps(_dependence(model)),
+    )
+    routes = Routes(network)
+    log = arrange_ties(log, routes, findings)
+    check_stations(log, routes, findings)
+    _check_cut_off(log, records.table.rows[records.task_line], network.arrival, findings)
+    findings.settle()
+    return replace(_in_order(log), notes=tuple(findings.notes))
+
+
+def _check_cut_off(
+    log: Log, rows: np.ndarray, arrival: tuple[int, ...], findings: Findings
+) -> None:
+    """An empty cell is a strong claim, so one that looks like a slip is pointed out."""
+    early, late, run = np.isnan(log.arrival), np.isnan(log.departure), log.task_realization
+    silent = np.bincount(log.event_task, minlength=len(rows)) == 0
+    findings.fault(
+        silent & (np.array(arrival)[log.task_class] < 0),
+        rows,
+        lambda task: f"the class {quote(log.classes[log.task_class[task]])} has no entry.",
+        "Add one to the model's [routes].",
+    )
+    stay = np.where(late, log.closing[run], log.departure)
+    stay -= np.where(early, log.opening[run], log.arrival)
+    whole = ~early & ~late
+    longest = stay[whole].max() if whole.sum() >= _FEWEST_STAYS else np.inf
+    if (doubtful := silent | (stay > 3 * longest)).any():
+        findings.doubt(
+            f"For want of a time, {counted(int(doubtful.sum()), 'task')} "
+            f"({listing([quote(name) for name in log.tasks[doubtful]])}, in "
+            f"{rows_named(rows[doubtful])}) must be read as inside for all or much of the "
+            "watch. If a time is merely lost, fill it in or remove the task."
+        )
+
+
+def _in_order(log: Log) -> Log:
+    """Sort tasks by realization, arrival and departure, then by their events, class and name."""
+    keys = np.stack(
+        [
+            np.nan_to_num(log.departure, nan=np.inf),
+            np.nan_to_num(log.arrival, nan=-np.inf),
+            log.task_realization,
+        ]
+    )
+    order = np.lexsort(keys)
+    bounds = np.flatnonzero(np.r_[True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(0), True])
+    if len(bounds) - 1 < len(order):
+        first = np.searchsorted(log.event_task, np.arange(len(order) + 1))
+
+        def key(task: int) -> tuple:
+            events = slice(first[task], first[task + 1])
+            fields = (log.event_time, log.event_kind, log.event_station)
+            described = [field[events].tolist() for field in fields]
+            return described, int(log.task_class[task]), natural(str(log.tasks[task]))
+
+        for low, high in pairwise(bounds.tolist()):
+            if high - low > 1:
+                order[low:high] = sorted(order[low:high].tolist(), key=key)
+    task = np.argsort(order)[log.event_task]
+    events = np.argsort(task, kind="stable")
+    return replace(
+        log,
+        tasks=log.tasks[order],
+        task_realization=log.task_realization[order],
+        task_class=log.task_class[order],
+        event_task=task[events],
+        event_time=log.event_time[events],
+        event_kind=log.event_kind[events],
+        event_station=log.event_station[events],
+        event_row=log.event_row[events],
+    )

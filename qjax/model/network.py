@@ -133,7 +133,8 @@ def resolve(model: Model, log_classes: Sequence[str] = ()) -> Network:
     return network
 
 
-def _named_classes(model: Model) -> Iterator[tuple[str, str]]:
+def named_classes(model: Model) -> Iterator[tuple[str, str]]:
+    """Each mention of a class in the routes and the stations, with the key that makes it."""
     for key, targets in model.routes.items():
         for text in (key, *targets):
             if (name := Address.parse(text).task_class) is not None:
@@ -145,21 +146,25 @@ def _named_classes(model: Model) -> Iterator[tuple[str, str]]:
             yield name, f"stations.{station_name}.rate"
 
 
+def switched_classes(model: Model) -> list[str]:
+    """The classes that some route switches a task into."""
+    targets = (Address.parse(to) for routes in model.routes.values() for to in routes)
+    return list(dict.fromkeys(to.task_class for to in targets if to.task_class is not None))
+
+
 def _classes(model: Model, log_classes: Sequence[str]) -> tuple[str, ...]:
     if model.classes is not None:
         classes = tuple(model.classes)
     elif log_classes:
-        targets = (Address.parse(to) for routes in model.routes.values() for to in routes)
-        switched = [to.task_class for to in targets if to.task_class is not None]
-        classes = tuple(dict.fromkeys([*log_classes, *switched]))
+        classes = tuple(dict.fromkeys([*log_classes, *switched_classes(model)]))
     else:
         arrivals = model.values.get("arrival_rate")
         valued = [str(name) for name in arrivals] if isinstance(arrivals, Mapping) else []
-        classes = tuple(dict.fromkeys([*valued, *(name for name, _ in _named_classes(model))]))
+        classes = tuple(dict.fromkeys([*valued, *(name for name, _ in named_classes(model))]))
     classes = classes or ("all",)
     if len(classes) > MAX_CLASSES:
         raise InputError(f"there are {len(classes):,} classes; merge them to {MAX_CLASSES:,}.")
-    for name, where in _named_classes(model):
+    for name, where in named_classes(model):
         if name not in classes:
             listing = " If it is right, list it in `classes`." if model.classes is None else ""
             raise InputError(

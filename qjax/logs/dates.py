@@ -1,0 +1,140 @@
+"""The calendar in a stamp: which day a date means, and how far a zone is from UTC."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from dateutil import parser
+
+from qjax.logs.findings import Findings, quote
+
+DAY = 86_400
+ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+_EPOCH = datetime.date(1970, 1, 1)
+_NUMERIC = re.compile(r"(?:[^\W\d]+[.,]* )?(\d{1,4})([^\d]{1,2})(\d{1,2})[^\d]{1,2}(\d{1,4})\D?")
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d{1,2}):?(\d\d)?(?: ?[\[(]?[A-Z][\w/ +-]*[\])]?)?")
+# Abbreviations that come in pairs; only the hour between the two matters to a duration.
+_ZONES = {
+    **dict.fromkeys(("Z", "UTC", "GMT", "WET"), 0),
+    **{"BST": 1, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11},
+    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"NZST": 12, "NZDT": 13, "JST": 9, "KST": 9, "HKT": 8, "SGT": 8, "MSK": 3, "IST": 5.5},
+}
+_MOST_FAULTY = 1000  # Past this many unreadable dates, the rest are not tried.
+
+
+class Days(NamedTuple):
+    """Dates as days since 1970, NaN where unreadable, and the order in which they were read."""
+
+    days: np.ndarray
+    order: str
+
+
+def read_dates(dates: Sequence[str], order: str | None, matters: bool, findings: Findings) -> Days:
+    """Read distinct dates. Unless their order `matters`, an open one is only a warning."""
+    found = [_NUMERIC.fullmatch(date) for date in dates]
+    days, faulty = np.full(len(dates), np.nan), 0
+    local = []
+    for index, (date, parts) in enumerate(zip(dates, found, strict=True)):
+        if parts and len(parts[1]) <= 2:
+            local.append(index)
+        elif faulty < _MOST_FAULTY:
+            days[index] = _numeric(parts, "ymd") if parts else _spelled(date, order)
+            faulty += bool(np.isnan(days[index]))
+    if not local:
+        return Days(days, "")
+    readings = {o: np.array([_numeric(found[i], o) for i in local]) for o in ORDERS}
+    dotted = all(parts[2][0] == "." for i in local if (parts := found[i]))
+    order = order or _order(readings, dotted, [dates[i] for i in local], matters, findings)
+    findings.note(f"Its dates are read {ORDERS[order]}.")
+    days[local] = readings[order]
+    return Days(days, order)
+
+
+def _order(
+    readings: dict[str, np.ndarray],
+    dotted: bool,
+    dates: Sequence[str],
+    matters: bool,
+    findings: Findings,
+) -> str:
+    read = {order: int(np.isfinite(days).sum()) for order, days in readings.items()}
+    best = [order for order in ORDERS if read[order] == max(read.values())]
+    if read[best[0]] < len(dates):
+        return best[0]
+    if dotted and "dmy" in best and "mdy" in best:
+        best.remove("mdy")  # No country writes the month first with points.
+    # Nearly any two-digit year could be a day; it is a rival only if it draws the dates together.
+    if best[1:] and best[-1] == "ymd" and np.ptp(readings["ymd"]) >= np.ptp(readings[best[0]]):
+        best.remove("ymd")
+    rivals = [order for order in best if (readings[order] != readings[best[0]]).any()]
+    if rivals:
+        at = int((readings[rivals[0]] != readings[best[0]]).argmax())
+        meanings = " or ".join(
+            f"{_EPOCH + datetime.timedelta(readings[order][at]):%d %B %Y} (--date-order {order})"
+            for order in (best[0], *rivals)
+        )
+        problem = f"dates are ambiguous, day or month first: {quote(dates[at])} may be {meanings}."
+        if matters:
+            raise findings.error(f"its {problem} Add the option that is right.")
+        findings.doubt(f"Its {problem} No duration depends on it.")
+    return best[0]
+
+
+def _numeric(parts: re.Match[str] | None, order: str) -> float:
+    assert parts is not None
+    text = dict(zip(order, parts.group(1, 3, 4), strict=True))
+    year = int(text["y"])
+    if len(text["y"]) == 2:
+        year += 2000 if year < 69 else 1900
+    try:
+        date = datetime.date(year, int(text["m"]), int(text["d"]))
+    except ValueError:
+        return np.nan
+    return (date - _EPOCH).days if year >= 1000 and len(text["d"]) <= 2 else np.nan
+
+
+def _spelled(text: str, order: str | None) -> float:
+    """A date with its month in words, or 20240131. It must give its day and its month."""
+    if len(text) > 40 or not re.search(r"[a-zA-Z]{3}|^\d{8}$", text):
+        return np.nan
+    try:
+        first, second = (
+            parser.parse(text, default=default, yearfirst=order == "ymd", ignoretz=True).date()
+            for default in (datetime.datetime(2000, 1, 1), datetime.datetime(2000, 3, 3))
+        )
+    except (ValueError, OverflowError):
+        return np.nan
+    return (first - _EPOCH).days if first == second else np.nan
+
+
+def zone_offset(zone: str) -> float:
+    """The seconds by which `+01:00` or `CET` is ahead of UTC, or NaN if it is neither."""
+    if found := _OFFSET.fullmatch(zone):
+        hours, minutes = int(found[2]), int(found[3] or 0)
+        seconds = (hours * 3600 + minutes * 60) * (-1 if found[1] == "-" else 1)
+        return seconds if hours <= 18 and minutes < 60 else np.nan
+    return _ZONES.get(zone.upper(), np.nan) * 3600
+
+
+def offsets_at_local(seconds: np.ndarray, zone: str, *, strict: bool = False) -> np.ndarray:
+    """A zone's offsets at wall-clock times. An hour that is skipped or repeated gives NaN if
+    `strict`, and otherwise the offset that held before it."""
+    wall = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
+    placed = wall.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").tz_convert(None)
+    offsets = np.array((wall - placed).total_seconds())
+    if not strict and (unclear := np.isnan(offsets)).any():
+        offsets[unclear] = offsets_at_local(seconds[unclear] - DAY, zone, strict=True)
+    return offsets
+
+
+def offsets_at_utc(seconds: np.ndarray, zone: str) -> np.ndarray:
+    """A zone's offsets at instants."""
+    utc = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
+    return np.array(
+        (utc.tz_localize("UTC").tz_convert(zone).tz_localize(None) - utc).total_seconds()
+    )

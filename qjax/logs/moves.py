@@ -1,0 +1,226 @@
+"""A log's named stations against the routes: their order on one stamp, and which can occur."""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from itertools import count, groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.logs.findings import Findings, counted, quote
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE, Log
+from qjax.model.network import OUTSIDE, Network, closure
+
+_MOST_STEPS = 20_000  # in the search for one task's order, which then falls back on the model's
+
+
+class Journey(NamedTuple):
+    """What is recorded of one task, without its times. None is an end that was cut off."""
+
+    task_class: int
+    first: int | None  # the station on its arrival row, or -1
+    stamps: tuple[tuple[int, ...], ...]  # the stations of its services, stamp by stamp
+    last: int | None
+    leaves_on_last_stamp: bool
+
+
+class Routes:
+    """The moves that a network allows."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.station = [place.station for place in network.places]
+        self.exits = {route.source for route in network.routes if route.target == OUTSIDE}
+        self.entries: list[list[int]] = [[] for _ in network.classes]
+        for route in network.routes:
+            if route.source == OUTSIDE:
+                self.entries[route.task_class].append(route.target)
+        self.hides = [network.parameters[index].known != 1 for index in network.fraction]
+        self.reachable = cache(lambda group: sorted(self._from(self.entries[group])))
+
+    def _from(self, places: list[int] | tuple[int, ...]) -> set[int]:
+        return closure(places, self.network.successors)
+
+    def stations(self, task_class: int, kind: int) -> list[int]:
+        """The stations that a row of this kind can name, for a class on arrival."""
+        places = self.entries[task_class] if kind == ARRIVAL else self.reachable(task_class)
+        if kind == SERVICE:
+            places = [place for place in places if self.network.successors[place]]
+        elif kind == DEPARTURE:
+            places = [place for place in places if place in self.exits]
+        return sorted({self.station[place] for place in places})
+
+    def revisits(self, station: int) -> bool:
+        """Whether a task can come back to a station."""
+        here = [place for place, at in enumerate(self.station) if at == station]
+        after = self._from([to for place in here for to in self.network.successors[place]])
+        return not after.isdisjoint(here)
+
+    def arrange(self, journey: Journey) -> tuple[tuple[int, ...], bool]:
+        """The stations of a task's services in order, and whether the last is its departure."""
+        for merging in (True, False) if journey.leaves_on_last_stamp else (False,):
+            if (order := self._walk(journey, merging)) is not None:
+                return order, merging
+        *before, final = journey.stamps
+        exits = self.stations(journey.task_class, DEPARTURE) if journey.leaves_on_last_stamp else []
+        leaving = [at for at in final if at in exits and journey.last in (-1, at)][-1:]
+        final = tuple(sorted(final, key=lambda at: at in leaving))
+        return tuple(at for stamp in (*before, final) for at in stamp), bool(leaving)
+
+    def _walk(self, journey: Journey, merging: bool) -> tuple[int, ...] | None:
+        """The order that the routes allow with the fewest hidden moves, by Dijkstra's search."""
+        stamps, turn = (*journey.stamps, ()), count()
+        starts = self.reachable(journey.task_class)
+        if journey.first is not None:
+            starts = self.entries[journey.task_class]
+            starts = [place for place in starts if journey.first in (-1, self.station[place])]
+        # A trail is a linked list, latest station first.
+        heap: list[tuple] = [(0, next(turn), (place, 0, stamps[0]), ()) for place in starts]
+        seen: set[tuple] = set()
+        while heap and len(seen) < _MOST_STEPS:
+            hidden, _, state, trail = heapq.heappop(heap)
+            if state in seen:
+                continue
+            seen.add(state)
+            place, stamp, waiting = state
+            at, following = self.station[place], self.network.successors[place]
+            leaves = place in self.exits and journey.last in (-1, at)
+            if merging and leaves and stamp == len(stamps) - 2 and waiting == (at,):
+                return tuple(_unwound((at, trail)))[::-1]
+            if not merging and not waiting and (leaves or journey.last is None):
+                return tuple(_unwound(trail))[::-1]
+            for target in following if self.hides[at] else ():
+                heapq.heappush(heap, (hidden + 1, next(turn), (target, stamp, waiting), trail))
+            if at in waiting:
+                index = waiting.index(at)
+                left = waiting[:index] + waiting[index + 1 :]
+                then = (stamp, left) if left else (stamp + 1, stamps[stamp + 1])
+                for target in following:
+                    heapq.heappush(heap, (hidden, next(turn), (target, *then), (at, trail)))
+        return None
+
+
+def _unwound(trail: tuple) -> Iterator[int]:
+    while trail:
+        station, trail = trail
+        yield station
+
+
+def arrange_ties(log: Log, routes: Routes, findings: Findings) -> Log:
+    """Order each task's services on one stamp by the routes, and merge one that is its departure.
+
+    The events must already be sorted by task, time, kind and station.
+    """
+    task, time, kind = log.event_task, log.event_time, log.event_kind
+    tied = np.flatnonzero(
+        (task[1:] == task[:-1]) & (time[1:] == time[:-1]) & (kind[:-1] == SERVICE)
+    )
+    if not len(tied):
+        return log
+    _check_repeats(log, tied, routes, findings)
+    station, row, kept = log.event_station.copy(), log.event_row.copy(), np.ones(len(task), bool)
+    tasks, arrange = np.unique(task[tied]), cache(routes.arrange)
+    spans = np.searchsorted(task, [tasks, tasks + 1]).T.tolist()
+    times, kinds, named = time.tolist(), kind.tolist(), station.tolist()
+    for group, (begin, end) in zip(log.task_class[tasks].tolist(), spans, strict=True):
+        low, high = begin + (kinds[begin] == ARRIVAL), end - (kinds[end - 1] == DEPARTURE)
+        stamps = groupby(range(low, high), times.__getitem__)
+        order, merged = arrange(
+            Journey(
+                group,
+                named[begin] if low > begin else None,
+                tuple(tuple(named[event] for event in events) for _, events in stamps),
+                named[high] if high < end else None,
+                high < end and times[high] == times[high - 1],
+            )
+        )
+        if list(order) != named[low:high]:
+            row[low + np.lexsort((np.array(order), time[low:high]))] = log.event_row[low:high]
+            station[low:high] = order
+        if merged:
+            station[high], kept[high - 1] = order[-1], False
+    if not kept.all():
+        findings.note(
+            f"Read as the departure on its stamp: {counted(int((~kept).sum()), 'service row')}."
+        )
+    return replace(
+        log,
+        event_task=task[kept],
+        event_time=time[kept],
+        event_kind=kind[kept],
+        event_station=station[kept],
+        event_row=row[kept],
+    )
+
+
+def _who(log: Log, event: int) -> str:
+    task = log.event_task[event]
+    run = f" of realization {quote(log.realizations[log.task_realization[task]])}"
+    return f"task {quote(log.tasks[task])}{run if len(log.realizations) > 1 else ''}"
+
+
+def _check_repeats(log: Log, tied: np.ndarray, routes: Routes, findings: Findings) -> None:
+    station = log.event_station
+    again = tied[(log.event_kind[tied + 1] == SERVICE) & (station[tied + 1] == station[tied])] + 1
+    once = [at for at in np.unique(station[again]).tolist() if not routes.revisits(at)]
+    findings.fault(
+        np.isin(station[again], once),
+        log.event_row[again],
+        lambda i: (
+            f"{_who(log, again[i])} has a duplicate service at "
+            f"{quote(log.stations[station[again[i]]])}; the first is in row "
+            f"{log.event_row[again[i] - 1]}."
+        ),
+        "No route leads back to that station. Remove the repeats.",
+    )
+
+
+def check_stations(log: Log, routes: Routes, findings: Findings) -> None:
+    """Each class must be able to enter, and each row's station to play the part it is given."""
+    network, kind, station = routes.network, log.event_kind, log.event_station
+    model, group = network.model, log.task_class[log.event_task]
+    shut = np.array(network.arrival)[group] < 0
+    opening = np.ones(len(kind), bool)
+    opening[1:] = log.event_task[1:] != log.event_task[:-1]
+    findings.fault(
+        shut & opening,
+        log.event_row,
+        lambda e: f"{_who(log, e)} has the class {quote(log.classes[group[e]])}, with no entry.",
+        f'Add an entry for it to [routes] in {model.source}, as in "entry:CLASS" = "STATION".',
+    )
+    allowed = np.ones((len(log.classes), len(EVENT_NAMES), len(log.stations) + 1), bool)
+    for task_class in np.unique(group[(station >= 0) & ~shut]).tolist():
+        allowed[task_class, :, :-1] = False
+        for part in range(len(EVENT_NAMES)):
+            allowed[task_class, part, routes.stations(task_class, part)] = True
+    barred = ~allowed[group, kind, station]
+    verbs = ("enter at", "move on to another station from", "exit from")
+    findings.fault(
+        barred,
+        log.event_row,
+        lambda e: (
+            f"{_who(log, e)} has its {EVENT_NAMES[kind[e]]} at {quote(log.stations[station[e]])}, "
+            f"but no route lets class {quote(log.classes[group[e]])} {verbs[kind[e]]} there."
+        ),
+        f"Mend the station, or [routes] in {model.source}. A service row names the station that "
+        "the task left for another; its last service is its departure.",
+    )
+    unseen = np.array([network.parameters[index].known == 0 for index in network.fraction])
+
+    def say(event: int) -> str:
+        name = log.stations[station[event]]
+        stated = (model.stations[name].observed_fraction, model.observed_fraction) != (None, None)
+        return (
+            f"{_who(log, event)} has a service at {quote(name)}, "
+            f"{'whose observed_fraction is 0' if stated else 'which has no observed_fraction'}."
+        )
+
+    findings.fault(
+        (kind == SERVICE) & ~barred & unseen[station],
+        log.event_row,
+        say,
+        f"In {model.source}, set observed_fraction to the share of moves that the log records: "
+        '1 for all, or "unknown".',
+    )

@@ -1,0 +1,80 @@
+"""What a user may state about a log file, where the file alone leaves it open."""
+
+import codecs
+import zoneinfo
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from qjax.errors import InputError, suggest
+from qjax.model import fields as check
+
+ROLES = ("realization", "task", "class", "arrival", "departure", "time", "event", "station", "date")
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_MARKS = {".": "point", ",": "comma"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords of `read_log`, checked and in one spelling."""
+
+    columns: Mapping[str, str] | None = None
+    sheet: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+    day_start: str | None = None
+    tick: float | None = None
+
+    def __post_init__(self) -> None:
+        checks = {
+            "columns": _columns,
+            "sheet": str,
+            "separator": _separator,
+            "encoding": _encoding,
+            "decimal": lambda v: check.choice(_MARKS.get(v, v), "--decimal", _MARKS.values()),
+            "date_order": lambda v: check.choice(v, "--date-order", ("dmy", "mdy", "ymd")),
+            "timezone": _timezone,
+            "day_start": lambda v: str(v).strip().lower(),
+            "tick": lambda v: check.positive(v, "--tick"),
+        }
+        for name, checked in checks.items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checked(value))  # type: ignore[operator]
+
+
+def _columns(value: Mapping[str, str]) -> dict[str, str]:
+    columns = {}
+    for given, name in check.table(value, "columns").items():
+        role = given.strip().lower().replace("realisation", "realization")
+        if role not in ROLES:
+            order = " The role comes first: ROLE=NAME." if str(name).lower() in ROLES else ""
+            raise InputError(f"--column has no role {given!r}. {suggest(given, ROLES)}{order}")
+        columns[role] = "" if name is None else str(name).strip()
+    return columns
+
+
+def _separator(value: str) -> str:
+    separator = _SEPARATORS.get(str(value).lower(), str(value))
+    if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
+        raise InputError(f"--separator cannot be {value!r}. Give one character, `tab` or `space`.")
+    return separator
+
+
+def _encoding(value: str) -> str:
+    try:
+        "a".encode(value)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            f"--encoding {value!r} is not known. Try utf-8, utf-16, cp1252 or cp1251."
+        ) from None
+    return codecs.lookup(value).name
+
+
+def _timezone(value: str) -> str:
+    try:
+        return zoneinfo.ZoneInfo(str(value)).key
+    except (KeyError, ValueError, OSError):
+        known = sorted(zoneinfo.available_timezones())
+        raise InputError(f"--timezone {value!r} is not known. {suggest(value, known)}") from None

@@ -1,0 +1,100 @@
+"""The resolution of a log's clock, found from its stamps."""
+
+import numpy as np
+
+_CONTINUOUS = 1e-6  # the tick of a clock that shows none, as a share of the mean gap
+_MOST_TICKS = 100_000  # in the smallest gap; any finer clock counts as continuous
+_ODDS = 1e4  # against a divisor that fits by chance
+_TRIED = 200
+
+
+def neighbours(run: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of each pair of events that follow each other in a realization."""
+    order = np.lexsort((time, run))
+    same = run[order[1:]] == run[order[:-1]]
+    return order[:-1][same], order[1:][same]
+
+
+def without_rounding_noise(run: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The times, with those that differ only as 0.1 + 0.2 does from 0.3 made equal."""
+    order = np.lexsort((time, run))
+    ordered = time[order]
+    apart = np.ones(len(time), bool)
+    apart[1:] = (np.diff(ordered) > 4 * np.spacing(np.abs(ordered[1:]))) | (
+        np.diff(run[order]) != 0
+    )
+    tied = np.empty_like(time)
+    tied[order] = ordered[apart][np.cumsum(apart) - 1]
+    return tied
+
+
+def last_digit(values: np.ndarray) -> float:
+    """The unit of the last decimal that any of the values needs, or 0 if they fill a float."""
+    largest = np.abs(values).max(initial=0.0)
+    for digits in range(25):
+        scaled = values * 10.0**digits
+        if largest * 10.0**digits > 1e13:
+            break
+        if (np.abs(scaled - np.rint(scaled)) <= 4 * np.spacing(np.abs(scaled))).all():
+            return 10.0**-digits
+    return 0.0
+
+
+def infer_tick(earlier: np.ndarray, later: np.ndarray, digit: float, origin: float) -> float:
+    """The largest step of which every gap between two stamps is a multiple, give or take the
+    rounding of the stamps. `digit` is their `last_digit`, and `origin` the largest taken off."""
+    gaps = later - earlier
+    if not len(gaps):
+        return digit or 1e-9
+    smallest, noise = float(gaps.min()), 4 * np.spacing(np.maximum(np.abs(earlier), np.abs(later)))
+    if gaps.max() - smallest <= 2 * noise.max():
+        return smallest
+    if digit and noise.max() < digit / 4:
+        common = int(np.gcd.reduce(np.rint(gaps / digit).astype(np.int64)))
+        if common > 1:
+            return min(common * digit, smallest)
+    # Hours written to six decimals count seconds, not millionths of an hour.
+    printed = np.maximum(digit, _last_significant(earlier, later) if digit and not origin else 0)
+    error = (
+        0.999 * printed + noise + (0.0 if digit > 4 * np.spacing(origin) else np.spacing(origin))
+    )
+    tick = _divisor(gaps, error) or digit or _CONTINUOUS * float(gaps.mean())
+    return min(tick, smallest)
+
+
+def _last_significant(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """For each gap, the last digit of its stamps, if they have a fixed number of figures."""
+    stamps = np.abs(np.stack([earlier, later]))
+    decade = 10.0 ** np.floor(np.log10(np.where(stamps > 0, stamps, stamps.max())))
+    return np.where(stamps > 0, decade, 0).max(axis=0) * last_digit(stamps / decade)
+
+
+def _divisor(gaps: np.ndarray, error: np.ndarray) -> float | None:
+    """Suppose the smallest gap to be 1, 2, 3, ... ticks, and let each further gap narrow or
+    refute each range of ticks. The fewest that survive against the odds win."""
+    gaps, first = np.unique(gaps, return_index=True)
+    error = error[first]
+    ticks = np.arange(1.0, min(_MOST_TICKS, gaps[0] / (2 * error[0]) + 1) + 1)
+    low, high = (gaps[0] - error[0]) / ticks, (gaps[0] + error[0]) / ticks
+    evidence, previous = np.zeros(len(ticks)), ticks
+    spread = np.linspace(0, len(gaps) - 1, _TRIED).astype(int)
+    for index in np.union1d(np.arange(min(len(gaps), _TRIED)), spread)[1:]:
+        gap, middle = gaps[index], (low + high) / 2
+        count = np.maximum(np.rint(gap / middle), 1)
+        chance = (2 * error[index] + count * (high - low)) / middle
+        telling = chance < 1
+        low = np.where(telling, np.maximum(low, (gap - error[index]) / count), low)
+        high = np.where(telling, np.minimum(high, (gap + error[index]) / count), high)
+        evidence = evidence - np.where(telling & (count != previous), np.log(chance), 0)
+        alive = low <= high
+        ticks, low, high, evidence, previous = (
+            values[alive] for values in (ticks, low, high, evidence, count)
+        )
+        if not len(ticks):
+            return None
+    for at in np.flatnonzero(evidence > np.log(_ODDS * ticks))[:5]:
+        tick = (low[at] + high[at]) / 2
+        counts = np.rint(gaps / tick)
+        if (np.abs(gaps - counts * tick) <= error + counts * (high[at] - low[at])).all():
+            return float(tick)
+    return None

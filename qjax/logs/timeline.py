@@ -1,0 +1,198 @@
+"""From stamps to times: zones, midnight, origins and the tick."""
+
+import zoneinfo
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.logs.clock import Clock
+from qjax.logs.dates import DAY, offsets_at_local
+from qjax.logs.findings import Findings, counted, quote
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
+from qjax.logs.midnight import past_midnight
+from qjax.logs.numerals import LARGE
+from qjax.logs.options import Options
+from qjax.logs.records import Records
+from qjax.logs.stamps import DATETIME, NUMBER, TIME_OF_DAY, Stamps, in_zone
+from qjax.logs.ticks import infer_tick, last_digit, neighbours, without_rounding_noise
+from qjax.logs.window import Window, extreme
+
+_SUMMER_TIME = ("Europe/Berlin", "Europe/London", "America/New_York", "Australia/Sydney")
+_EPOCHS = {"s": 1e9, "ms": 1e12, "microsecond": 1e15, "nanosecond": 1e18}
+
+
+class Timeline(NamedTuple):
+    """The times of the events, in the model's unit."""
+
+    clock: Clock
+    time: np.ndarray
+    tick: float
+
+
+def make_timeline(
+    records: Records, time_unit: str | None, window: Window, options: Options, findings: Findings
+) -> Timeline:
+    """Measure each event from the origin of its realization, and find the tick."""
+    stamps, run, size = records.stamps, records.event_run, len(records.realizations)
+    zone = ""
+    if not len(run) and (edge := window.start or window.end):
+        stamps = replace(stamps, clock=edge.clock, offset=np.zeros(0))
+    if stamps.clock == TIME_OF_DAY or stamps.borrowed_dates:
+        days = past_midnight(records, options.day_start, window.hours, findings)
+        stamps = replace(stamps, whole=stamps.whole + days * DAY)
+    if stamps.clock == DATETIME:
+        zone = options.timezone or records.table.zone
+        stamps = _zoned(records, stamps, zone, findings)
+    first = _first_events(stamps, run, size)
+    origin = np.append(stamps.whole, 0)[first].astype(float)
+    offsets = None
+    if stamps.clock == TIME_OF_DAY:
+        origin[:] = 0
+    elif stamps.clock == NUMBER:
+        origin[np.abs(origin) < LARGE] = 0
+    elif stamps.offset is not None and not np.isnan(stamps.offset).any():
+        offsets = np.append(stamps.offset, 0)[first]
+    unit = time_unit or ("" if stamps.clock == NUMBER else "s")
+    clock = Clock(stamps.clock, unit, origin, zone, offsets)
+    since = (stamps.whole - origin.astype(np.int64)[run]) + stamps.rest
+    since = without_rounding_noise(run, since)
+    tick = _tick(records, clock, since, options.tick, findings)
+    if stamps.clock == NUMBER:
+        _remark_on_numbers(stamps, tick, unit, findings)
+    else:
+        kind = "date-times" if stamps.clock == DATETIME else "times of day"
+        findings.note(f"Its times are {kind}, and rates are per {unit} (the model's time_unit).")
+    return Timeline(clock, since / clock.unit, tick)
+
+
+def _first_events(stamps: Stamps, run: np.ndarray, size: int) -> np.ndarray:
+    """[realization] its earliest event; for one with none, the log's."""
+    first = np.full(size, stamps.whole.argmin() if len(run) else -1)
+    order = np.argsort(stamps.whole, kind="stable")[::-1]
+    first[run[order]] = order
+    return first
+
+
+def _zoned(records: Records, stamps: Stamps, zone: str, findings: Findings) -> Stamps:
+    if zone:
+        stamps = in_zone(stamps, zone)
+    assert stamps.offset is not None
+    local = np.isnan(stamps.offset)
+    if zone or not local.all():
+        cause = f"is skipped or repeated by the clocks of {zone}" if zone else "has no UTC offset"
+        findings.fault(
+            local,
+            records.event_row,
+            lambda event: f"{quote(records.when(event))} {cause}.",
+            "Add its offset, such as +01:00."
+            if zone
+            else "Other times have one. Add it, or name the local zone with --timezone.",
+        )
+        findings.settle()
+        findings.note("Its date-times have zones, so a change of the clocks is allowed for.")
+    else:
+        _remark_on_wall_clock(records, stamps, findings)
+    return stamps
+
+
+def _remark_on_wall_clock(records: Records, stamps: Stamps, findings: Findings) -> None:
+    run, size = records.event_run, len(records.realizations)
+    # A step of a month cannot hide two changes that cancel.
+    first = extreme(np.minimum, stamps.whole.astype(float), run, size)
+    last = extreme(np.maximum, stamps.whole.astype(float), run, size)
+    runs = np.flatnonzero(np.isfinite(first) & ((first - 4 * 3600) // DAY != last // DAY))
+    steps = np.minimum(first[runs, None] + np.arange(13) * 30 * DAY, last[runs, None])
+    for zone in _SUMMER_TIME if len(runs) else ():
+        try:
+            offsets = offsets_at_local(steps.ravel().astype(np.int64), zone).reshape(steps.shape)
+        except zoneinfo.ZoneInfoNotFoundError:
+            break
+        if (changing := np.ptp(offsets, axis=1) > 0).any():
+            findings.doubt(
+                f"Its date-times name no zone, and realization "
+                f"{quote(records.realizations[runs[changing][0]])} spans a night on which some "
+                f"clocks change. If yours did, name their zone, as in --timezone {zone}; if not, "
+                "add --timezone UTC."
+            )
+            return
+    findings.note("Its date-times name no zone; --timezone allows for a change of the clocks.")
+
+
+def _tick(
+    records: Records, clock: Clock, since: np.ndarray, stated: float | None, findings: Findings
+) -> float:
+    earlier, later = neighbours(records.event_run, since)
+    apart = since[later] > since[earlier]
+    ties = int((~apart).sum())
+    earlier, later = earlier[apart], later[apart]
+    gaps = since[later] / clock.unit - since[earlier] / clock.unit
+    smallest = float(gaps.min(initial=np.inf))
+    if stated is not None:
+        findings.fault(
+            gaps < 0.95 * stated,
+            records.event_row[later],
+            lambda pair: (
+                f"{records.when(later[pair])} is only {gaps[pair]:.6g} after "
+                f"{records.when(earlier[pair])} (row {records.event_row[earlier[pair]]})."
+            ),
+            f"That is less than --tick {stated:g}. Round the times, or state a smaller tick.",
+        )
+        return min(stated, smallest)
+    origin = float(np.abs(clock.origin).max()) if clock.kind == NUMBER else 0.0
+    digit = last_digit(records.stamps.rest)
+    tick = min(infer_tick(since[earlier], since[later], digit, origin) / clock.unit, smallest)
+    if ties and len(gaps) >= 20 and tick < 1e-4 * ties / len(gaps) * np.median(gaps):
+        findings.doubt(
+            f"It has {counted(ties, 'tie')}, too many for a clock that ticks every {tick:.3g}. A "
+            "tie is taken to last one tick, which can make service look fast. Look for repeated "
+            "rows, or round all times to the coarsest clock that wrote them."
+        )
+    return tick
+
+
+def _remark_on_numbers(stamps: Stamps, tick: float, unit: str, findings: Findings) -> None:
+    """Plain numbers keep their own unit, which is worth saying where they look like a clock."""
+    values = stamps.whole + stamps.rest
+    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    findings.note("Its times are plain numbers, and rates are per unit of them.")
+    for name, size in _EPOCHS.items():
+        if 0.9 * size < low <= high < 2.5 * size:
+            say = findings.doubt if unit not in ("", name) else findings.note
+            say(f"They look like epoch values: rates are per {name}, whatever time_unit says.")
+    daily = any(abs(tick * steps - 1) < 0.05 for steps in (1440, DAY))
+    if 30_000 < low <= high < 60_000 and (daily or (tick < 0.01 and high - low < 400 and unit)):
+        say = findings.doubt if daily and unit != "d" else findings.note
+        say("They may be a spreadsheet's serial dates: if so, rates are per day.")
+    scale = 100 if high <= 24 else 1
+    digits = np.unique(np.rint(values[:10_000] * scale))
+    sexagesimal = len(digits) >= 30 and (digits % 100 < 60).all() and np.ptp(digits) > 200
+    if sexagesimal and abs(tick * scale - 1) < 1e-6 and 0 <= low <= high <= 240_000:
+        findings.doubt(
+            "None of its times ends in 60 to 99, as if 930 or 9.30 meant half past nine. If so, "
+            "write them as 09:30; as numbers they give wrong durations."
+        )
+
+
+def check_order(records: Records, time: np.ndarray, findings: Findings) -> None:
+    """Each task must arrive before all else and leave after."""
+    task, kind, lines = records.event_task, records.event_kind, records.event_line
+
+    def check(edge: int, faulty: np.ndarray, other: np.ndarray, side: str) -> None:
+        def say(event: int) -> str:
+            row = records.event_row[other[event]]
+            where = "" if lines[event] == lines[other[event]] else f" (row {row})"
+            return (
+                f"the {EVENT_NAMES[kind[event]]} of {records.who(lines[event])}, at "
+                f"{records.when(event)}, is {side} its {EVENT_NAMES[edge]} at "
+                f"{records.when(other[event])}{where}."
+            )
+
+        remedy = "Mend the times."
+        if records.stamps.clock == TIME_OF_DAY:
+            remedy += " If the task passed midnight, add --day-start HH:MM or give the dates."
+        findings.fault(faulty & (other >= 0), records.event_row, say, remedy)
+
+    arrival, departure = (records.event_of(edge)[task] for edge in (ARRIVAL, DEPARTURE))
+    check(ARRIVAL, time < time[arrival], arrival, "before")
+    check(DEPARTURE, (time > time[departure]) & (kind == SERVICE), departure, "after")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from qjax.errors import InputError
-from qjax.files import PathLike
+from qjax.errors import InputError, warn
+from qjax.files import PathLike, replacing
 from qjax.inference.posterior import Posterior
 from qjax.logs.log import Log
 from qjax.model.network import Network
@@ -20,6 +20,11 @@ from qjax.results.tables import printable, text_table, write_csv
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.figure import Figure
+
+    from qjax.results.findings import Usage
+    from qjax.results.plots.history import Scene
+    from qjax.results.predictive import Replicates
 
 
 class Fit:
@@ -60,7 +65,39 @@ class Fit:
         return [
             *self.posterior.warnings,
             *convergence_warnings(self.network, self.posterior, self.summary),
+            *_checked(self),
         ]
+
+    def predictive_check(self) -> pd.DataFrame:
+        """Percentiles of the log's sojourn times by class, beside those of the fitted network.
+
+        A report runs this check. A flag is added to `warnings`.
+        """
+        from qjax.results.predictive import check_table, check_warnings
+
+        table = check_table(self, self._replicates)
+        self.warnings += [
+            s for s in check_warnings(table, self.time_unit) if s not in self.warnings
+        ]
+        return table
+
+    def plot(self, name: str = "posteriors") -> "Figure":
+        """A figure of the report, as a matplotlib figure.
+
+        The names are network, posteriors, correlations, traces, autocorrelations, queues, timeline
+        and predictive.
+        """
+        from qjax.results.plots import plot
+
+        return plot(self, name)
+
+    def report(self, path: PathLike) -> None:
+        """Write the report to an HTML file, as for a fit that was saved without one."""
+        from qjax.results.report import render
+
+        page = render(self)
+        with replacing(path) as scratch:
+            scratch.write_text(page, encoding="utf-8")
 
     def save(self, folder: PathLike, *, report: bool = True, overwrite: bool = False) -> None:
         """Write the fit's folder. Other files in it are left alone."""
@@ -70,7 +107,7 @@ class Fit:
                 "with --overwrite (overwrite=True in Python)."
             )
         began = time.perf_counter()
-        summary, warnings = self.summary, self.warnings
+        summary, _ = self.summary, self.warnings
         checked = time.perf_counter()
         with storage.staging(folder) as stage:
             write_csv(summary, stage / storage.SUMMARY)
@@ -79,9 +116,45 @@ class Fit:
             storage.write_state(stage, self.network, self.log, self.posterior)
             seconds = {"summary": checked - began, **self.posterior.seconds}
             seconds["write"] = time.perf_counter() - checked
-            storage.write_run(stage, self.posterior, seconds, warnings)
-            storage.publish(stage)
+            storage.write_run(stage, self.posterior, seconds, self.warnings)
+            try:
+                if report:
+                    self._add_report(stage, seconds)
+            finally:  # The fit is whole by now, and not even Ctrl-C in the report may lose it.
+                storage.publish(stage)
         self.folder = Path(folder)
+
+    def _add_report(self, stage: Path, seconds: dict[str, float]) -> None:
+        began = time.perf_counter()
+        try:
+            self.report(stage / storage.REPORT)
+            seconds["report"] = time.perf_counter() - began
+            storage.write_run(stage, self.posterior, seconds, self.warnings)
+        except Exception as error:
+            warn(
+                f"The fit is saved, but its report could not be completed ({_cause(error)}). "
+                "In Python, qjax.load_fit(DIR).report(FILE) tries again."
+            )
+
+    # What the report's figures share:
+
+    @cached_property
+    def _replicates(self) -> "Replicates":
+        from qjax.results.predictive import replicate
+
+        return replicate(self)
+
+    @cached_property
+    def _usage(self) -> "Usage":
+        from qjax.results.findings import measure
+
+        return measure(self)
+
+    @cached_property
+    def _scene(self) -> "Scene | None":
+        from qjax.results.plots.history import busiest_scene
+
+        return busiest_scene(self)
 
     def __repr__(self) -> str:
         return f"<Fit: {_headline(self)}>"
@@ -105,14 +178,29 @@ class Fit:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def _checked(fit: Fit) -> list[str]:
+    from qjax.results.trust import trust_warnings
+
+    try:
+        return trust_warnings(fit)
+    except Exception as error:  # A long run must not be lost to a check of it.
+        return [f"The checks of the model could not be run ({_cause(error)}), so it is unchecked."]
+
+
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
 def _headline(fit: Fit) -> str:
     chains, draws, _ = fit.posterior.theta.shape
     method = f"method {fit.method}, {chains:,} x {draws:,} draws"
     if fit.method == "map":
         method = "method map, an approximate posterior (Laplace)"
-    runs = len(fit.log.realizations)
+    runs, tasks = len(fit.log.realizations), len(fit.log.tasks)
     within = f" in {runs:,} realizations" if runs > 1 else ""
-    return printable(f"{len(fit.log.tasks):,} tasks{within} from {fit.log.source}; {method}")
+    return printable(
+        f"{tasks:,} task{'' if tasks == 1 else 's'}{within} from {fit.log.source}; {method}"
+    )
 
 
 def load_fit(folder: PathLike) -> Fit:

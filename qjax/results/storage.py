@@ -22,7 +22,7 @@ import numpy as np
 
 from qjax import __version__
 from qjax.errors import InputError
-from qjax.files import PathLike
+from qjax.files import PathLike, replacing
 from qjax.inference.posterior import Posterior
 from qjax.logs.log import Log
 from qjax.model.network import Network, resolve
@@ -39,6 +39,13 @@ _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZip
 def is_finished(folder: PathLike) -> bool:
     """Whether a folder holds a finished fit."""
     return os.path.isfile(Path(folder) / RUN)
+
+
+def protect(folder: PathLike, out: PathLike) -> None:
+    """Refuse an output file that would take the place of one of a fit's own."""
+    own = (RUN, SUMMARY, POSTERIOR, REPORT, MODEL, LOG, DRAWS)
+    if os.path.realpath(out) in (os.path.realpath(Path(folder) / name) for name in own):
+        raise InputError(f"{out}: this file is part of the fit. Give --out another name.")
 
 
 @contextmanager
@@ -109,7 +116,8 @@ def write_run(
         "warnings": warnings,
         "sampler_warnings": posterior.warnings,
     }
-    (stage / RUN).write_text(json.dumps(_strict(content), indent=1) + "\n", encoding="utf-8")
+    with replacing(stage / RUN) as scratch:
+        scratch.write_text(json.dumps(_strict(content), indent=1) + "\n", encoding="utf-8")
 
 
 def read_run(folder: PathLike) -> dict[str, Any]:

@@ -68,8 +68,8 @@ def text_table(frame: pd.DataFrame, *, left: Sequence[str] | None = None) -> str
     for name, column in frame.items():
         cells = [printable(str(name)), *(_cell(value) for value in column)]
         flush_left = column.dtype.kind == "O" if left is None else name in left
-        width = max(_width(cell) for cell in cells)
-        gaps = [" " * (width - _width(cell)) for cell in cells]
+        width = max(width_of(cell) for cell in cells)
+        gaps = [" " * (width - width_of(cell)) for cell in cells]
         columns.append([c + g if flush_left else g + c for c, g in zip(cells, gaps, strict=True)])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
@@ -80,7 +80,8 @@ def _cell(value: object) -> str:
     return "" if value is None else printable(str(value))
 
 
-def _width(text: str) -> int:
+def width_of(text: str) -> int:
+    """The columns that text takes up, where an East Asian letter takes two."""
     return sum(
         0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1
         for c in text

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterable
+from typing import Any
 
 from qjax.errors import InputError
 
@@ -45,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
         realizations=args.realizations,
         horizon=args.horizon,
         seed=args.seed,
-        servers=by_station(args.servers, "--servers"),
+        servers=by_name(args.servers, "--servers"),
         hidden=True,
     )
     write_csv(log, args.out)
@@ -56,18 +57,18 @@ def run(args: argparse.Namespace) -> None:
     print(f"Wrote {tasks:,} task{'s' * (tasks != 1)} in {runs} to {args.out}")
 
 
-def by_station(settings: Iterable[str], flag: str) -> dict[str, float]:
-    """The numbers given by a repeatable flag of the form STATION=NUMBER."""
+def by_name(settings: Iterable[str], flag: str, noun: str = "STATION") -> dict[str, Any]:
+    """The numbers given by a repeatable flag of the form NAME=NUMBER."""
     found: dict[str, float] = {}
     for setting in settings:
-        station, _, text = (part.strip() for part in setting.rpartition("="))
+        name, _, text = (part.strip() for part in setting.rpartition("="))
         try:
             number = float(text)
         except ValueError:
-            station = ""
-        if not station:
-            raise InputError(f"{flag} {setting!r} must be STATION=NUMBER, as in {flag} desk=2.")
-        if station in found:
-            raise InputError(f"{flag} names {station!r} twice. Remove one.")
-        found[station] = int(number) if number.is_integer() else number
+            name = ""
+        if not name:
+            raise InputError(f"{flag} {setting!r} must be {noun}=NUMBER, as in {flag} NAME=2.")
+        if name in found:
+            raise InputError(f"{flag} names {name!r} twice. Remove one.")
+        found[name] = int(number) if number.is_integer() else number
     return found

@@ -6,14 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qjax.errors import InputError
+from qjax.errors import InputError, warn
 from qjax.model.network import OUTSIDE, Network
 from qjax.simulation.kernel import FREE, Incoming, Jump, Layout, Rules, Slots, State, advance
 
 MAX_TASKS = 30_000_000
-_STEPS = {1: 8192, 16: 1024, 128: 256}  # for one call, by the number of realizations in it
+_BATCH = 256
+_STEPS = {1: 4096, _BATCH: 128}  # for one call, by the number of realizations in it
 _GROUP_CELLS = 1 << 20  # bounds the routing tables that are held at once
 _WORTH_COMPILING = 1 << 25  # slot updates that take about as long as one compilation
+_SLOW_CAPACITY = 4096
+
+
+class Crowded(Exception):
+    """More tasks were inside at once than the caller allowed."""
 
 
 class Arrivals(NamedTuple):
@@ -49,18 +55,20 @@ def run(
     *,
     arrivals: Arrivals | None = None,
     capacity: int = 16,
+    most_inside: float = np.inf,
 ) -> Run:
     """Simulate realizations that start empty at time 0, admit tasks until `horizon`, and drain.
 
     The arguments are `theta[realization, parameter]`, `servers[realization, station]` and
     `horizon[realization]`. `arrivals`, if given, are replayed instead of Poisson ones.
     `capacity`, a power of four, is the first guess at the most tasks inside; it changes no result.
+    Raises `Crowded` rather than grow a capacity that has reached `most_inside`.
     """
     theta, servers = np.asarray(theta, float), np.asarray(servers)
-    *streams, jump_stream = np.random.SeedSequence(seed).spawn(4)
-    *poisson, entering = map(np.random.default_rng, streams)
+    counting, timing, entering, jumping = np.random.default_rng(seed).spawn(4)
+    streams = jumping.integers(1 << 64, size=len(theta), dtype=np.uint64)
     if arrivals is None:
-        arrivals = _poisson(network, theta, np.asarray(horizon, float), *poisson)
+        arrivals = _poisson(network, theta, np.asarray(horizon, float), counting, timing)
     arrivals = Arrivals(*map(np.asarray, arrivals))
     later, longer = np.diff(arrivals.realization), np.diff(arrivals.time)
     if np.any((later < 0) | ((later == 0) & (longer < 0))) or not np.isfinite(arrivals.time).all():
@@ -76,12 +84,11 @@ def run(
     size = max(1, _GROUP_CELLS // probability.size)
     found = [Jump(*(np.empty(0, kind) for kind in (float, int, np.int32, float)))]
     with jax.enable_x64(True):
-        key = jax.random.wrap_key_data(jump_stream.generate_state(2), impl="threefry2x32")
         for start in range(0, len(busy), size):
             group = busy[start : start + size]
             rules = _rules(network, probability, theta[group], servers[group])
-            state = _empty(group, rules.seats.shape[1], capacity)
-            found.extend(_drain(key, layout, rules, state, incoming, first))
+            state = _empty(group, streams[group], rules.seats.shape[1], capacity)
+            found.extend(_drain(layout, rules, state, incoming, first, most_inside))
     return _visits(Jump(*map(np.concatenate, zip(*found, strict=True))), arrivals)
 
 
@@ -160,12 +167,12 @@ def _rules(
     return Rules(rate, threshold, lines[0], lines[1], lines[2], lines[3].astype(bool))
 
 
-def _empty(realizations: np.ndarray, stations: int, capacity: int) -> State:
+def _empty(realizations: np.ndarray, streams: np.ndarray, stations: int, capacity: int) -> State:
     count = len(realizations)
     zero = np.zeros(count, np.int32)
     return State(
         realizations.astype(np.int32),
-        zero,
+        streams,
         np.zeros(count),
         zero,
         np.zeros(count, bool),
@@ -176,7 +183,7 @@ def _empty(realizations: np.ndarray, stations: int, capacity: int) -> State:
 
 def _free_slots(count: int, capacity: int) -> Slots:
     zero = np.zeros((count, capacity), np.int32)
-    return Slots(zero + FREE, zero, zero, zero, zero.astype(float))
+    return Slots(zero + FREE, zero, zero, zero, zero, *np.zeros((3, count, capacity)))
 
 
 def _take(tree: Any, rows: np.ndarray) -> Any:
@@ -188,16 +195,17 @@ def _join(trees: list[Any], axis: int = 0) -> Any:
 
 
 def _lanes(count: int) -> int:
-    return next((lanes for lanes in _STEPS if count <= 3 * lanes), max(_STEPS))
+    """Only two sizes of batch, since each costs a compilation."""
+    return _BATCH if 4 * count > 3 * _BATCH else 1
 
 
 def _drain(
-    key: jax.Array,
     layout: Layout,
     rules: Rules,
     state: State,
     incoming: Incoming,
     first: np.ndarray,
+    most_inside: float,
 ) -> Iterator[Jump]:
     """Run each realization to its end. One that overflows repeats the call with more slots."""
     members, lanes, wasted = state.realization, _lanes(len(state.time)), 0
@@ -216,7 +224,7 @@ def _drain(
             window = (offset + before.arrived)[:, None] + np.arange(steps + 1)
             coming = _take(incoming, np.where(window < end[:, None], window, -1))
             own = _take(rules, np.searchsorted(members, before.realization))
-            after, jumps = jax.device_get(advance(key, layout, own, before, coming, steps))
+            after, jumps = jax.device_get(advance(layout, own, before, coming, steps))
             wanted = np.arange(lanes) < size
             valid = wanted & ~after.overflow
             real = (jumps.task >= 0) & valid
@@ -227,6 +235,13 @@ def _drain(
                 outgrown.append(_take(before, wanted & after.overflow))
         state = _join(going)
         if outgrown and not len(state.time):
+            if capacity >= most_inside:
+                raise Crowded
+            if capacity == _SLOW_CAPACITY:
+                warn(
+                    f"over {capacity:,} tasks are inside at once, and each slows the simulation. "
+                    "If a station is overloaded, a shorter horizon is far quicker."
+                )
             state, outgrown = _join(outgrown), []
             spare = _free_slots(len(state.time), 3 * capacity)
             state = state._replace(slots=_join([state.slots, spare], axis=1))

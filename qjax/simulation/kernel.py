@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from qjax.model.network import OUTSIDE
 
 Array = Any  # NumPy on the host, JAX on the device
-BLOCK = 32  # Steps that share one key. Changing it changes what a seed gives.
 FREE = -1
 
 
@@ -47,14 +47,17 @@ class Slots(NamedTuple):
     place: Array
     position: Array  # in its station's line
     task: Array
+    rank: Array
+    rate: Array
+    share: Array  # of a server; 0 in a free slot
     waited: Array  # during this visit
 
 
 class State(NamedTuple):
     """One realization between two steps."""
 
-    realization: Array  # with `block`, it picks the draws
-    block: Array
+    realization: Array
+    stream: Array  # the state of its own random numbers
     time: Array
     arrived: Array  # tasks are numbered in order of arrival
     overflow: Array  # An arrival found no slot: all that follows is void.
@@ -80,102 +83,113 @@ class Jump(NamedTuple):
 
 @partial(jax.jit, static_argnames="steps")
 def advance(
-    key: Array, layout: Layout, rules: Rules, state: State, incoming: Incoming, steps: int
+    layout: Layout, rules: Rules, state: State, incoming: Incoming, steps: int
 ) -> tuple[State, Jump]:
     """Take a batch of realizations up to `steps` further. The jumps are [step, realization]."""
     lanes, first = len(state.time), state.arrived
-    step = jax.vmap(partial(_step, layout))
-
-    def draws(realization: Array, block: Array) -> Array:
-        own = jax.random.fold_in(jax.random.fold_in(key, realization), block)
-        return jax.random.uniform(own, (BLOCK, 3), jnp.float64)
 
     def upcoming(state: State) -> Incoming:
-        return Incoming(*(field[jnp.arange(lanes), state.arrived - first] for field in incoming))
+        return Incoming(*(jax.vmap(_at)(field, state.arrived - first) for field in incoming))
 
     def unfinished(carry: tuple[Array, State, Jump]) -> Array:
         done, state, _ = carry
         alive = (state.crowd.sum(axis=1) > 0) | jnp.isfinite(upcoming(state).time)
         return (done < steps) & jnp.any(alive & ~state.overflow)
 
-    def one_block(carry: tuple[Array, State, Jump]) -> tuple[Array, State, Jump]:
+    def step(carry: tuple[Array, State, Jump]) -> tuple[Array, State, Jump]:
         done, state, jumps = carry
-        uniform = jax.vmap(draws, out_axes=2)(state.realization, state.block)
-        state, fresh = lax.scan(
-            lambda state, drawn: step(rules, state, upcoming(state), *drawn),
-            state,
-            (-jnp.log1p(-uniform[:, 0]), uniform[:, 1], uniform[:, 2]),
-        )
-        jumps = jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, done, 0), jumps, fresh
-        )
-        return done + BLOCK, state._replace(block=state.block + 1), jumps
+        state, jump = jax.vmap(partial(_step, layout))(rules, state, upcoming(state))
+        record = partial(lax.dynamic_update_index_in_dim, index=done, axis=0)
+        return done + 1, state, jax.tree.map(record, jumps, jump)
 
     real, whole = jnp.zeros((steps, lanes)), jnp.full((steps, lanes), -1, jnp.int32)
-    start = (jnp.int32(0), state, Jump(real, whole, whole, real))
-    return lax.while_loop(unfinished, one_block, start)[1:]
+    loop = jax.jit(partial(lax.while_loop, unfinished, step))
+    result = loop((jnp.int32(0), state, Jump(real, whole, whole, real)))[1:]
+    if jax.default_backend() == "cpu":
+        # A hint to compile the loop as one function. Dispatching each of its tiny operations in
+        # turn makes one long realization 15 times slower.
+        result = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return result
 
 
-def _step(
-    layout: Layout,
-    rules: Rules,
-    state: State,
-    arrival: Incoming,
-    exponential: Array,
-    which: Array,
-    where: Array,
-) -> tuple[State, Jump]:
+def _step(layout: Layout, rules: Rules, state: State, arrival: Incoming) -> tuple[State, Jump]:
     """The next real jump: an arrival or the end of a service. An empty network stays as it is."""
     slots = state.slots
-    at = jnp.maximum(slots.station, 0)
-    served = (slots.station != FREE) & (slots.position < rules.seats[at])
-    each = jnp.minimum(1.0, rules.capacity / jnp.clip(state.crowd, 1, rules.seats).astype(float))
-    share = jnp.where(served, each[at], 0.0)
-    total, finisher = _choose(share * rules.rate[slots.place], which)
+    stream, (when, which, where) = _uniforms(state.stream, 3)
+    total, finisher = _choose(slots.share * slots.rate, which)
 
-    finish = jnp.where(total > 0, state.time + exponential / total, jnp.inf)
+    finish = jnp.where(total > 0, state.time - jnp.log(when) / total, jnp.inf)
     arrives, finishes = arrival.time < finish, (finish <= arrival.time) & (total > 0)
     moves = arrives | finishes
     time = jnp.where(moves, jnp.minimum(finish, arrival.time), state.time)
-    waited = slots.waited + (time - state.time) * (1.0 - share)
+    waited = slots.waited + (time - state.time) * (1.0 - slots.share)
 
-    index = jnp.arange(len(at), dtype=jnp.int32)
-    vacancy = jnp.min(jnp.where(slots.station == FREE, index, len(at)))
+    index = jnp.arange(len(waited), dtype=jnp.int32)
+    vacancy = jnp.min(jnp.where(slots.station == FREE, index, len(index)))
     mover = index == jnp.where(arrives, vacancy, jnp.where(finishes, finisher, -1))
-    source = slots.place[finisher]
-    routed = layout.target[source, jnp.sum(rules.threshold[source] <= where)]
+    source = _at(slots.place, finisher)
+    routed = _at(_at(layout.target, source), jnp.sum(_at(rules.threshold, source) <= where))
     target = jnp.where(arrives, arrival.place, jnp.where(finishes, routed, OUTSIDE))
-    task = jnp.where(arrives, state.arrived, jnp.where(finishes, slots.task[finisher], -1))
+    task = jnp.where(arrives, state.arrived, jnp.where(finishes, _at(slots.task, finisher), -1))
+    left = jnp.where(finishes, _at(slots.station, finisher), FREE)
+    joined = jnp.where(target == OUTSIDE, FREE, _at(layout.station, target))
+    stations = jnp.arange(len(state.crowd))
+    crowd = state.crowd - (stations == left) + (stations == joined)
 
     # The task leaves first, so that in a self-loop the next in line takes its server.
-    left = jnp.where(finishes, slots.station[finisher], FREE)
-    position = slots.position - (
-        (slots.station == left) & (slots.position > slots.position[finisher])
-    )
-    joined = jnp.where(target == OUTSIDE, FREE, layout.station[target])
+    behind = (slots.station == left) & (slots.position > _at(slots.position, finisher))
+    position, rank = slots.position - behind, _at(layout.rank, target)
     in_line = (slots.station == joined) & ~mover
-    urgency = layout.rank[slots.place] - layout.rank[target]
     ahead = in_line & (
-        (position < rules.protected[joined])
-        | (urgency < 0)
-        | ((urgency == 0) & ~rules.newest_first[joined])
+        (position < _at(rules.protected, joined))
+        | (slots.rank < rank)
+        | ((slots.rank == rank) & ~_at(rules.newest_first, joined))
     )
-    slots = Slots(
-        jnp.where(mover, joined, slots.station),
-        jnp.where(mover, jnp.maximum(target, 0), slots.place),
-        jnp.where(mover, jnp.sum(ahead, dtype=jnp.int32), position + (in_line & ~ahead)),
-        jnp.where(mover, task, slots.task),
-        jnp.where(mover, 0.0, waited),
-    )
-    stations = jnp.arange(len(state.crowd))
+    position = jnp.where(mover, jnp.sum(ahead, dtype=jnp.int32), position + (in_line & ~ahead))
+    station = jnp.where(mover, joined, slots.station)
+
+    each = jnp.minimum(1.0, rules.capacity / jnp.clip(crowd, 1, rules.seats).astype(float))
+    share = slots.share
+    for changed in (left, joined):
+        own = jnp.where(position < _at(rules.seats, changed), _at(each, changed), 0.0)
+        share = jnp.where(station == changed, own, share)
     state = state._replace(
+        stream=stream,
         time=time,
         arrived=state.arrived + arrives,
-        overflow=state.overflow | (arrives & (vacancy == len(at))),
-        crowd=state.crowd - (stations == left) + (stations == joined),
-        slots=slots,
+        overflow=state.overflow | (arrives & (vacancy == len(index))),
+        crowd=crowd,
+        slots=Slots(
+            station,
+            jnp.where(mover, target, slots.place),
+            position,
+            jnp.where(mover, task, slots.task),
+            jnp.where(mover, rank, slots.rank),
+            jnp.where(mover, _at(rules.rate, target), slots.rate),
+            jnp.where(station == FREE, 0.0, share),
+            jnp.where(mover, 0.0, waited),
+        ),
     )
-    return state, Jump(time, task, target, waited[finisher])
+    return state, Jump(time, task, target, _at(waited, finisher))
+
+
+def _at(array: Array, index: Array) -> Array:
+    """A row. FREE and OUTSIDE read the first, which the caller ignores."""
+    return jnp.take(array, index, axis=0, mode="clip")
+
+
+def _uniforms(stream: Array, count: int) -> tuple[Array, list[Array]]:
+    """Draws between 0 and 1 by SplitMix64 (Steele, Lea and Flood, 2014).
+
+    On a CPU `jax.random` is a loop of its own, which doubled the cost of compiling and of a step.
+    """
+    draws = []
+    for _ in range(count):
+        bits = stream = stream + jnp.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> 27)) * jnp.uint64(0x94D049BB133111EB)
+        draws.append((((bits ^ (bits >> 31)) >> 12).astype(float) + 0.5) * 2.0**-52)
+    return stream, draws
 
 
 def _choose(weight: Array, uniform: Array) -> tuple[Array, Array]:
@@ -190,13 +204,11 @@ def _choose(weight: Array, uniform: Array) -> tuple[Array, Array]:
         weight = levels[-1][:, 0] + levels[-1][:, 1] + levels[-1][:, 2] + levels[-1][:, 3]
     index, rest = jnp.int32(0), uniform * weight[0]
     for level in reversed(levels):
-        a, b, c, d = level[index]
-        # The tests against zero keep rounding from ever choosing an idle slot.
-        past = [
-            (rest >= a) & (b + c + d > 0),
-            (rest >= a + b) & (c + d > 0),
-            (rest >= a + b + c) & (d > 0),
-        ]
-        index = 4 * index + sum(passed.astype(jnp.int32) for passed in past)
-        rest -= jnp.where(past[2], a + b + c, jnp.where(past[1], a + b, jnp.where(past[0], a, 0.0)))
+        row = _at(level, index)
+        a, b, c, _ = row
+        before = jnp.stack([0.0, a, a + b, a + b + c])
+        # The last branch that starts in time and has weight: rounding never picks an idle slot.
+        open_ = (before <= rest) & (row > 0)
+        index = 4 * index + jnp.max(jnp.where(open_, jnp.arange(4, dtype=jnp.int32), 0))
+        rest -= jnp.max(jnp.where(open_, before, 0.0))
     return weight[0], index

@@ -1,0 +1,69 @@
+"""Predict queues and times for a fitted network, and for changed arrivals, speeds or servers."""
+
+import argparse
+
+from qjax.cli.simulate import by_name
+from qjax.errors import InputError
+
+
+def add(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", help="the folder of a fit")
+    parser.add_argument("--out", metavar="FILE", help="write every measure to this CSV file")
+    for flag, form, text in (
+        ("--arrivals", "[CLASS=]FACTOR", "multiply the arrival rates, of all classes or of one"),
+        ("--speed", "STATION=FACTOR", "multiply a station's service rates"),
+        ("--servers", "STATION=N", "set a station's number of servers"),
+    ):
+        parser.add_argument(
+            flag, action="append", default=[], metavar=form, help=f"{text} (repeatable)"
+        )
+    parser.add_argument(
+        "--draws",
+        type=int,
+        default=2000,
+        metavar="N",
+        help="the most posterior draws to use (default 2000)",
+    )
+    parser.add_argument(
+        "--effort",
+        type=float,
+        default=1.0,
+        metavar="FACTOR",
+        help="simulate this many times longer where no formula is exact (default 1)",
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help="(default 0)")
+
+
+def run(args: argparse.Namespace) -> None:
+    from qjax.inference.devices import cache_compilations
+    from qjax.results.predict import predict
+    from qjax.results.predict_text import describe
+    from qjax.results.tables import write_csv
+
+    cache_compilations()
+    table = predict(
+        args.folder,
+        arrivals=_arrivals(args.arrivals),
+        speed=by_name(args.speed, "--speed"),
+        servers=by_name(args.servers, "--servers"),
+        draws=args.draws,
+        effort=args.effort,
+        seed=args.seed,
+    )
+    if args.out:
+        write_csv(table, args.out)
+    print(describe(table))
+    print(f"\nEvery measure is in {args.out}" if args.out else "\n--out FILE writes every measure.")
+
+
+def _arrivals(settings: list[str]) -> float | dict[str, float]:
+    if all("=" in setting for setting in settings):
+        return by_name(settings, "--arrivals", "CLASS")
+    if len(settings) > 1:
+        raise InputError("--arrivals takes one FACTOR for all classes, or CLASS=FACTOR for each.")
+    try:
+        return float(settings[0])
+    except ValueError:
+        raise InputError(
+            f"--arrivals {settings[0]!r} must be a factor, such as 1.2 for 20% more arrivals."
+        ) from None

@@ -144,6 +144,16 @@ def look_up(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
     return np.array([*found, -1])
 
 
+def look_alike(names: Iterable[str]) -> list[list[str]]:
+    """The groups of names that differ only as two spellings of one name would."""
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(
+            name if name.isdigit() and name.isascii() else fold(name).rstrip("."), []
+        ).append(name)
+    return [group for group in groups.values() if len(group) > 1]
+
+
 def natural(name: str) -> tuple[list[Any], str]:
     """A sort key under which 2 comes before 10."""
     parts: list[Any] = re.split(r"([0-9]+)", name)

@@ -75,8 +75,8 @@ def _order(
     if rivals:
         at = int((readings[rivals[0]] != readings[best[0]]).argmax())
         meanings = " or ".join(
-            f"{_EPOCH + datetime.timedelta(readings[order][at]):%d %B %Y} (--date-order {order})"
-            for order in (best[0], *rivals)
+            f"{_EPOCH + datetime.timedelta(int(readings[o][at])):%d %B %Y} (--date-order {o})"
+            for o in (best[0], *rivals)
         )
         problem = f"dates are ambiguous, day or month first: {quote(dates[at])} may be {meanings}."
         if matters:

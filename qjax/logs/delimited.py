@@ -56,6 +56,8 @@ def to_utf8(raw: bytes, encoding: str | None, names: Sequence[str], findings: Fi
         raise findings.error("it is not a table. Give a CSV, TSV, Excel or Parquet file.")
     if b"\r" in raw:
         raw = re.sub(rb"\r\r\n|\r\n?", b"\n", raw)
+    if b"\x1b" in raw:
+        raw = re.sub(rb"\x1b\[[\d;]*m", b"", raw)  # a terminal's colours
     return raw.replace(b"\0", b"").rstrip(b"\x1a")
 
 

@@ -32,6 +32,14 @@ class Findings:
         self.notes.append(sentence)
         self._doubts.append(sentence)
 
+    def doubt_spelling(self, groups: Sequence[Sequence[str]], things: str) -> None:
+        """Point out groups of names that are probably meant to be one."""
+        for names in groups[:3]:
+            self.doubt(
+                f"{listing([quote(name) for name in names])} are read as different {things}. If "
+                "they are one, spell them alike."
+            )
+
     def error(self, message: str) -> InputError:
         """An error about the file as a whole."""
         return InputError(f"{self.source}: {message}")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qjax.errors import suggest
-from qjax.logs.cells import Names, distinct, fold, look_up, missing, natural, text_of
+from qjax.logs.cells import Names, distinct, fold, look_alike, look_up, missing, natural, text_of
 from qjax.logs.findings import Findings, listing, quote
 from qjax.logs.log import ARRIVAL, SERVICE
 from qjax.logs.records import Records
@@ -40,14 +40,7 @@ def network_for(records: Records, model: Model, findings: Findings) -> Network:
         named[at] if at >= 0 else name for name, at in zip(seen, look_up(seen, named), strict=False)
     )
     seen = sorted(set(spelled), key=natural)
-    alike: dict[str, list[str]] = {}
-    for name in seen:
-        alike.setdefault(fold(name).rstrip("."), []).append(name)
-    for names in (names for names in alike.values() if len(names) > 1):
-        findings.doubt(
-            f"{listing([quote(name) for name in names])} are read as different classes. If they "
-            "are one, spell them alike."
-        )
+    findings.doubt_spelling(look_alike(seen), "classes")
     return resolve(model, seen)
 
 

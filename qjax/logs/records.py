@@ -14,6 +14,7 @@ from qjax.logs.cells import (
     blanked,
     distinct,
     filled,
+    look_alike,
     look_up,
     matching,
     missing,
@@ -97,7 +98,7 @@ def read_records(
     table = _without_missing(table, names, findings)
     cells, rows = table.cells, table.rows
     for role in (role for role in ("realization", "task", "class", "station") if role in cells):
-        _check_lengths(role, cells[role], rows, findings)
+        _check_names(role, cells[role], rows, findings)
     findings.settle()
     nothing = Names(np.full(len(rows), -1), [])
     tasks, classes, stations = (
@@ -115,6 +116,10 @@ def read_records(
     )
     _check_stamps(records, findings)
     _check_repeats(records, findings)
+    if "event" in cells:
+        # A slip in a name splits a task into two that each seem cut off.
+        cut = (records.event_of(ARRIVAL) < 0) | (records.event_of(DEPARTURE) < 0)
+        findings.doubt_spelling(look_alike(np.unique(task_names[cut]).tolist()), "tasks")
     return records
 
 
@@ -135,13 +140,20 @@ def _without_missing(table: Table, names: Sequence[str], findings: Findings) -> 
     return replace(table, cells=cells)
 
 
-def _check_lengths(role: str, cells: pa.Array, rows: np.ndarray, findings: Findings) -> None:
+def _check_names(role: str, cells: pa.Array, rows: np.ndarray, findings: Findings) -> None:
     findings.fault(
         pc.utf8_length(cells).to_numpy() > MAX_NAME,
         rows,
         lambda line: f"the {role} {quote(cells[line].as_py())} is too long for a name.",
         f"Shorten it to {MAX_NAME} characters, or look for a stray quote.",
     )
+    if pc.any(pc.starts_with(cells, "#")).as_py():
+        findings.fault(
+            matching(cells, r"^#(DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!|N/A)$"),
+            rows,
+            lambda line: f"the {role} is the spreadsheet error {cells[line].as_py()}.",
+            "Mend the cell.",
+        )
 
 
 def _events(table: Table, findings: Findings) -> tuple[np.ndarray, np.ndarray, pa.Array]:
@@ -173,6 +185,8 @@ def _realizations(
     table: Table, busy: np.ndarray, findings: Findings
 ) -> tuple[list[str], np.ndarray]:
     if "realization" not in table.cells or not filled(table.cells["realization"]).any():
+        if "realization" in table.cells:
+            findings.doubt("Its column of realizations is empty, so it is read as one.")
         return ["1"], np.zeros(len(busy), np.int64)
     codes, names = names_in(table.cells["realization"])
     findings.fault(
@@ -187,11 +201,15 @@ def _realizations(
     occupied = np.bincount(line_run[busy], minlength=len(names)) > 0
     if (idle := ~busy & occupied[line_run]).any():
         findings.doubt(f"Skipped {rows_named(table.rows[idle])}, in which no task was found.")
+    findings.doubt_spelling(look_alike(names), "realizations")
     numbered = matching(pa.array(names, TEXT), r"^\d+$")
-    if numbered[occupied].all() and occupied.any() and not numbered.all():
+    odd = np.flatnonzero(~numbered)
+    if 0 < len(odd) <= numbered.sum() / 2 or (
+        len(odd) and numbered[occupied].all() and numbered.any()
+    ):
         findings.doubt(
-            f"{listing([quote(names[run]) for run in np.flatnonzero(~numbered)])} is read as a "
-            "realization in which nothing arrived. If it is a remark, remove its row."
+            f"Among numbered realizations are {listing([quote(names[run]) for run in odd])}, in "
+            f"{rows_named(table.rows[~numbered[line_run]])}. Remove any remark, and mend any slip."
         )
     return names, line_run
 
@@ -205,13 +223,14 @@ def _tasks(
         findings.fault(
             unnamed, table.rows, lambda _: "it names no task.", "Fill in the task on every row."
         )
-    prefix = "row " if given.names else ""
-    names = np.array(
-        [*given.names, *(f"{prefix}{row}" for row in table.rows[unnamed].tolist())], str
-    )
+    if given.names:
+        names = np.array([*given.names, *(f"row {row}" for row in table.rows[unnamed])], str)
+    else:
+        names = np.arange(1, len(lines) + 1).astype(f"U{len(str(len(lines)))}")
+        findings.note(
+            "Tasks have no names, so they are numbered from 1 in the order of their rows."
+        )
     codes = np.where(unnamed, len(given.names) + np.cumsum(unnamed) - 1, given.codes)
-    if unnamed.any():
-        findings.note("A task with no name is named by the number of its row.")
     keys = line_run[lines] * len(names) + codes[lines]
     _, first, task = np.unique(keys, return_index=True, return_inverse=True)
     line_task = np.full(len(busy), -1)

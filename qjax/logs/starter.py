@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import groupby, pairwise
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -39,13 +40,16 @@ class _Sketch:
     stays: dict[str, list[Stay]] = field(default_factory=dict)
     paths: set[tuple[str, ...]] = field(default_factory=set)  # of the tasks seen end to end
     left: set[str] = field(default_factory=set)  # the stations that tasks moved on from
-    vague: bool = False  # some task was at a station that the log does not name
+    recorded: bool = False  # some move from a station to a station has a row
+    vague: bool = False  # some move or station is known to be missing from the log
     added: str = ""  # a station that the log implies but never names
 
     @property
     def complete(self) -> bool:
         """Whether every move seems to be recorded."""
-        return len(self.paths) == 1 and not self.vague
+        if self.vague or len(self.paths) != 1:
+            return False
+        return self.moves.keys() <= set(pairwise([ENTRY, *min(self.paths), EXIT]))
 
 
 def starter_model(source: Source, **options: Any) -> str:
@@ -94,34 +98,35 @@ def _check_station_names(records: Records, findings: Findings) -> None:
 
 def _sketch(records: Records, time: np.ndarray) -> _Sketch:
     task, kind, names = records.event_task, records.event_kind, records.stations.names
-    station = records.stations.codes[records.event_line]
     sketch = _Sketch(added="last" if names else "desk")
     while sketch.added in names:
         sketch.added += "_"
+    station = records.stations.codes[records.event_line]
     station = np.where((kind == SERVICE) & (station < 0), 0, station)
     order = np.lexsort((_precedence(task, time, kind, station)[station], kind, time, task))
     named = np.array([*(names or [sketch.added]), ""], object)[station]
-    events = zip(*(a[order].tolist() for a in (task, time, kind, named)), strict=True)
+    events = zip(*(column[order].tolist() for column in (task, time, kind, named)), strict=True)
     runs = records.line_run[records.task_line].tolist()
-    journeys = [(runs[key], _visits(list(own))) for key, own in groupby(events, lambda e: e[0])]
-    last = Counter(v[-1][0] for _, v in journeys if v[-1][0] and np.isfinite(v[-1][2]))
-    # With one station to end at, that is where an unnamed last service was.
-    ending = max(sorted(last), key=last.__getitem__) if last else sketch.added
+    journeys = [
+        (runs[key], _visits(list(own), sketch)) for key, own in groupby(events, lambda e: e[0])
+    ]
+    # An unnamed last service is taken to be where most named ones were.
+    endings = Counter(name for _, (*_, (name, _, went)) in journeys if name and went < inf)
+    ending = max(sorted(endings), key=endings.__getitem__, default=sketch.added)
     for run, visits in journeys:
-        unnamed, seen = not visits[-1][0], np.isfinite([visits[0][1], visits[-1][2]]).tolist()
-        sketch.vague |= (
-            unnamed and bool(names) and (len(last) > 1 or len(visits) == 1 or not seen[1])
-        )
+        arrived, departed = visits[0][1] > -inf, visits[-1][2] < inf
+        unnamed = bool(names) and not visits[-1][0]
+        lost = unnamed and (len(visits) == 1 or not departed)  # It may have been anywhere.
+        sketch.vague |= lost or (unnamed and len(endings) > 1)
         path = tuple(name or ending for name, *_ in visits)
         for name, (_, came, went) in zip(path, visits, strict=True):
             sketch.stays.setdefault(name, []).append((run, came, went))
-        known = path[: len(path) - (unnamed and bool(names) and (len(visits) == 1 or not seen[1]))]
         sketch.left.update(path[:-1])
-        if known:
-            sketch.moves.update(pairwise([ENTRY] * seen[0] + [*known] + [EXIT] * seen[1]))
-        if all(seen):
+        if known := path[:-1] if lost else path:
+            sketch.moves.update(pairwise([*[ENTRY] * arrived, *known, *[EXIT] * departed]))
+        if arrived and departed:
             sketch.paths.add(path)
-    _connect(sketch, records, ending)
+    _connect(sketch, names, ending)
     return sketch
 
 
@@ -138,30 +143,35 @@ def _precedence(
     return (after - before) / np.maximum(after + before, 1) + np.arange(size) * 1e-9
 
 
-def _visits(events: list[tuple[int, float, int, str]]) -> list[tuple[str, float, float]]:
+def _visits(
+    events: list[tuple[int, float, int, str]], sketch: _Sketch
+) -> list[tuple[str, float, float]]:
     """One task's stations, each with when it came and went. An unnamed station is empty."""
-    came, first = (events[0][1], events[0][3]) if events[0][2] == ARRIVAL else (-np.inf, "")
-    went, last = (events[-1][1], events[-1][3]) if events[-1][2] == DEPARTURE else (np.inf, "")
+    came, first = (events[0][1], events[0][3]) if events[0][2] == ARRIVAL else (-inf, "")
+    went, last = (events[-1][1], events[-1][3]) if events[-1][2] == DEPARTURE else (inf, "")
     left = [(name, time) for _, time, kind, name in events if kind == SERVICE]
     if not (left and left[-1][1] == went and last in ("", left[-1][0])):
         left.append((last, went))
-    if first and left[0][0] != first:
-        # The move out of the first station is hidden, unless the task never made one.
-        left[: not left[0][0]] = [(first, left[0][1])]
+    sketch.recorded |= len(left) > 1
+    if first and not left[0][0]:
+        left[0] = (first, went)
+    elif first and left[0][0] != first:
+        left.insert(0, (first, left[0][1]))
+        sketch.vague = True
     times = [came, *(time for _, time in left)]
     return [(name, *span) for (name, _), span in zip(left, pairwise(times), strict=True)]
 
 
-def _connect(sketch: _Sketch, records: Records, ending: str) -> None:
+def _connect(sketch: _Sketch, names: list[str], ending: str) -> None:
     """Add the unseen routes without which a station would have no way in, on or out."""
-    moves, names = sketch.moves, records.stations.names
+    moves = sketch.moves
     for name in sketch.left - {at for at, to in moves if to != EXIT}:
         moves[name, ending] += 0
     stations = sorted({*names, *(name for move in moves for name in move)} - {ENTRY, EXIT})
     nodes = [ENTRY, EXIT, *(stations or [ending])]
     index = {name: at for at, name in enumerate(nodes)}
     for edge, side in ((ENTRY, 1), (EXIT, -1)):
-        for name in nodes[2:]:
+        for name in sorted(nodes[2:], key=lambda name: (name in sketch.left) * -side):
             following: list[list[int]] = [[] for _ in nodes]
             for a, b in (move[::side] for move in moves):
                 following[index[a]].append(index[b])
@@ -218,7 +228,7 @@ def _top_lines(records: Records, time: np.ndarray, sketch: _Sketch) -> Iterator[
     yield "# from the first arrival to the last event, leaves out the quiet time at both ends."
     yield f"# window_start = {examples[0]}"
     yield f"# window_end = {examples[1]}"
-    if sketch.left:
+    if sketch.recorded:
         yield ""
         yield "# The share of moves between stations that the log records: 1 if it records all."
         yield f"observed_fraction = {1 if sketch.complete else _text('unknown')}"

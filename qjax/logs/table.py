@@ -4,7 +4,6 @@ import gzip
 import io
 import os
 import re
-import zipfile
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,13 +15,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qjax.errors import InputError, suggest
+from qjax.errors import InputError
 from qjax.files import PathLike
 from qjax.logs import delimited
 from qjax.logs.cells import TEXT, as_text, cell_text, filled, fold, mask, matching, text_of
-from qjax.logs.columns import HEADER_ROWS, Columns
-from qjax.logs.findings import Findings, listing, quote, rows_named
+from qjax.logs.columns import Columns
+from qjax.logs.findings import Findings, rows_named
 from qjax.logs.options import Options
+from qjax.logs.workbook import read_sheet
 
 MAX_ROWS = 10_000_000
 MAX_BYTES = 2 << 30
@@ -177,48 +177,13 @@ def _typed(
 
 
 def _from_workbook(raw: bytes, sheet: str | None, columns: Columns, findings: Findings) -> Table:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if raw.startswith(b"PK"):
-            parts = zipfile.ZipFile(io.BytesIO(raw)).infolist()
-            _check_size(sum(part.file_size for part in parts), findings)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        names = book.sheet_names
-        if sheet is not None:
-            names = [name for name in names if fold(name) == fold(sheet)]
-            if not names:
-                raise findings.error(f"has no sheet {sheet!r}. {suggest(sheet, book.sheet_names)}")
-        sheets = {name: book.get_sheet_by_name(name) for name in names}
-    except (CalamineError, zipfile.BadZipFile, OSError) as error:
-        raise findings.error(
-            f"cannot be opened as a workbook ({error}). If it is an archive, unpack it; if it is "
-            "damaged or has a password, save it again as CSV."
-        ) from None
-    heads = {
-        name: [list(map(cell_text, row)) for row in page.to_python(False, nrows=HEADER_ROWS)]
-        for name, page in sheets.items()
-        if page.height
-    }
-    found = {name: at for name in heads if (at := columns.find_header(heads[name])) is not None}
-    if len(found) > 1:
-        raise findings.error(
-            f"the sheets {listing([quote(name) for name in found])} each hold a log. Choose one "
-            "with --sheet NAME, or join them in one sheet with a realization column."
-        )
-    if not heads:
-        raise findings.error("it is empty. Export the log again.")
-    if not found:
-        columns.assign(max((row for head in heads.values() for row in head), key=columns.likeness))
-    ((name, at),) = found.items()
-    findings.note(
-        f"It is a workbook, read from sheet {quote(name)} with its header in row {at + 1}."
+    header, header_row, body = read_sheet(
+        raw, sheet, columns, lambda size: _check_size(size, findings), findings
     )
-    header, body = heads[name][at], sheets[name].to_python(False)[at + 1 :]
     _check_rows(len(body), findings)
     cells = {role: text_of(row[i] for row in body) for role, i in columns.assign(header).items()}
     first = text_of(next((cell for cell in row if cell != ""), "") for row in body)
-    table = Table(cells, np.arange(len(body)) + at + 2, columns.headers)
+    table = Table(cells, np.arange(len(body)) + header_row + 1, columns.headers)
     return _without_furniture(table, first, findings)
 
 
@@ -291,7 +256,8 @@ def _without_furniture(table: Table, first: pa.Array, findings: Findings) -> Tab
     ]:
         words = {role: column[at].as_py() for role, column in times.items()}
         repeated[at] = all(fold(word) == fold(table.headers[r]) for r, word in words.items())
-        if at == 0 and all(re.fullmatch(_UNIT, word.lower()) for word in words.values()):
+        dashes = all(column[at].as_py() in ("", "-") for column in table.cells.values())
+        if at == 0 and (dashes or all(re.fullmatch(_UNIT, w.lower()) for w in words.values())):
             used[at] = False
     for at in np.flatnonzero(used)[::-1]:
         found = re.match(_FOOTER, first[at].as_py().lower())

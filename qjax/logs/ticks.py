@@ -6,6 +6,7 @@ _CONTINUOUS = 1e-6  # the tick of a clock that shows none, as a share of the mea
 _MOST_TICKS = 100_000  # in the smallest gap; any finer clock counts as continuous
 _ODDS = 1e4  # against a divisor that fits by chance
 _TRIED = 200
+_PIECES = 50  # of a range of ticks that is too wide for any gap to refute
 
 
 def neighbours(run: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,27 +47,37 @@ def infer_tick(earlier: np.ndarray, later: np.ndarray, digit: float, origin: flo
     gaps = later - earlier
     if not len(gaps):
         return digit or 1e-9
-    smallest, noise = float(gaps.min()), 4 * np.spacing(np.maximum(np.abs(earlier), np.abs(later)))
-    if gaps.max() - smallest <= 2 * noise.max():
+    smallest, noise = float(gaps.min()), _noise(earlier, later).max()
+    if gaps.max() - smallest <= 2 * noise:
         return smallest
-    if digit and noise.max() < digit / 4:
+    if digit and noise < digit / 4:
         common = int(np.gcd.reduce(np.rint(gaps / digit).astype(np.int64)))
         if common > 1:
             return min(common * digit, smallest)
-    # Hours written to six decimals count seconds, not millionths of an hour.
-    printed = np.maximum(digit, _last_significant(earlier, later) if digit and not origin else 0)
+    # Hours written to six decimals count seconds, not millionths of an hour. Spans from a
+    # realization's first stamp add to the evidence.
+    first = np.flatnonzero(np.r_[True, earlier[1:] != later[:-1]])
+    starts = earlier[first].repeat(np.diff(first, append=len(gaps)))
+    earlier, later = np.concatenate([earlier, starts]), np.tile(later, 2)
+    printed = np.maximum(digit, _last_significant(earlier, later) if not origin else 0)
     error = (
-        0.999 * printed + noise + (0.0 if digit > 4 * np.spacing(origin) else np.spacing(origin))
+        0.999 * printed
+        + _noise(earlier, later)
+        + (0.0 if digit > 4 * np.spacing(origin) else np.spacing(origin))
     )
-    tick = _divisor(gaps, error) or digit or _CONTINUOUS * float(gaps.mean())
+    tick = _divisor(later - earlier, error) or digit or _CONTINUOUS * float(gaps.mean())
     return min(tick, smallest)
+
+
+def _noise(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    return 4 * np.spacing(np.maximum(np.abs(earlier), np.abs(later)))
 
 
 def _last_significant(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     """For each gap, the last digit of its stamps, if they have a fixed number of figures."""
     stamps = np.abs(np.stack([earlier, later]))
     decade = 10.0 ** np.floor(np.log10(np.where(stamps > 0, stamps, stamps.max())))
-    return np.where(stamps > 0, decade, 0).max(axis=0) * last_digit(stamps / decade)
+    return np.where(stamps > 0, decade, 0).max(axis=0) * (last_digit(stamps / decade) or 1e-13)
 
 
 def _divisor(gaps: np.ndarray, error: np.ndarray) -> float | None:
@@ -76,7 +87,10 @@ def _divisor(gaps: np.ndarray, error: np.ndarray) -> float | None:
     error = error[first]
     ticks = np.arange(1.0, min(_MOST_TICKS, gaps[0] / (2 * error[0]) + 1) + 1)
     low, high = (gaps[0] - error[0]) / ticks, (gaps[0] + error[0]) / ticks
-    evidence, previous = np.zeros(len(ticks)), ticks
+    pieces = _PIECES if error[0] > gaps[0] / 20 else 1
+    edges = np.linspace(high, low, pieces + 1, axis=1)
+    ticks, low, high = ticks.repeat(pieces), edges[:, 1:].ravel(), edges[:, :-1].ravel()
+    evidence, previous = np.full(len(ticks), -np.log(pieces)), ticks
     spread = np.linspace(0, len(gaps) - 1, _TRIED).astype(int)
     for index in np.union1d(np.arange(min(len(gaps), _TRIED)), spread)[1:]:
         gap, middle = gaps[index], (low + high) / 2

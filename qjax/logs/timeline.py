@@ -142,7 +142,8 @@ def _tick(
     origin = float(np.abs(clock.origin).max()) if clock.kind == NUMBER else 0.0
     digit = last_digit(records.stamps.rest)
     tick = min(infer_tick(since[earlier], since[later], digit, origin) / clock.unit, smallest)
-    if ties and len(gaps) >= 20 and tick < 1e-4 * ties / len(gaps) * np.median(gaps):
+    by_chance = len(gaps) * tick / np.median(gaps) if len(gaps) >= 20 else np.inf
+    if ties > min(200 * by_chance, 20 * by_chance + 10):
         findings.doubt(
             f"It has {counted(ties, 'tie')}, too many for a clock that ticks every {tick:.3g}. A "
             "tie is taken to last one tick, which can make service look fast. Look for repeated "
@@ -160,10 +161,14 @@ def _remark_on_numbers(stamps: Stamps, tick: float, unit: str, findings: Finding
         if 0.9 * size < low <= high < 2.5 * size:
             say = findings.doubt if unit not in ("", name) else findings.note
             say(f"They look like epoch values: rates are per {name}, whatever time_unit says.")
-    daily = any(abs(tick * steps - 1) < 0.05 for steps in (1440, DAY))
-    if 30_000 < low <= high < 60_000 and (daily or (tick < 0.01 and high - low < 400 and unit)):
-        say = findings.doubt if daily and unit != "d" else findings.note
-        say("They may be a spreadsheet's serial dates: if so, rates are per day.")
+    if 30_000 < low <= high < 60_000 and last_digit(values) < 1e-5:
+        seconds = values * DAY
+        if (np.abs(seconds - np.rint(seconds)) < 0.05).all():
+            say = findings.note if unit == "d" else findings.doubt
+            say(
+                "They look like a spreadsheet's serial dates, so rates are per day. Label them "
+                'with time_unit = "d", or save the cells as dates and times.'
+            )
     scale = 100 if high <= 24 else 1
     digits = np.unique(np.rint(values[:10_000] * scale))
     sexagesimal = len(digits) >= 30 and (digits % 100 < 60).all() and np.ptp(digits) > 200

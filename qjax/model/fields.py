@@ -1,6 +1,7 @@
 """Checks of single values in a model, each of which names the key at fault."""
 
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -24,7 +25,7 @@ def table(value: Any, key: str, known: Iterable[str] | None = None) -> dict[str,
 def number(value: Any, key: str) -> float:
     """Any number but NaN."""
     if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
-        hint = " Write it without quotes, with a decimal point." if isinstance(value, str) else ""
+        hint = " Write it without quotes, as in 2 or 0.5." if isinstance(value, str) else ""
         raise InputError(f"{key} must be a number, not {value!r}.{hint}")
     return float(value)
 
@@ -63,7 +64,7 @@ def count(value: Any, key: str, most: int) -> int:
 
 def choice(value: Any, key: str, known: Iterable[str]) -> str:
     """One of a few words, in any case."""
-    word = str(value).strip().lower()
+    word = unicodedata.normalize("NFKC", str(value)).strip().lower()
     if word not in known:
         raise InputError(f"{key} cannot be {value!r}. {suggest(value, known)}")
     return word

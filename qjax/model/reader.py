@@ -4,12 +4,17 @@ import codecs
 import re
 import tomllib
 from pathlib import Path
+from typing import Any
 
 from qjax.errors import InputError
 from qjax.files import PathLike
 from qjax.model.spec import Model
 
 MAX_BYTES = 16 << 20
+
+_TYPOGRAPHY = str.maketrans(
+    "\u00a0\u202f\u3000\u201c\u201d\u201e\u2018\u2019", '   """' + "''", "\u200b\ufeff\x1a"
+)
 
 
 def load_model(path: PathLike) -> Model:
@@ -24,14 +29,23 @@ def load_model(path: PathLike) -> Model:
     text = re.sub(r"\r\n?", "\n", _decode(raw))
     try:
         content = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}.{_quote(text, str(error))}") from None
+    except tomllib.TOMLDecodeError:
+        content = _retyped(text, path)
     return Model.from_dict(content, source=str(path))
 
 
 def as_model(model: Model | PathLike) -> Model:
     """A model, or the model in a file."""
     return model if isinstance(model, Model) else load_model(model)
+
+
+def _retyped(text: str, path: PathLike) -> dict[str, Any]:
+    """Text that passed through a word processor, a web page or a chat, as it was meant."""
+    plain = re.sub(r"(?m)^```\w*[ \t]*$", "", text.translate(_TYPOGRAPHY))
+    try:
+        return tomllib.loads(plain)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}.{_quote(plain, str(error))}") from None
 
 
 def _decode(raw: bytes) -> str:
@@ -48,5 +62,9 @@ def _decode(raw: bytes) -> str:
 def _quote(text: str, error: str) -> str:
     found = re.search(r"line (\d+)", error)
     line = text.split("\n")[int(found[1]) - 1].strip()[:120] if found else ""
+    if re.search(r"\d,\d", line):
+        return f" The line is {line!r}. Write numbers with a decimal point, as in 0.5."
+    if re.search("overwrite|twice", error):
+        return f" The line is {line!r}. Give each key and each table only once."
     advice = ' Put names, and keys with : or @, in straight quotes: "desk:mild" = "lab".'
     return f" The line is {line!r}.{advice}" if line else advice

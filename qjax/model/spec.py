@@ -89,8 +89,9 @@ class Model:
                 "observed_fraction": check.fraction(self.observed_fraction, "observed_fraction"),
                 "rate_prior": _prior(self.rate_prior, "rate_prior"),
                 "rate_order": _order(self.rate_order, stations),
-                "time_unit": self.time_unit
-                and check.choice(self.time_unit, "time_unit", SECONDS_IN),
+                "time_unit": None
+                if self.time_unit is None
+                else check.choice(self.time_unit, "time_unit", SECONDS_IN),
                 "window_start": _moment(self.window_start, "window_start"),
                 "window_end": _moment(self.window_end, "window_end"),
                 "values": check.table(self.values, "[values]", VALUE_KEYS),

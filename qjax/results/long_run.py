@@ -6,6 +6,9 @@ spread. So a few dozen draws get long runs, and these measure the ratio of the t
 not explain, then corrects the formula at every draw.
 """
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,6 +22,7 @@ from qjax.simulation.engine import Crowded, run
 
 _BUDGET = 4e6  # steps of the simulator in a lightly loaded network, at an effort of 1
 _FEWEST_RUNS, _MOST_RUNS = 8, 64
+_THREADS = 4
 _FEWEST_TIMES = 400  # behind one estimate, and wanted in each of its batches
 _LIGHTEST = 0.9  # the least share of the arrivals that may stand in for all of them
 
@@ -58,6 +62,7 @@ class LongRun:
     def __init__(self, network: Network, scenario: Scenario, effort: float, seed: int) -> None:
         self.network, budget = network, _BUDGET * effort
         theta, servers = scenario
+        self.varied = bool(np.ptp(theta, axis=0).any())
         lighter, self.lightened = _affordable(network, scenario, budget / _FEWEST_RUNS)
         plan = _plan(network, lighter, servers)
         needed, usable = plan.cost * plan.horizon, np.flatnonzero(~np.isnan(self.lightened))
@@ -76,13 +81,11 @@ class LongRun:
         self.load = offered_load(network, lighter[chosen], servers)
         self.waits = mean_waits(queues(network, self.load, servers), self.load)
         seeds = np.random.default_rng(seed).integers(1 << 62, size=count)
+        scenarios = [Scenario(lighter[[draw]], servers) for draw in chosen]
         try:
-            self.runs = [
-                _simulate(network, Scenario(lighter[[draw]], servers), *settings)
-                for draw, *settings in zip(
-                    chosen, horizon, margin, plan.inside[chosen], seeds, strict=True
-                )
-            ]
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
+                settings = scenarios, horizon, margin, plan.inside[chosen], seeds
+                self.runs = list(pool.map(partial(_simulate, network), *settings))
         except Crowded:
             raise Unreachable(_GROWING) from None
         early, late = np.array(
@@ -115,7 +118,7 @@ class LongRun:
         batches = _batches(halves, np.log(scale[order]), percentile)
         if batches is None:
             return None
-        ratio, error = _smooth(*batches, np.log(np.maximum(rough, 1e-30)))
+        ratio, error = _smooth(*batches, np.log(np.maximum(rough, 1e-30)), self.varied)
         return Estimate(rough * ratio, rough * error)
 
 
@@ -231,7 +234,7 @@ def _percentile(times: np.ndarray) -> float:
 
 
 def _smooth(
-    at: np.ndarray, ratio: np.ndarray, noise: np.ndarray, wanted: np.ndarray
+    at: np.ndarray, ratio: np.ndarray, noise: np.ndarray, wanted: np.ndarray, varied: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ratio at each wanted position, and the standard error of its level there."""
     count = len(at)
@@ -243,7 +246,7 @@ def _smooth(
     residual = (ratio - design @ (solver @ ratio)) * np.sqrt(count / (count - degree - 1))
     # Only scatter that is clearly more than noise belongs to the posterior.
     excess = residual**2 - noise
-    real = excess.mean() if excess.mean() > 3 * excess.std() / np.sqrt(count) and degree else 0.0
+    real = excess.mean() if excess.mean() > 3 * excess.std() / np.sqrt(count) and varied else 0.0
     scatter = residual * np.sqrt(real / np.mean(residual**2)) if real else np.zeros(count)
     shuffled = np.random.default_rng(0).permutation(np.resize(scatter, len(wanted)))
     level = np.maximum(beyond @ (solver @ ratio) + shuffled, 0.0)

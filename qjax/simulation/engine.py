@@ -80,12 +80,14 @@ def run(
         np.append(_entry_places(network, theta, arrivals, entering), 0).astype(np.int32),
     )
     layout, probability = _layout(network)
-    busy = np.flatnonzero(np.diff(first))
+    # A batch runs until its longest realization ends, so like goes with like.
+    counts = np.diff(first)
+    busy = np.argsort(counts, kind="stable")[np.sum(counts == 0) :]
     size = max(1, _GROUP_CELLS // probability.size)
     found = [Jump(*(np.empty(0, kind) for kind in (float, int, np.int32, float)))]
     with jax.enable_x64(True):
         for start in range(0, len(busy), size):
-            group = busy[start : start + size]
+            group = np.sort(busy[start : start + size])
             rules = _rules(network, probability, theta[group], servers[group])
             state = _empty(group, streams[group], rules.seats.shape[1], capacity)
             found.extend(_drain(layout, rules, state, incoming, first, most_inside))

@@ -1,0 +1,53 @@
+"""Compiling the host's hot loops with Numba, and where compilations are kept.
+
+Compiled functions allocate nothing: their callers pass every array, and grow one when a function
+reports that it is full. That keeps reference counting out of the loops and compilation short.
+"""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+from qjax.files import cache_folder
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Numba notices a change to a function's own file only. These files are compiled into others.
+_SHARED = (
+    "compiled",
+    "chance",
+    "lattice/world",
+    "lattice/moves",
+    "lattice/pruning",
+    "lattice/clamps",
+)
+_SOURCES = b"".join((Path(__file__).parent / f"{name}.py").read_bytes() for name in _SHARED)
+_FOLDER = cache_folder() / f"numba-{hashlib.sha256(_SOURCES).hexdigest()[:12]}"
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def compiled(function: F) -> F:
+    """An entry point: called from Python without the GIL, and cached on disk."""
+    before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    numba.config.CACHE_DIR = os.fspath(_FOLDER)  # type: ignore[attr-defined]
+    try:
+        return cast(F, numba.njit(function, cache=True, no_cfunc_wrapper=True, **_OPTIONS))
+    except RuntimeError:  # No folder can be written.
+        return cast(F, numba.njit(function, **_OPTIONS))
+    finally:
+        numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+
+
+def helper(function: F) -> F:
+    """A function that only compiled code calls."""
+    return cast(F, numba.njit(function, **_OPTIONS, **_NO_ENTRY))
+
+
+def inlined(function: F) -> F:
+    """A helper so short and so hot that passing its tuples of arrays would dominate it."""
+    return cast(F, numba.njit(function, forceinline=True, **_OPTIONS, **_NO_ENTRY))

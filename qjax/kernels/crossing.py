@@ -1,0 +1,252 @@
+"""Crossing the gaps of one row: the action of exp(A t), and its derivative.
+
+A is the generator restricted to a gap's states. With Omega the largest service rate in the gap,
+M = (A + Omega) t has no negative entry, so neither the series for exp(M) nor repeated squaring
+subtracts anything, and every entry of the result has a small *relative* error.
+
+Vectors are [slot, batch]: the batch of parameter values is last, where it vectorizes.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+LEG = 64.0  # A longer gap is crossed in legs, between which its vector is rescaled.
+_KEPT_LEGS = 32
+_TOLERANCE = 1e-12
+_WIDEST_SQUARED = 256
+_SQUARING_TERMS = 14
+
+
+def _reach_of_terms() -> np.ndarray:
+    """Element k is the largest x at which a Poisson(x) count exceeds k only negligibly."""
+    k = np.arange(160.0)
+    log_factorial = np.array([math.lgamma(n + 2) for n in k])
+    low, high = np.zeros(len(k)), k + 1
+    for _ in range(60):
+        x = (low + high) / 2
+        log_tail = (k + 1) * np.log(x) - x - log_factorial - np.log1p(-x / (k + 2))
+        low, high = np.where(log_tail < math.log(_TOLERANCE), (x, high), (low, x))
+    return low[: np.searchsorted(low, LEG) + 1]
+
+
+_REACH = _reach_of_terms()
+_MOST_TERMS = len(_REACH) + 1
+
+
+class Sparse(NamedTuple):
+    """M or its transpose: (M v)[s] = diagonal[s] v[s] + sum of weight[d, s] v[other[d, s]]."""
+
+    diagonal: Array  # [slot, batch]
+    weight: Array  # [degree, slot, batch]
+    other: Array  # [degree, slot]
+
+    def __call__(self, vector: Array) -> Array:
+        total = self.diagonal * vector
+        for d in range(len(self.other)):
+            total += self.weight[d] * take(vector, self.other[d])
+        return total
+
+
+class Layout(NamedTuple):
+    """Which slots form a gap, and how hard the row is to cross."""
+
+    lane: Array  # [slot]
+    first: Array  # [slot]
+    lanes: int
+    stiff: bool  # whether to compile squaring too, which only ever saves time
+    depth: Array
+    largest: Array
+    reach: Array  # a bound on the expected number of steps of M beyond `depth`
+
+    def total(self, vector: Array) -> Array:
+        """[lane, batch] the sum over each gap."""
+        return jax.ops.segment_sum(
+            vector, self.lane, self.lanes, indices_are_sorted=True, mode="promise_in_bounds"
+        )
+
+    def divide(self, vector: Array, total: Array) -> Array:
+        """Divide each gap by its total. A gap of no probability stays zero."""
+        return vector / take(jnp.where(total > 0, total, 1.0), self.lane)
+
+
+def take(table: Array, index: Array) -> Array:
+    """Rows of a table, by indices that are known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def cross(matrix: Sparse, layout: Layout, start: Array) -> tuple[Array, Array]:
+    """exp(M) start, rescaled to sum to 1 in each gap, and [lane, batch] the log of each scale."""
+    legs, terms = _plan(layout)
+
+    def by_series() -> tuple[Array, Array]:
+        def leg(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            vector = _series(matrix, carry[0], legs, terms)
+            total = layout.total(vector)
+            return layout.divide(vector, total), carry[1] + jnp.log(total)
+
+        return lax.fori_loop(0, legs, leg, (start, jnp.zeros((layout.lanes, start.shape[1]))))
+
+    def by_squaring() -> tuple[Array, Array]:
+        power, log_scale = _exponential(_blocks(matrix, layout), layout)
+        vector = (power * _along_gap(start, layout)).sum(1)
+        total = layout.total(vector)
+        return layout.divide(vector, total), log_scale + jnp.log(total)
+
+    if not _may_square(layout):
+        return by_series()
+    return lax.cond(_squaring_pays(layout), by_squaring, by_series)
+
+
+def cross_back(
+    matrix: Sparse, transpose: Sparse, layout: Layout, start: Array, pull: Array, store: Array
+) -> tuple[Array, Array, Array]:
+    """The derivatives of (pull . exp(M) start) / total(exp(M) start), with the total held fixed.
+
+    Returns that by `start`; that by M as [diagonal and each degree, slot, batch]; and `store`,
+    which is scratch space of shape [terms + kept legs, slot, batch].
+    """
+    legs, terms = _plan(layout)
+    slots = jnp.arange(len(start), dtype=matrix.other.dtype)
+    columns = jnp.concatenate([slots[None], matrix.other])
+    terms += 1  # Differentiating a series shortens it by one.
+    kept = len(store) - _KEPT_LEGS
+
+    def record(vector: Array, store: Array) -> tuple[Array, Array, Array]:
+        def term(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            n = terms - i
+            return vector + matrix(carry[0]) * (1 / (n * legs)), carry[1].at[n - 1].set(carry[0])
+
+        end, store = lax.fori_loop(0, terms, term, (vector, store))
+        return end, layout.total(end), store
+
+    def leg(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        pull, gradient, store = carry
+        now = legs - 1 - k
+        # The starts of the last few legs are kept; earlier ones are found again when needed.
+        afresh = (k == 0) | (now % _KEPT_LEGS == _KEPT_LEGS - 1)
+
+        def advance(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            vector, _, store = carry
+            end, total, store = record(vector, store.at[kept + i % _KEPT_LEGS].set(vector))
+            return layout.divide(end, total), total, store
+
+        origin = jnp.where(afresh, start, store[kept + now % _KEPT_LEGS])
+        blank = jnp.zeros((layout.lanes, start.shape[1]))
+        since = jnp.where(afresh, 0, now)
+        _, total, store = lax.fori_loop(since, now + 1, advance, (origin, blank, store))
+
+        def term(n: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            adjoint, back, gradient = carry
+            adjoint = adjoint * (1 / ((n + 1) * legs))
+            gradient += adjoint * take(store[n], columns)
+            adjoint = transpose(adjoint)
+            return adjoint, back + adjoint, gradient
+
+        pull = layout.divide(pull, total)
+        _, pull, gradient = lax.fori_loop(0, terms, term, (pull, pull, gradient))
+        return pull, gradient, store
+
+    def by_squaring() -> tuple[Array, Array]:
+        # The gradient is the derivative of exp(M') in the direction pull start'.
+        direction = pull[:, None] * _along_gap(start, layout)
+        power, change = jax.jvp(
+            lambda blocks: _exponential(blocks, layout)[0],
+            (_blocks(transpose, layout),),
+            (direction,),
+        )
+        total = layout.total(start * power.sum(1))
+        back = (power * _along_gap(pull, layout)).sum(1)
+        picked = change[slots, jnp.clip(columns - layout.first, 0, len(start) - 1)]
+        return layout.divide(back, total), layout.divide(picked, total)
+
+    # The series stays outside the branch, which would copy the store.
+    blank = jnp.zeros((len(columns), *start.shape))
+    squared = _squaring_pays(layout) & _may_square(layout)
+    back, gradient, store = lax.fori_loop(0, jnp.where(squared, 0, legs), leg, (pull, blank, store))
+    results = back, gradient
+    if _may_square(layout):
+        results = lax.cond(squared, by_squaring, lambda: results)
+    return *results, store
+
+
+def scratch(most_depth: int, width: int, batch: int) -> Array:
+    """The `store` of `cross_back`."""
+    return jnp.zeros((most_depth + _MOST_TERMS + _KEPT_LEGS, width, batch))
+
+
+def _plan(layout: Layout) -> tuple[Array, Array]:
+    """The number of legs, and of terms in the series of each."""
+    legs = jnp.maximum(jnp.ceil(layout.reach / LEG), 1).astype(int)
+    return legs, layout.depth + (layout.reach / legs > _REACH).sum()
+
+
+def _series(matrix: Sparse, start: Array, legs: Array, terms: Array) -> Array:
+    """The Taylor series of exp(M / legs) start, by Horner's rule.
+
+    Two vectors take turns, which spares a copy in each term. The barrier keeps the second in
+    the loop's state; without it the compiler fuses the two terms and computes one many times.
+    """
+
+    def two_terms(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        n = 2 * (pairs - i)
+        between = start + matrix(carry[0]) * (1 / (n * legs))
+        return start + matrix(between) * (1 / ((n - 1) * legs)), between
+
+    pairs = (terms + 1) // 2
+    return lax.optimization_barrier(lax.fori_loop(0, pairs, two_terms, (start, start)))[0]
+
+
+def _may_square(layout: Layout) -> bool:
+    return layout.stiff and len(layout.lane) <= _WIDEST_SQUARED
+
+
+def _squaring_pays(layout: Layout) -> Array:
+    return layout.reach > 4.0 * len(layout.lane) * layout.largest + 4 * LEG
+
+
+def _along_gap(vector: Array, layout: Layout) -> Array:
+    """[slot, j, batch] the vector at the j-th state of each slot's gap, and 0 past its end."""
+    slots = layout.first[:, None] + jnp.arange(len(vector))
+    inside = jnp.minimum(slots, len(vector) - 1)
+    within = (slots == inside) & (take(layout.lane, inside) == layout.lane[:, None])
+    return jnp.where(within[..., None], take(vector, inside), 0.0)
+
+
+def _blocks(matrix: Sparse, layout: Layout) -> Array:
+    """[slot, j, batch] a block-diagonal matrix; j counts from the first slot of the gap."""
+    j = jnp.arange(len(layout.lane))
+    blocks = ((j - layout.first)[:, None] == j)[..., None] * matrix.diagonal[:, None]
+    hits = (matrix.other - layout.first)[..., None] == j
+    return blocks + (hits[..., None] * matrix.weight[:, :, None]).sum(0)
+
+
+def _exponential(blocks: Array, layout: Layout) -> tuple[Array, Array]:
+    """exp of each block by scaling and squaring, rescaled, and [lane, batch] the log scale."""
+    j = jnp.arange(len(blocks))
+    identity = ((j - layout.first)[:, None] == j)[..., None] * jnp.ones_like(blocks)
+    squarings = jnp.ceil(jnp.log2(2 * layout.reach + 8 * layout.depth + 1)).astype(int)
+    small = blocks * 2.0**-squarings
+
+    def product(left: Array, right: Array) -> Array:
+        def add(k: Array, total: Array) -> Array:
+            rows = jnp.minimum(layout.first + k, len(blocks) - 1)
+            return total + left[:, k, None] * take(right, rows)
+
+        return lax.fori_loop(0, layout.largest, add, jnp.zeros_like(left))
+
+    def advance(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, log_scale = carry
+        summing = i < _SQUARING_TERMS
+        power = product(jnp.where(summing, small / (_SQUARING_TERMS - i), power), power)
+        total = jnp.where(summing, 1.0, lax.stop_gradient(layout.total(power.sum(1))))
+        total = jnp.where(total > 0, total, 1.0)
+        power = power / take(total, layout.lane)[:, None] + summing * identity
+        return power, 2 * log_scale + jnp.log(total)
+
+    blank = jnp.zeros((layout.lanes, blocks.shape[-1]))
+    return lax.fori_loop(0, _SQUARING_TERMS + squarings, advance, (identity, blank))

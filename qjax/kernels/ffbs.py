@@ -1,0 +1,76 @@
+"""Forward filtering and backward sampling over clamped frames: the paper's Algorithm 2.
+
+A *frame* is a run of nodes that starts and ends in a single state. Frames lie end to end in
+*lanes*. Each node points at a table of the edges into each of its states: entry
+`table + state * degree + d` holds the d-th edge's source, weight and label.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax.kernels.crossing import take
+from qjax.lattice.lanes import FAILED, OPEN, Nodes
+
+
+class Tables(NamedTuple):
+    """A padded edge has weight 0. `label` is None where the clamps are already in the tables."""
+
+    source: Array  # [entry], or [chain, entry]
+    weight: Array  # [chain, entry]
+    label: Array | None  # [entry]
+
+
+def sample_lane(tables: Tables, nodes: Nodes, states: int, degree: int) -> Array:
+    """[node] the edge that a draw from the filter takes into each node, or FAILED.
+
+    A padded node points at a table with one edge, from state 0 to state 0.
+    """
+
+    def flow(node: Nodes, entry: Array, alpha: Array) -> Array:
+        """The mass that comes along the edges at these entries. A clamp admits one label."""
+        mass = take(tables.weight, entry) * take(alpha, take(tables.source, entry))
+        if tables.label is None:
+            return mass
+        return jnp.where((node.clamp == OPEN) | (node.clamp == take(tables.label, entry)), mass, 0)
+
+    def forward(alpha: Array, node: Nodes) -> tuple[Array, Array]:
+        state = jnp.arange(states, dtype=jnp.int32)
+        first = node.table + jnp.minimum(state, node.size - 1) * degree
+        new = sum(
+            (flow(node, first + d, alpha) for d in range(1, degree)), flow(node, first, alpha)
+        )
+        # Padded states repeat the last real one: they move no maximum, and no edge reads them.
+        top = new.max()
+        return jnp.where((node.size == 1) | ~(top > 0), node.size == 1, new / top), alpha
+
+    def backward(state: Array, inputs: tuple[Nodes, Array]) -> tuple[Array, Array]:
+        node, alpha = inputs
+        first = node.table + jnp.minimum(state, node.size - 1) * degree
+        running = [flow(node, first, alpha)]
+        for d in range(1, degree):
+            running.append(running[-1] + flow(node, first + d, alpha))
+        choice = sum((mass < node.uniform * running[-1] for mass in running[:-1]), jnp.int32(0))
+        return take(tables.source, first + choice), jnp.where(running[-1] > 0, choice, FAILED)
+
+    _, alphas = lax.scan(forward, jnp.ones(states), nodes)
+    return lax.scan(backward, jnp.int32(0), (nodes, alphas), reverse=True)[1]
+
+
+@partial(jax.jit, static_argnames="shapes")
+def sample_frames(
+    tables: Tables, buckets: tuple[Nodes, ...], shapes: tuple[tuple[int, int], ...]
+) -> list[Array]:
+    """`sample_lane` over lanes and chains, for buckets of [node, chain, lane] arrays.
+
+    `shapes` gives each bucket's capacity for states and its degree.
+    """
+    by_chain = Tables(0 if tables.source.ndim == 2 else None, 0, None)  # type: ignore[arg-type]
+    choices = []
+    for nodes, (states, degree) in zip(buckets, shapes, strict=True):
+        lanes = jax.vmap(partial(sample_lane, states=states, degree=degree), (None, 1), 1)
+        choices.append(jax.vmap(lanes, (by_chain, 1), 1)(tables, nodes))
+    return choices

@@ -1,0 +1,181 @@
+"""The exact log-likelihood of a packed lattice, and its gradient, for a batch of parameters.
+
+The loops run for as long as the parameters require, which reverse-mode differentiation cannot
+follow. So the gradient is the forward-backward algorithm, written out.
+
+`stiff=False` halves the time to compile. The result is the same, but its cost then grows in
+proportion to the fastest rate times the longest gap.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax.kernels.crossing import Layout, Sparse, cross, cross_back, scratch, take
+from qjax.lattice.rows import Links, Packed, Rows
+from qjax.lattice.values import Recipe
+
+
+def cook(recipe: Recipe, theta: Array) -> Array:
+    """[value, batch] from theta as [batch, group, parameter]."""
+    extended = jnp.concatenate([theta, 1 - theta, jnp.ones_like(theta[..., :1])], axis=-1)
+    entries = extended.reshape(len(theta), -1).T
+    first, second, third = (entries[recipe.factors[:, i]] for i in range(3))
+    parts = recipe.scale[:, None] * first * second * third
+    return jax.ops.segment_sum(parts, recipe.value, len(recipe.value), indices_are_sorted=True)
+
+
+def total(packed: Packed, values: Array, *, stiff: bool = True) -> Array:
+    """[batch] the log-likelihood, without the term of the arrival rates."""
+    return _sweep(packed, values, stiff, _settled_total(packed, values))[0]
+
+
+def by_stretch(packed: Packed, values: Array, *, stiff: bool = True) -> Array:
+    """[stretch, batch] the same for each stretch."""
+    settled = packed.settled
+    each = jnp.log(values[settled.weight]) - values[settled.load] * settled.length[:, None]
+    each = jax.ops.segment_sum(each, settled.stretch, len(packed.constant))
+    return _sweep(packed, values, stiff, each + packed.constant[:, None])[0]
+
+
+def gradient(
+    packed: Packed, values: Array, weights: Array | None = None, *, stiff: bool = True
+) -> tuple[Array, Array]:
+    """`total`, and [value, batch] the gradient of the sum of the stretches.
+
+    `weights`, as [stretch, batch], make that a weighted sum.
+    """
+    settled = packed.settled
+    counts, exposure = settled.counts[:, None], settled.exposure[:, None]
+    if weights is not None:
+        each = jnp.where(settled.stretch[:, None] >= 0, weights[settled.stretch], 0.0)
+        counts = jax.ops.segment_sum(each, settled.weight, len(values))
+        exposure = jax.ops.segment_sum(each * settled.length[:, None], settled.load, len(values))
+    slope = counts / jnp.where(values > 0, values, 1.0) - exposure
+    return _sweep(packed, values, stiff, _settled_total(packed, values), slope, weights)
+
+
+def _settled_total(packed: Packed, values: Array) -> Array:
+    counts, exposure = packed.settled.counts[:, None], packed.settled.exposure[:, None]
+    each = counts * jnp.log(jnp.where(counts > 0, values, 1.0)) - exposure * values
+    return each.sum(0) + packed.constant.sum()
+
+
+def _sweep(
+    packed: Packed,
+    values: Array,
+    stiff: bool,
+    result: Array,
+    slope: Array | None = None,
+    weights: Array | None = None,
+) -> tuple[Array, Any]:
+    """Add every row's log-likelihood to `result` and, if given, its gradient to `slope`."""
+    batch = values.shape[1]
+    buffer = jnp.ones((len(packed.buffer), batch))
+
+    def forward(_: int, row: Rows, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        buffer, result = carry
+        matrix, layout, decay = _matrix(row, values, stiff)
+        vector, log_scale = cross(matrix, layout, _opened(row.opening, values, buffer))
+        gained = jnp.where(row.stretch[:, None] >= 0, log_scale - decay, 0.0)
+        result = result + gained.sum(0) if result.ndim == 1 else result.at[row.stretch].add(gained)
+        return lax.dynamic_update_slice_in_dim(buffer, vector, row.offset, 0), result
+
+    def one_batch(
+        index: Array, carry: tuple[Array, Array, Any, Any]
+    ) -> tuple[Array, Array, Any, Any]:
+        buffer, result, slope, stores = carry
+        buffer, result = _each_row(packed, index, forward, (buffer, result), backwards=False)
+        if slope is None:
+            return buffer, result, None, None
+
+        def backward(shape: int, row: Rows, carry: tuple[Array, Array, list[Array]]) -> Any:
+            pulls, slope, stores = carry
+            pulls, slope, store = _pull_back(
+                row, values, stiff, weights, buffer, pulls, slope, stores[shape]
+            )
+            return pulls, slope, [*stores[:shape], store, *stores[shape + 1 :]]
+
+        start = jnp.zeros_like(buffer), slope, stores
+        return buffer, result, *_each_row(packed, index, backward, start, backwards=True)[1:]
+
+    stores = None
+    if slope is not None:
+        stores = [scratch(len(packed.series), rows.lane.shape[1], batch) for rows in packed.shapes]
+    return lax.fori_loop(0, packed.batches, one_batch, (buffer, result, slope, stores))[1:3]
+
+
+def _each_row(
+    packed: Packed,
+    batch: Array,
+    visit: Callable[[int, Rows, Any], Any],
+    carry: Any,
+    backwards: bool,
+) -> Any:
+    first, end = packed.batch_rounds[batch], packed.batch_rounds[batch + 1]
+
+    def one_round(i: Array, carry: Any) -> Any:
+        index = first + end - 1 - i if backwards else i
+        for shape, rows in enumerate(packed.shapes):
+
+            def one_row(r: Array, carry: Any, shape: int = shape, rows: Rows = rows) -> Any:
+                return visit(shape, jax.tree.map(lambda array: array[r], rows), carry)
+
+            bounds = packed.round_rows[index, shape], packed.round_rows[index + 1, shape]
+            carry = lax.fori_loop(*bounds, one_row, carry)
+        return carry
+
+    return lax.fori_loop(first, end, one_round, carry)
+
+
+def _opened(opening: Any, values: Array, buffer: Array) -> Array:
+    """The vector at the start of a row's gaps."""
+    return (take(values, opening.value) * take(buffer, opening.other)).sum(0)
+
+
+def _matrix(row: Any, values: Array, stiff: bool) -> tuple[Sparse, Layout, Array]:
+    """A row's M, its layout, and [lane, batch] Omega t."""
+    lanes = len(row.stretch)
+    decay = take(values, row.load) * row.length[:, None]
+    top = jax.ops.segment_max(
+        lax.stop_gradient(decay), row.lane, lanes, indices_are_sorted=True, mode="promise_in_bounds"
+    )
+    ceiling = take(top, row.lane)
+    diagonal = ceiling - decay
+    reach = lax.stop_gradient(jnp.where(row.loops[:, None], ceiling, diagonal))
+    reach = jnp.where(jnp.isfinite(reach), reach, 0.0).max()  # Its result is NaN in any case.
+    layout = Layout(row.lane, row.first, lanes, stiff, row.depth, row.largest, reach)
+    return _sparse(diagonal, row.incoming, row, values), layout, top
+
+
+def _sparse(diagonal: Array, links: Links, row: Any, values: Array) -> Sparse:
+    weight = take(values, jnp.asarray(links.value)) * row.length[:, None]
+    return Sparse(diagonal, weight, jnp.asarray(links.other))
+
+
+def _pull_back(
+    row: Any,
+    values: Array,
+    stiff: bool,
+    weights: Array | None,
+    buffer: Array,
+    pulls: Array,
+    slope: Array,
+    store: Array,
+) -> tuple[Array, Array, Array]:
+    """Pass the derivative by a row's vector on to its values and to the rows before it."""
+    matrix, layout, _ = _matrix(row, values, stiff)
+    transpose = _sparse(matrix.diagonal, row.outgoing, row, values)
+    own = 1.0 if weights is None else weights[take(row.stretch, row.lane)]
+    later = lax.dynamic_slice_in_dim(pulls, row.offset, len(row.lane))
+    pull = jnp.where(row.closes[:, None], own, later)
+    start = _opened(row.opening, values, buffer)
+    back, by_entry, store = cross_back(matrix, transpose, layout, start, pull, store)
+    by_entry *= row.length[:, None]
+    index = jnp.concatenate([row.load[None], row.incoming.value, row.opening.value])
+    change = jnp.concatenate([-by_entry[:1], by_entry[1:], back * take(buffer, row.opening.other)])
+    pulls = pulls.at[row.opening.other].add(back * take(values, row.opening.value))
+    return pulls, slope.at[index].add(change), store

@@ -1,0 +1,219 @@
+"""The lattice: in each gap, the states and moves that lie on some path through the whole log."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from qjax.lattice import explore as walk
+from qjax.lattice.moves import MOVE
+from qjax.lattice.pruning import make_pruner
+from qjax.lattice.world import Setting
+
+_LAYER_CELLS = 1 << 25  # The most slots in the states of one gap, which bounds the scratch space.
+_GAPS_IN_A_JOB = 4096
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The gaps of the busy periods that fit the budget. It does not depend on the parameters.
+
+    A *stretch* is a run of gaps up to and including one with a single state. Stretches are
+    independent given the parameters. States and edges are stored gap by gap, opening edges first.
+    """
+
+    setting: Setting
+    gaps: np.ndarray  # of explore.GAP
+    state_load: np.ndarray
+    edges: np.ndarray  # of explore.EDGE
+    load_entries: np.ndarray  # of explore.LOAD, sorted by load
+    outcomes: np.ndarray  # [period, (fate, gap, *blame)]
+
+    @property
+    def crowded(self) -> np.ndarray:
+        """The log's busy periods that were over the budget."""
+        return self.setting.timeline.periods[self.outcomes[:, 0] == walk.CROWDED]
+
+    @property
+    def largest(self) -> int:
+        """The most states in one gap."""
+        return int(self.gaps["states"].max(initial=0))
+
+    @cached_property
+    def load_count(self) -> int:
+        return int(self.load_entries["load"].max(initial=0)) + 1
+
+    @cached_property
+    def gap_states(self) -> np.ndarray:
+        """[gap + 1] where its states start."""
+        return offsets(self.gaps["states"])
+
+    @cached_property
+    def gap_edges(self) -> np.ndarray:
+        """[gap + 1] where its edges start."""
+        return offsets(self.gaps["opening"] + self.gaps["inner"])
+
+    @cached_property
+    def edge_gap(self) -> np.ndarray:
+        return owners(self.gap_edges)
+
+    @cached_property
+    def edge_is_inner(self) -> np.ndarray:
+        inner_from = self.gap_edges[:-1] + self.gaps["opening"]
+        return np.arange(len(self.edges)) >= inner_from[self.edge_gap]
+
+    @cached_property
+    def stretch_gaps(self) -> np.ndarray:
+        """[stretch + 1] where its gaps start."""
+        return np.concatenate([[0], np.flatnonzero(self.gaps["states"] == 1) + 1])
+
+    @cached_property
+    def gap_stretch(self) -> np.ndarray:
+        return owners(self.stretch_gaps)
+
+    @cached_property
+    def gap_period(self) -> np.ndarray:
+        """[gap] its busy period, counted within the timeline."""
+        return owners(self.setting.timeline.period_gaps)[self.gaps["origin"]]
+
+    @cached_property
+    def gap_realization(self) -> np.ndarray:
+        return self.setting.timeline.gap_realization[self.gaps["origin"]]
+
+    @cached_property
+    def settled(self) -> np.ndarray:
+        """[gap] whether it is a stretch by itself in which nothing is hidden: a closed form."""
+        single = self.gaps["states"] == 1
+        return single & np.roll(single, 1) & (self.gaps["opening"] == 1) & (self.gaps["inner"] == 0)
+
+    @cached_property
+    def gap_depth(self) -> np.ndarray:
+        """[gap] the most moves needed to get from one of its states to another.
+
+        Where moves cycle, it is the number for every task to pass every place that it can reach,
+        and to take its steps of a tick.
+        """
+        network, world, timeline = self.setting.network, self.setting.world, self.setting.timeline
+        if (self.gaps["depth"] >= 0).all():
+            return self.gaps["depth"]
+        tour = max(len(network.reachable(c)) for c in range(len(network.classes)))
+        origin = self.gaps["origin"]
+        steps = np.rint(world.gap_boost[origin, 0] * self.gaps["length"]).astype(np.int64)
+        bound = (timeline.gap_crowd[origin] + steps) * (tour + 1)
+        cycling = np.minimum(bound, self.gaps["states"] - 1)
+        return np.where(self.gaps["depth"] >= 0, self.gaps["depth"], cycling)
+
+    def loads(self, theta: np.ndarray) -> np.ndarray:
+        """[load] the whole service rate of the states that have it."""
+        entries = self.load_entries
+        rates = entries["share"] * theta[entries["rate"]]
+        return np.bincount(entries["load"], rates, self.load_count).astype(float)
+
+
+def offsets(counts: np.ndarray) -> np.ndarray:
+    """Where each of several runs starts, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def owners(starts: np.ndarray) -> np.ndarray:
+    """The run of each element: the inverse of `offsets`."""
+    return np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def build_lattice(setting: Setting, max_states: int, *, prune: bool = True) -> Lattice:
+    """Build every busy period whose gaps keep at most `max_states` states, on all cores."""
+    period_gaps = setting.timeline.period_gaps.astype(np.int64)
+    explored = min(max(8 * max_states, 2048), max_states + 300_000, _LAYER_CELLS // setting.width)
+    budget = walk.Budget(int(max_states), int(explored), int(min(1000 * explored, 40_000_000)))
+    outcomes = np.zeros((len(period_gaps) - 1, 6), np.int64)
+    # The jobs depend on the log alone, so that no result depends on the number of cores.
+    size = max(min(_GAPS_IN_A_JOB, period_gaps[-1] // 4 + 256), period_gaps[-1] // 64)
+    cuts = np.searchsorted(period_gaps, np.arange(size, period_gaps[-1], size))
+    jobs = list(pairwise([0, *np.unique(cuts).tolist(), len(outcomes)]))
+    with ThreadPoolExecutor(cores()) as pool:
+        parts = list(pool.map(lambda job: _build(setting, budget, prune, outcomes, *job), jobs))
+    gaps, state_load, edges, entries, keys = zip(*parts, strict=True)
+
+    # Number the loads across the jobs, keeping only those of surviving states.
+    first = offsets(np.array([len(key) for key in keys]))
+    every_key = np.concatenate(keys)
+    every_load = np.concatenate([load + at for load, at in zip(state_load, first, strict=False)])
+    alive = np.union1d([0], np.flatnonzero(np.bincount(every_load))).astype(np.int64)
+    _, chosen, renamed = np.unique(every_key[alive], return_index=True, return_inverse=True)
+    number, kept = np.full(len(every_key), -1, np.int32), np.zeros(len(every_key), bool)
+    number[alive], kept[alive[chosen]] = renamed, True
+    for part, at in zip(entries, first, strict=False):
+        part["load"] += at
+    load_entries = np.concatenate(entries, dtype=walk.LOAD)
+    load_entries = load_entries[kept[load_entries["load"]]]
+    load_entries["load"] = number[load_entries["load"]]
+    return Lattice(
+        setting,
+        np.concatenate(gaps, dtype=walk.GAP),
+        number[every_load],
+        np.concatenate(edges, dtype=walk.EDGE),
+        load_entries[np.argsort(load_entries["load"], kind="stable")],
+        outcomes,
+    )
+
+
+def _build(
+    setting: Setting, budget: walk.Budget, prune: bool, outcomes: np.ndarray, period: int, stop: int
+) -> tuple[np.ndarray, ...]:
+    """One job's gaps, states, edges, load entries, and the hash of each load."""
+    period_gaps = setting.timeline.period_gaps.astype(np.int64)
+    room = 8 * int(period_gaps[stop] - period_gaps[period]) + 4096
+    types = walk.GAP, np.dtype(np.int32), walk.EDGE, walk.LOAD
+    arrays = [np.empty(room, dtype) for dtype in types] + [np.zeros((4096, 2), np.int64)]
+    used, layer, pruner = np.array([0, 0, 0, 0, 1]), min(1024, budget.explored), make_pruner(prune)
+    while True:
+        desk = walk.Desk(
+            layers=np.empty((2, layer, setting.width), np.int64),
+            buckets=np.zeros((4 << layer.bit_length(), 2), np.int64),
+            visit=np.zeros(1, np.int64),
+            moves=np.empty(setting.most_moves, MOVE),
+            base=np.empty(setting.width, np.int64),
+            marks=np.empty(len(arrays[walk.STATES]), np.int32),
+            counts=np.empty(layer, np.int32),
+        )
+        store = walk.Store._make([*arrays, used])
+        period, full = walk.explore(
+            setting.world, pruner, store, desk, budget, period_gaps, outcomes, period, stop
+        )
+        if full < 0:
+            break
+        if full == walk.LAYER:
+            layer = min(8 * layer, budget.explored + setting.most_moves + 1)
+        elif full == walk.LOADS:
+            arrays[full] = _rehash(arrays[full])
+        else:
+            larger = np.empty(4 * len(arrays[full]), arrays[full].dtype)
+            larger[: used[full]] = arrays[full][: used[full]]
+            arrays[full] = larger
+    table = arrays[walk.LOADS]
+    keys = np.zeros(used[walk.LOADS], np.int64)
+    keys[table[:, 1]] = table[:, 0]
+    return *(array[:count].copy() for array, count in zip(arrays[:4], used, strict=False)), keys
+
+
+def _rehash(table: np.ndarray) -> np.ndarray:
+    """The table of loads, eight times as large."""
+    larger = np.zeros((8 * len(table), 2), np.int64)
+    rows = table[table[:, 0] != 0]
+    bucket = rows[:, 0] >> 1
+    while len(rows):
+        bucket &= len(larger) - 1
+        free = larger[bucket, 0] == 0
+        larger[bucket[free], 0] = rows[free, 0]
+        landed = larger[bucket, 0] == rows[:, 0]
+        larger[bucket[landed], 1] = rows[landed, 1]
+        rows, bucket = rows[~landed], bucket[~landed] + 1
+    return larger

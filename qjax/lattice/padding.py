@@ -1,0 +1,31 @@
+"""Rounding shapes up, so that logs of a similar size share their compilations."""
+
+import numpy as np
+
+
+def power_of_two(size: int, least: int = 1) -> int:
+    """The first power of two that is at least `size` and `least`."""
+    return 1 << (max(int(size), least) - 1).bit_length()
+
+
+def round_up(size: int, least: int = 1) -> int:
+    """The first of 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, ... that is at least `size` and `least`."""
+    size = max(int(size), least)
+    step = max(power_of_two(size) // 8, 1)
+    return -(-size // step) * step
+
+
+def padded(array: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
+    """An array whose first axis is filled up to `size`."""
+    extra = np.full((size - len(array), *array.shape[1:]), fill, array.dtype)
+    return np.concatenate([array, extra])
+
+
+def ranks(keys: np.ndarray) -> np.ndarray:
+    """For each key, how many equal keys come before it."""
+    order = np.argsort(keys, kind="stable")
+    ordered, position = keys[order], np.arange(len(keys))
+    fresh = np.concatenate([[True], ordered[1:] != ordered[:-1]])[: len(keys)]
+    rank = np.empty(len(keys), np.int32)
+    rank[order] = position - np.maximum.accumulate(np.where(fresh, position, 0))
+    return rank

@@ -1,0 +1,194 @@
+"""Finding a path through a crowded busy period without building its lattice.
+
+The search is depth first. It takes the log's next step whenever it can, and otherwise serves the
+task with the earliest deadline, where a task in service inherits the deadlines of those waiting
+for it. Each chain also makes early moves of its own at random, so that chains start far apart.
+When the search stalls, it backs up by a random distance and tries other choices.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.chance import scramble, uniform
+from qjax.compiled import compiled, helper, inlined
+from qjax.lattice.moves import (
+    MOVE,
+    apply_move,
+    copy_state,
+    enter_gap,
+    hash_state,
+    line_of,
+    list_moves,
+    place_of,
+    serving,
+    station_of,
+    step_of,
+)
+from qjax.lattice.pruning import Pruner, is_viable, make_pruner
+from qjax.lattice.replay import RECORD
+from qjax.lattice.world import NO_MOVE, Setting, World
+
+_FULL, _EXHAUSTED, _STALLED = -1, -2, -3
+_PATIENCE = 400  # expansions without progress before backing up
+_ATTEMPTS = 240
+
+
+class DeadEnd(Exception):
+    """No path was found. `proven` says that none exists; `blame` is the pruner's."""
+
+    def __init__(self, gap: int, blame: np.ndarray, proven: bool) -> None:
+        self.gap, self.blame, self.proven = gap, blame, proven
+
+
+class _Stack(NamedTuple):
+    """Level k holds the state after k moves."""
+
+    states: np.ndarray
+    records: np.ndarray  # the move that led to it
+    tried: np.ndarray  # the priority of the last move tried from it
+    salts: np.ndarray  # what shuffles its moves
+    seen: np.ndarray  # hashes of the states met; forgetting one only costs time
+    moves: np.ndarray
+    eagerness: np.ndarray  # [station]
+    deepest: np.ndarray
+
+
+def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
+    """A path through all of a setting's busy periods, as records. Raises `DeadEnd`."""
+    world, period_gaps = setting.world, setting.timeline.period_gaps.tolist()
+    chance = np.random.default_rng(rng[0])
+    eagerness, pruner = chance.uniform(size=world.lines.shape[1]) ** 2, make_pruner()
+    room, period, parts = 1024, 0, [np.empty(0, RECORD)]
+    while period < len(period_gaps) - 1:
+        stack = _Stack(
+            np.empty((room, setting.width), np.int64),
+            np.empty(room, RECORD),
+            np.empty(room),
+            np.empty(room, np.int64),
+            np.zeros(1 << 18, np.int64),
+            np.empty(setting.most_moves, MOVE),
+            eagerness,
+            np.zeros(1, np.int64),
+        )
+        while period < len(period_gaps) - 1:
+            found = _search(world, pruner, stack, rng, period_gaps[period], period_gaps[period + 1])
+            if found == _FULL:
+                room *= 4
+                break
+            if found < 0:
+                raise DeadEnd(int(stack.deepest[0]) + 1, pruner.blame, found == _EXHAUSTED)
+            parts.append(stack.records[1 : found + 1].copy())
+            period += 1
+    path = np.concatenate(parts, dtype=RECORD)
+    inner = np.flatnonzero(np.diff(path["gap"], prepend=-1) == 0)
+    gap, share = path["gap"][inner], chance.uniform(size=len(inner))
+    path["offset"] = 0.0
+    path["offset"][inner] = share[np.lexsort((share, gap))] * world.gap_length[gap]
+    return path
+
+
+@compiled
+def _search(
+    world: World, pruner: Pruner, stack: _Stack, rng: np.ndarray, first: int, end: int
+) -> int:
+    """The number of moves on a path through these gaps, or why none was found."""
+    level = stalled = attempts = 0
+    stack.states[0, 0], stack.records[0]["gap"] = 0, first - 1
+    stack.deepest[0], pruner.blame[0] = first - 1, -1
+    epoch = stack.salts[0] = int(uniform(rng) * 2.0**52)
+    stack.tried[0] = -2.0
+    while stack.records[level]["gap"] < end - 1:
+        if level + 1 == len(stack.states):
+            return _FULL
+        stalled += 1
+        if stalled > _PATIENCE * (1 + attempts // 8) + 20 * stack.states[level, 0]:
+            stalled, attempts = 0, attempts + 1
+            if attempts > _ATTEMPTS:
+                return _STALLED
+            back = 2.0 ** (uniform(rng) * min(2 + attempts / 3, 11))
+            while level > 0 and stack.records[level - 1]["gap"] >= stack.deepest[0] - back:
+                level -= 1
+            epoch = stack.salts[level] = int(uniform(rng) * 2.0**52)
+            stack.tried[level] = -2.0
+            for station in range(len(stack.eagerness)):
+                stack.eagerness[station] = uniform(rng) ** 2
+        position = _next_move(world, stack, level, level > 0)
+        if position < 0:
+            level -= 1
+            if level < 0:
+                return _EXHAUSTED
+            continue
+        gap, state = stack.records[level + 1]["gap"], stack.states[level + 1]
+        key = np.int64(scramble(np.uint64(hash_state(state) ^ epoch) + np.uint64(gap)))
+        if stack.seen[key & (len(stack.seen) - 1)] == key:
+            continue
+        stack.seen[key & (len(stack.seen) - 1)] = key
+        if is_viable(world, pruner, np.int64(gap), state, position):
+            level += 1
+            stack.tried[level], stack.salts[level] = -2.0, int(uniform(rng) * 2.0**52)
+            if gap > stack.deepest[0]:
+                stack.deepest[0], stalled, attempts = gap, 0, attempts * 7 // 8
+            elif gap > stack.records[level - 1]["gap"]:
+                stalled = max(stalled - 2, 0)
+    return level
+
+
+@helper
+def _next_move(world: World, stack: _Stack, level: int, started: bool) -> int:
+    """Make the best untried move into the next level. Returns the mover's position, or -1."""
+    here, state, record = stack.states[level], stack.states[level + 1], stack.records[level + 1]
+    gap, salt, moves = np.int64(stack.records[level]["gap"]), stack.salts[level], stack.moves
+    best, position = np.inf, 0
+    for opening in range(0 if started and world.gap_length[gap] > 0 else 1, 2):
+        copy_state(here, state)
+        if opening and not enter_gap(world, gap + 1, state):
+            continue
+        passing = opening and world.gap_step[gap + 1] < 0
+        count = 1 if passing else list_moves(world, gap + opening, state, opening == 1, moves)
+        for m in range(count):
+            priority = _noise(salt, 2 * m + opening)
+            if not opening:
+                priority = _priority(world, stack, gap, here, moves[m], salt, priority)
+            if stack.tried[level] < priority < best:
+                best, record["gap"] = priority, gap + opening
+                position = 0 if passing else moves[m]["position"]
+                record["term"] = NO_MOVE if passing else moves[m]["term"]
+                record["option"] = 0 if passing else moves[m]["option"]
+    if best == np.inf:
+        return -1
+    stack.tried[level], record["step"] = best, -1
+    copy_state(here, state)
+    if record["gap"] > gap:
+        enter_gap(world, gap + 1, state)
+    if position == 0:
+        return 0
+    record["step"] = step_of(state[position])
+    return apply_move(world, record["gap"], state, position, record["term"], record["option"])
+
+
+@inlined
+def _noise(salt: int, index: int) -> float:
+    return float(scramble(np.uint64(salt + index)) >> np.uint64(12)) * 2.0**-52
+
+
+@inlined
+def _priority(
+    world: World, stack: _Stack, gap: int, state: np.ndarray, move: np.void, salt: int, noise: float
+) -> float:
+    """Below 0 for a move made early by chance; above 1, by deadline, for any other."""
+    slot = state[move["position"]]
+    step, station = step_of(slot), station_of(slot)
+    lucky = station_of(state[1 + int(_noise(salt, -1) * state[0])]) == station
+    if lucky and _noise(salt, -2) < 0.7 * stack.eagerness[station]:
+        return -noise
+    first, end = line_of(state, station)
+    deadline = world.step_gap[step]
+    for waiter in range(first + serving(world, gap, station, end - first)[0], end):
+        deadline = min(deadline, world.step_gap[step_of(state[waiter])])
+    future, target = world.step_future[step], world.route_target[move["term"] >> 1]
+    nearer = (
+        move["term"] & 1 or world.distance[future, target] < world.distance[future, place_of(slot)]
+    )
+    own = min(world.step_gap[step] - deadline, 1000)
+    return 1 + min(deadline - gap, 10**6) + 0.4 * (not nearer) + 0.3 * own / (own + 1) + 0.2 * noise

@@ -6,7 +6,7 @@ _CONTINUOUS = 1e-6  # the tick of a clock that shows none, as a share of the mea
 _MOST_TICKS = 100_000  # in the smallest gap; any finer clock counts as continuous
 _ODDS = 1e4  # against a divisor that fits by chance
 _TRIED = 200
-_PIECES = 50  # of a range of ticks that is too wide for any gap to refute
+_MOST_RANGES = 20_000  # of ticks, past which none is halved
 
 
 def neighbours(run: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,19 +41,25 @@ def last_digit(values: np.ndarray) -> float:
     return 0.0
 
 
-def infer_tick(earlier: np.ndarray, later: np.ndarray, digit: float, origin: float) -> float:
+def infer_tick(
+    earlier: np.ndarray, later: np.ndarray, digit: float, origin: float, *, seconds: bool = False
+) -> float:
     """The largest step of which every gap between two stamps is a multiple, give or take the
-    rounding of the stamps. `digit` is their `last_digit`, and `origin` the largest taken off."""
+    rounding of the stamps. `digit` is their `last_digit`, and `origin` the largest taken off.
+    `seconds` says that they come from a clock, which may count whole minutes."""
     gaps = later - earlier
     if not len(gaps):
         return digit or 1e-9
     smallest, noise = float(gaps.min()), _noise(earlier, later).max()
-    if gaps.max() - smallest <= 2 * noise:
-        return smallest
     if digit and noise < digit / 4:
         common = int(np.gcd.reduce(np.rint(gaps / digit).astype(np.int64)))
         if common > 1:
+            # A few gaps share a factor by chance, and one gap is a multiple of itself.
+            if (len(gaps) - 1) * np.log(common) < np.log(_ODDS):
+                common = _round_factor(common, seconds and digit == 1)
             return min(common * digit, smallest)
+    if len(gaps) > 2 and gaps.max() - smallest <= 2 * noise:
+        return smallest
     # Hours written to six decimals count seconds, not millionths of an hour. Spans from a
     # realization's first stamp add to the evidence.
     first = np.flatnonzero(np.r_[True, earlier[1:] != later[:-1]])
@@ -67,6 +73,12 @@ def infer_tick(earlier: np.ndarray, later: np.ndarray, digit: float, origin: flo
     )
     tick = _divisor(later - earlier, error) or digit or _CONTINUOUS * float(gaps.mean())
     return min(tick, smallest)
+
+
+def _round_factor(number: int, seconds: bool) -> int:
+    """The largest power of ten, or else of a clock's units, that divides a number."""
+    units = (1, 60, 3600, 86_400) if seconds else (10**power for power in range(19))
+    return max(unit for unit in units if number % unit == 0)
 
 
 def _noise(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
@@ -85,15 +97,28 @@ def _divisor(gaps: np.ndarray, error: np.ndarray) -> float | None:
     refute each range of ticks. The fewest that survive against the odds win."""
     gaps, first = np.unique(gaps, return_index=True)
     error = error[first]
+    fresh = np.r_[True, np.diff(gaps) > error[1:] / 2]  # Others repeat a gap, but for noise.
+    gaps, error = gaps[fresh], error[fresh]
     ticks = np.arange(1.0, min(_MOST_TICKS, gaps[0] / (2 * error[0]) + 1) + 1)
     low, high = (gaps[0] - error[0]) / ticks, (gaps[0] + error[0]) / ticks
-    pieces = _PIECES if error[0] > gaps[0] / 20 else 1
-    edges = np.linspace(high, low, pieces + 1, axis=1)
-    ticks, low, high = ticks.repeat(pieces), edges[:, 1:].ravel(), edges[:, :-1].ravel()
-    evidence, previous = np.full(len(ticks), -np.log(pieces)), ticks
+    evidence, previous = np.zeros(len(ticks)), ticks
     spread = np.linspace(0, len(gaps) - 1, _TRIED).astype(int)
     for index in np.union1d(np.arange(min(len(gaps), _TRIED)), spread)[1:]:
-        gap, middle = gaps[index], (low + high) / 2
+        gap = gaps[index]
+        # A range tells nothing once its width, times the ticks in a gap, fills what the rounding
+        # leaves of a tick. Its halves can, and each starts with half the odds.
+        while len(ticks) < _MOST_RANGES:
+            room = high - 2 * error[index]
+            wide = (room > high / 5) & (gap / high * (high - low) > room / 4)
+            if not wide.any():
+                break
+            upper = np.flatnonzero(wide) + np.arange(wide.sum())
+            ticks, low, high, evidence, previous = (
+                values.repeat(1 + wide)
+                for values in (ticks, low, high, evidence - wide * np.log(2), previous)
+            )
+            low[upper] = high[upper + 1] = (low[upper] + high[upper]) / 2
+        middle = (low + high) / 2
         count = np.maximum(np.rint(gap / middle), 1)
         chance = (2 * error[index] + count * (high - low)) / middle
         telling = chance < 1

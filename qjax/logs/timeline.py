@@ -141,7 +141,8 @@ def _tick(
         return min(stated, smallest)
     origin = float(np.abs(clock.origin).max()) if clock.kind == NUMBER else 0.0
     digit = last_digit(records.stamps.rest)
-    tick = min(infer_tick(since[earlier], since[later], digit, origin) / clock.unit, smallest)
+    tick = infer_tick(since[earlier], since[later], digit, origin, seconds=clock.kind != NUMBER)
+    tick = min(tick / clock.unit, smallest)
     by_chance = len(gaps) * tick / np.median(gaps) if len(gaps) >= 20 else np.inf
     if ties > min(200 * by_chance, 20 * by_chance + 10):
         findings.doubt(

@@ -77,3 +77,31 @@ def test_one_fine_stamp_among_coarse_ones_is_pointed_out():
     times[-1, 1] += 0.377
     with pytest.warns(QjaxWarning, match="ties, too many"):
         tick_of(times)
+
+
+@pytest.mark.parametrize(
+    ("rows", "tick"),
+    [
+        ("1,2.5\n2.5,4", 0.1),
+        ("1.5,3.7\n1.5,3.7", 0.1),
+        ("0,7\n7,14", 1),
+        ("1,1\n100,100", 1),
+        ("200,900", 100),
+        ("09:00,09:07\n09:07,09:14", 60),
+        ("09:00:03,09:00:53", 1),
+        ("2024-03-14,2024-03-16", 86_400),
+    ],
+)
+def test_a_few_gaps_show_only_a_round_tick(read, rows, tick):
+    assert read(f"arrival,departure\n{rows}\n").tick == pytest.approx(tick)
+
+
+@pytest.mark.parametrize("size", [1, 2, 30, 3000])
+def test_full_precision_shows_no_clock_however_short_the_log(size):
+    times = np.cumsum(np.random.default_rng(size).exponential(1, 2 * size)).reshape(-1, 2)
+    assert tick_of(times) < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_tick_of_under_three_digits_is_found_and_cut_to_the_smallest_gap(seed):
+    assert tick_of(stamps(seed, 100, spacing=5) / 3600, "{:.4f}") == pytest.approx(2e-4)

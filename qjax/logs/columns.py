@@ -18,7 +18,7 @@ _OPTIONAL = {
 }
 # Only ever offered: a guess at a role that went wrong would give a wrong answer in silence.
 _LIKELY = {
-    "realization": r"reali[sz]|session|shift|replicat|^run\b|^day$|^date$",
+    "realization": r"reali[sz]|^(session|shift|replicat\w+|run|day)( ?(id|no|number))?$|^date$",
     "task": r"task|\bid$|customer|patient|job|ticket|request|case",
     "class": r"class|categor|^type$",
     "arrival": r"arriv|\bin$|enter|created|opened|received|start",
@@ -115,7 +115,7 @@ class Columns:
             key=lambda s: (len(marks[s] & found.keys()), sum(bool(guesses[r]) for r in marks[s])),
         )
         lacking = [role for role in _NEEDED[shape] if role not in found]
-        options = " ".join(_option(role, guesses[role] or "NAME") for role in lacking)
+        options = " ".join(column_option(role, guesses[role] or "NAME") for role in lacking)
         raise self.findings.error(
             f"no column is called {' or '.join(map(repr, lacking))}. {_headers(header)} A log "
             "needs arrival and departure (one row a task), or task, time and event (one row an "
@@ -153,10 +153,11 @@ class Columns:
             if role in roles and role not in positions and role not in self.given:
                 typos = [n for n in unused if difflib.get_close_matches(_key(n), [role], 1, 0.75)]
                 if name := typos[0] if typos else _guess(role, unused):
-                    say = self.findings.doubt if typos else self.findings.note
-                    say(
+                    # Runs that are read as one pile up on each other, and no later check tells.
+                    loud = bool(typos) or role == "realization"
+                    (self.findings.doubt if loud else self.findings.note)(
                         f"No column is read as {role}. If {quote(name)} is, add "
-                        f"{_option(role, name)}."
+                        f"{column_option(role, name)}{f'; if not, --column {role}=' * loud}."
                     )
 
 
@@ -179,8 +180,9 @@ def _guess(role: str, header: Sequence[str]) -> str | None:
     return next(iter(difflib.get_close_matches(role, header, n=1, cutoff=0.75)), None)
 
 
-def _option(role: str, name: str) -> str:
-    plain = re.fullmatch(r"[\w.-]+", name)
+def column_option(role: str, name: str) -> str:
+    """The option that maps a role, as a shell takes it."""
+    plain = re.fullmatch(r"[\w.-]*", name)
     return f"--column {role}={name}" if plain else f"--column {quote(f'{role}={name}')}"
 
 

@@ -45,6 +45,8 @@ def read_dates(dates: Sequence[str], order: str | None, matters: bool, findings:
         elif faulty < _MOST_FAULTY:
             days[index] = _numeric(parts, "ymd") if parts else _spelled(date, order)
             faulty += bool(np.isnan(days[index]))
+    if matters:
+        _check_years(dates, days, findings)
     if not local:
         return Days(days, "")
     readings = {o: np.array([_numeric(found[i], o) for i in local]) for o in ORDERS}
@@ -53,6 +55,21 @@ def read_dates(dates: Sequence[str], order: str | None, matters: bool, findings:
     findings.note(f"Its dates are read {ORDERS[order]}.")
     days[local] = readings[order]
     return Days(days, order)
+
+
+def _check_years(dates: Sequence[str], days: np.ndarray, findings: Findings) -> None:
+    """Dates such as `Mar 14` are put in a leap year, which must not decide any duration."""
+    bare = {
+        f"{_EPOCH + datetime.timedelta(day):%m-%d}": date
+        for date, day in zip(dates, days.tolist(), strict=True)
+        if np.isfinite(day) and re.fullmatch(r"\D*\d\d?\D*", date)
+    }
+    first, last = min(bare, default=""), max(bare, default="")
+    if (first < "02-29" < last and "02-29" not in bare) or (first < "02" and last > "12"):
+        raise findings.error(
+            f"its dates give no year, so the time between {quote(bare[first])} and "
+            f"{quote(bare[last])} is ambiguous. Add the year to each date."
+        )
 
 
 def _order(

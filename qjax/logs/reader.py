@@ -108,6 +108,8 @@ def _dependence(model: Model) -> dict[str, object]:
 
 def _build(records: Records, model: Model, options: Options, findings: Findings) -> Log:
     network = labels.network_for(records, model, findings)
+    for at in sorted(set(range(len(network.stations))) - {p.station for p in network.places}):
+        findings.note(f"No task can reach {quote(network.stations[at])}, so it has no rate.")
     task_class = labels.task_classes(records, network, findings)
     station = labels.event_stations(records, network, findings)
     servers = labels.server_counts(records, model, findings)

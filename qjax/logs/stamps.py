@@ -19,15 +19,18 @@ _CLOCK = (
     r"(?P<hour>\d{1,5}):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,:](?P<fraction>\d+))?"
     r" ?(?:(?P<half>[AaPp])\.? ?[Mm]\.?)? ?(?P<zone>.*)$"
 )
-_COMPACT = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])[T _]?([01]\d|2[0-3])([0-5]\d)([0-5]\d)"
+_COMPACT = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])[T _]?([01]\d|2[0-3])([0-5]\d)"
 _RESPELLINGS = (
-    (_COMPACT, r"\1-\2-\3 \4:\5:\6"),
+    (_COMPACT + r"([0-5]\d)", r"\1-\2-\3 \4:\5:\6"),
+    (_COMPACT + r"(\D|$)", r"\1-\2-\3 \4:\5\6"),
     (r"^(\w+ \w+ +\d+) (\d+:[\d:.]+(?: \w+)?) (\d{4})$", r"\1 \3 \2"),  # The year comes last.
-    (r"^(\S+ )(\d\d?)\.(\d\d)\.(\d\d)$", r"\1\2:\3:\4"),
+    (r"^(\S+ )(\d\d?)\.(\d\d)\.(\d\d)(\D|$)", r"\1\2:\3:\4\5"),
     (r"(^| )(\d\d?)(?:h|\.)(\d\d)( ?[AaPp][Mm])?$", r"\1\2:\3\4"),
     (r"(^| )(\d\d?)( ?[AaPp]\.?[Mm]\.?)$", r"\1\2:00\3"),
     (r"^([^:]*)$", r"\1 00:00"),  # A spreadsheet leaves out the time at midnight.
 )
+# Chinese, Japanese and Korean spreadsheets put the half of the day before the time.
+_HALVES = {"AM": "上午|午前|오전", "PM": "下午|午後|오후"}
 _SAMPLE = 2000
 
 
@@ -58,7 +61,7 @@ def read_stamps(
     numerals = matching(sample, NUMERAL) & ~matching(sample, r"^\d\d?\. ?\d\d?\. ?\d{2,4}( |$)")
     clocks = matching(sample, r"\d.*[:/ Th.-].*\d|\d ?[ap]\.?m") & ~numerals
     if numerals.sum() >= clocks.sum() and not (
-        len(sample) and matching(sample, _COMPACT + "$").all()
+        len(sample) and matching(sample, _COMPACT + r"([0-5]\d)?$").all()
     ):
         return Stamps(NUMBER, *read_numbers(cells, options.decimal, separator, findings))
     return _read_clock(cells, options, findings, runs)
@@ -69,6 +72,10 @@ def _read_clock(
 ) -> Stamps:
     if (quick := _read_iso(cells)) is not None:
         return quick
+    if not mask(pc.string_is_ascii(cells)).all():
+        for half, words in _HALVES.items():
+            cells = pc.replace_substring_regex(cells, rf" ?(?:{words}) ?([\d:.]+)", rf" \1 {half}")
+        cells = pc.utf8_ltrim_whitespace(cells)
     parts = pc.extract_regex(cells, _CLOCK)
     odd = ~mask(parts.is_valid()) | matching(_field(parts, "zone"), r"(^| )\d{4}$")
     if odd.any():

@@ -15,6 +15,7 @@ import numpy as np
 
 from qjax.logs import labels
 from qjax.logs.cells import natural
+from qjax.logs.columns import column_option
 from qjax.logs.findings import Findings, counted, quote
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
 from qjax.logs.options import Options
@@ -204,9 +205,7 @@ def _server_column(records: Records) -> tuple[str, np.ndarray] | None:
 
 
 def _option_lines(options: Options) -> Iterator[str]:
-    flags = [
-        f"--column {quote(f'{role}={name}')}" for role, name in (options.columns or {}).items()
-    ]
+    flags = [column_option(role, name) for role, name in (options.columns or {}).items()]
     for key, value in vars(options).items():
         if key != "columns" and value is not None:
             flags.append(f"--{key.replace('_', '-')} {quote(value)}")

@@ -251,23 +251,30 @@ def _without_furniture(table: Table, first: pa.Array, findings: Findings) -> Tab
     odd = np.flatnonzero(timeless & used)
     used[odd[matching(first.take(odd), _REMARK)]] = False
     repeated = np.zeros(len(used), bool)
-    for at in odd[np.all([filled(column.take(odd)) for column in times.values()], axis=0)][
-        :100_000
-    ]:
-        words = {role: column[at].as_py() for role, column in times.items()}
-        repeated[at] = all(fold(word) == fold(table.headers[r]) for r, word in words.items())
-        dashes = all(column[at].as_py() in ("", "-") for column in table.cells.values())
-        if at == 0 and (dashes or all(re.fullmatch(_UNIT, w.lower()) for w in words.values())):
-            used[at] = False
+    worded = odd[np.all([filled(column.take(odd)) for column in times.values()], axis=0)]
+    for at in worded[:100_000]:
+        repeated[at] = all(fold(times[r][at].as_py()) == fold(table.headers[r]) for r in times)
+    if len(odd) and odd[0] == 0 and _gives_units(table):
+        used[0] = False
     for at in np.flatnonzero(used)[::-1]:
         found = re.match(_FOOTER, first[at].as_py().lower())
         if not found or not (found[1] or timeless[at]):
+            break
+        # A word that begins other rows too is a name, such as the class "total".
+        if not timeless[at] and mask(pc.equal(first, first[at])).sum() > 1:
             break
         used[at] = False
     if repeated.any():
         findings.note(f"The header is repeated in {rows_named(table.rows[repeated])}.")
     _report_skipped(table.rows[filled(first) & ~used], findings)
     return table.take(used & ~repeated)
+
+
+def _gives_units(table: Table) -> bool:
+    """Whether the first row holds the units of the times, or only dashes for columns with none."""
+    words = {role: column[0].as_py().lower() for role, column in table.cells.items()}
+    units = (re.fullmatch(_UNIT, words[role]) for role in TIME_ROLES if role in words)
+    return all(units) or set(words.values()) <= {"", "-"}
 
 
 def _report_skipped(rows: np.ndarray, findings: Findings) -> None:

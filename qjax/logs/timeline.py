@@ -1,13 +1,13 @@
 """From stamps to times: zones, midnight, origins and the tick."""
 
-import zoneinfo
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from qjax.logs import remarks
 from qjax.logs.clock import Clock
-from qjax.logs.dates import DAY, offsets_at_local
+from qjax.logs.dates import DAY
 from qjax.logs.findings import Findings, counted, quote
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
 from qjax.logs.midnight import past_midnight
@@ -16,10 +16,7 @@ from qjax.logs.options import Options
 from qjax.logs.records import Records
 from qjax.logs.stamps import DATETIME, NUMBER, TIME_OF_DAY, Stamps, in_zone
 from qjax.logs.ticks import infer_tick, last_digit, neighbours, without_rounding_noise
-from qjax.logs.window import Window, extreme
-
-_SUMMER_TIME = ("Europe/Berlin", "Europe/London", "America/New_York", "Australia/Sydney")
-_EPOCHS = {"s": 1e9, "ms": 1e12, "microsecond": 1e15, "nanosecond": 1e18}
+from qjax.logs.window import Window
 
 
 class Timeline(NamedTuple):
@@ -59,10 +56,15 @@ def make_timeline(
     since = without_rounding_noise(run, since)
     tick = _tick(records, clock, since, options.tick, findings)
     if stamps.clock == NUMBER:
-        _remark_on_numbers(stamps, tick, unit, findings)
+        remarks.on_numbers(stamps, tick, unit, findings)
     else:
         kind = "date-times" if stamps.clock == DATETIME else "times of day"
         findings.note(f"Its times are {kind}, and rates are per {unit} (the model's time_unit).")
+    if stamps.clock == DATETIME:
+        remarks.on_long_stays(records, since, findings)
+        remarks.on_closed_hours(records, since, findings)
+    if records.stamps.clock != NUMBER:
+        remarks.on_twelve_hours(records, findings)
     return Timeline(clock, since / clock.unit, tick)
 
 
@@ -92,31 +94,8 @@ def _zoned(records: Records, stamps: Stamps, zone: str, findings: Findings) -> S
         findings.settle()
         findings.note("Its date-times have zones, so a change of the clocks is allowed for.")
     else:
-        _remark_on_wall_clock(records, stamps, findings)
+        remarks.on_wall_clock(records, stamps, findings)
     return stamps
-
-
-def _remark_on_wall_clock(records: Records, stamps: Stamps, findings: Findings) -> None:
-    run, size = records.event_run, len(records.realizations)
-    # A step of a month cannot hide two changes that cancel.
-    first = extreme(np.minimum, stamps.whole.astype(float), run, size)
-    last = extreme(np.maximum, stamps.whole.astype(float), run, size)
-    runs = np.flatnonzero(np.isfinite(first) & ((first - 4 * 3600) // DAY != last // DAY))
-    steps = np.minimum(first[runs, None] + np.arange(13) * 30 * DAY, last[runs, None])
-    for zone in _SUMMER_TIME if len(runs) else ():
-        try:
-            offsets = offsets_at_local(steps.ravel().astype(np.int64), zone).reshape(steps.shape)
-        except zoneinfo.ZoneInfoNotFoundError:
-            break
-        if (changing := np.ptp(offsets, axis=1) > 0).any():
-            findings.doubt(
-                f"Its date-times name no zone, and realization "
-                f"{quote(records.realizations[runs[changing][0]])} spans a night on which some "
-                f"clocks change. If yours did, name their zone, as in --timezone {zone}; if not, "
-                "add --timezone UTC."
-            )
-            return
-    findings.note("Its date-times name no zone; --timezone allows for a change of the clocks.")
 
 
 def _tick(
@@ -153,33 +132,6 @@ def _tick(
     return tick
 
 
-def _remark_on_numbers(stamps: Stamps, tick: float, unit: str, findings: Findings) -> None:
-    """Plain numbers keep their own unit, which is worth saying where they look like a clock."""
-    values = stamps.whole + stamps.rest
-    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
-    findings.note("Its times are plain numbers, and rates are per unit of them.")
-    for name, size in _EPOCHS.items():
-        if 0.9 * size < low <= high < 2.5 * size:
-            say = findings.doubt if unit not in ("", name) else findings.note
-            say(f"They look like epoch values: rates are per {name}, whatever time_unit says.")
-    if 30_000 < low <= high < 60_000 and last_digit(values) < 1e-5:
-        seconds = values * DAY
-        if (np.abs(seconds - np.rint(seconds)) < 0.05).all():
-            say = findings.note if unit == "d" else findings.doubt
-            say(
-                "They look like a spreadsheet's serial dates, so rates are per day. Label them "
-                'with time_unit = "d", or save the cells as dates and times.'
-            )
-    scale = 100 if high <= 24 else 1
-    digits = np.unique(np.rint(values[:10_000] * scale))
-    sexagesimal = len(digits) >= 30 and (digits % 100 < 60).all() and np.ptp(digits) > 200
-    if sexagesimal and abs(tick * scale - 1) < 1e-6 and 0 <= low <= high <= 240_000:
-        findings.doubt(
-            "None of its times ends in 60 to 99, as if 930 or 9.30 meant half past nine. If so, "
-            "write them as 09:30; as numbers they give wrong durations."
-        )
-
-
 def check_order(records: Records, time: np.ndarray, findings: Findings) -> None:
     """Each task must arrive before all else and leave after."""
     task, kind, lines = records.event_task, records.event_kind, records.event_line
@@ -197,6 +149,7 @@ def check_order(records: Records, time: np.ndarray, findings: Findings) -> None:
         remedy = "Mend the times."
         if records.stamps.clock == TIME_OF_DAY:
             remedy += " If the task passed midnight, add --day-start HH:MM or give the dates."
+            remedy += " A 12-hour clock needs AM and PM."
         findings.fault(faulty & (other >= 0), records.event_row, say, remedy)
 
     arrival, departure = (records.event_of(edge)[task] for edge in (ARRIVAL, DEPARTURE))

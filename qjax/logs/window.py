@@ -9,7 +9,7 @@ from qjax.logs.clock import Clock, read_moment
 from qjax.logs.findings import Findings, counted
 from qjax.logs.log import ARRIVAL
 from qjax.logs.records import Records
-from qjax.logs.stamps import TIME_OF_DAY, Stamps
+from qjax.logs.stamps import DATETIME, TIME_OF_DAY, Stamps
 from qjax.model.spec import Model, blaming
 
 _SLACK = 6 * 3600  # An event this far on the wrong side of a window's edge is on another day.
@@ -84,6 +84,9 @@ def place_window(
 def _check_edge(
     records: Records, faulty: np.ndarray, side: str, key: str, model: Model, findings: Findings
 ) -> None:
+    remedy = f"Every arrival must be inside the window: move {key} in {model.source}, or remove it."
+    if records.stamps.clock == DATETIME and len(records.realizations) == 1:
+        remedy += " For hours that repeat daily, make each day a realization."
     findings.fault(
         faulty,
         records.event_row,
@@ -91,7 +94,7 @@ def _check_edge(
             f"{records.who(records.event_line[event])} arrives at {records.when(event)}, {side} "
             f"{key} = {getattr(model, key)}."
         ),
-        f"Every arrival must be inside the window: move {key} in {model.source}, or remove it.",
+        remedy,
     )
 
 

@@ -95,6 +95,8 @@ def test_a_variant_reads_as_the_clean_file(read, variant):
     [
         (CLEAN.replace("departure\n", "departure\n,,,(s),(s)\n"), 2),
         (CLEAN.replace("departure\n", "departure\n-,-,-,-,-\n"), 2),
+        (CLEAN.replace("departure\n", "departure\n-,-,,,\n"), 2),
+        (CLEAN.replace("departure\n", "departure\n,-,,,-\n"), 2),
         (CLEAN + "Total,,,4.5,1213.875\n", 5),
         (CLEAN + "\n(3 rows)\n", 6),
         (CLEAN + "Exported on Monday\n", 5),
@@ -313,3 +315,17 @@ def test_a_cell_without_a_value_is_not_a_task_that_was_cut_off(tmp_path, cell):
 def test_a_workbook_without_a_log(tmp_path):
     with pytest.raises(InputError, match="Its columns are 'In', 'Out'"):
         read_log(workbook(tmp_path / "log.xlsx", data=[["In", "Out"], [1, 2]]), desk())
+
+
+def test_a_last_row_of_a_class_called_total_is_no_footer(read):
+    log = read("class,arrival,departure\ntotal,0,1\npartial,1,3\ntotal,3,6\n")
+    assert (log.departure - log.arrival).tolist() == [1, 2, 3]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("header", ["Session", "run_id", "Day"])
+def test_a_column_that_may_hold_the_realizations_is_pointed_out(read, header):
+    text = f"{header},arrival,departure\n1,1,3\n2,2,4\n"
+    with pytest.warns(QjaxWarning, match=f"--column realization={header}; if not"):
+        read(text)
+    assert len(read(text, columns={"realization": ""}).realizations) == 1

@@ -104,7 +104,7 @@ def test_the_command(write, tmp_path, capsys):
     command = ["init", str(log), "--column", "arrival=In", "--column", "departure=Out"]
     assert main(command) == 0
     printed = capsys.readouterr().out
-    assert "--column 'arrival=In'" in printed
+    assert ": --column arrival=In --column departure=Out\n" in printed
     assert main([*command, "--out", str(out)]) == 0
     assert (out.read_text(), load_model(out).time_unit) == (printed, "s")
     out.write_text("mine")

@@ -61,6 +61,13 @@ def test_no_bit_of_a_float_is_lost(times):
         ("2024年1月31日 23:00", "2024年2月1日 00:30", 5400),
         ("20240131T230000Z", "20240201T003000Z", 5400),
         ("20240131230000", "20240201003000", 5400),
+        ("202401312300", "202402010030", 5400),
+        ("20240131T2300Z", "20240201T0030Z", 5400),
+        ("31-JAN-24 11.00.00.000000 PM", "01-FEB-24 12.30.00.500000 AM", 5400.5),
+        ("2024/1/31 下午 11:00", "2024/2/1 上午 12:30", 5400),
+        ("2024. 1. 31. 오후 11:00:00", "2024. 2. 1. 오전 12:30:00", 5400),
+        ("午前11:30", "午後1:00", 5400),
+        ("Jan 31 23:00:00", "Feb  1 00:30:00", 5400),
         ("9:05", "13:05:30", 14430),
         ("11:30 AM", "12:15 PM", 2700),
         ("12:05 AM", "1 AM", 3300),
@@ -317,3 +324,8 @@ def test_a_time_of_day_is_found_in_its_realization(read):
         assert [to_log_time(log, 0, t) - log.arrival[0] for t in ("23:30", "0:30")] == [0.5, 1.5]
     with pytest.raises(InputError, match="'noonish'"):
         to_log_time(log, 0, "noonish")
+
+
+@pytest.mark.parametrize("dates", [("Feb 28", "Mar 1"), ("Dec 31", "Jan 1")])
+def test_dates_with_no_year_are_refused_where_the_year_matters(refusal, dates):
+    assert "give no year" in refusal(table((f"{dates[0]} 23:50", f"{dates[1]} 00:10")))

@@ -24,10 +24,13 @@ def table(value: Any, key: str, known: Iterable[str] | None = None) -> dict[str,
 
 def number(value: Any, key: str) -> float:
     """Any number but NaN."""
-    if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
+    if isinstance(value, bool) or not isinstance(value, Real) or value != value:
         hint = " Write it without quotes, as in 2 or 0.5." if isinstance(value, str) else ""
         raise InputError(f"{key} must be a number, not {value!r}.{hint}")
-    return float(value)
+    try:
+        return float(value)
+    except OverflowError:
+        raise InputError(f"{key} has too many digits. Write a smaller number.") from None
 
 
 def positive(value: Any, key: str) -> float:

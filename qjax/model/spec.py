@@ -110,6 +110,7 @@ class Model:
         keys = [f.name for f in fields(cls) if f.name != "source"]
         with blaming(source):
             entries = check.table(content, "the top level", keys)
+            _check_placement(entries, keys)
             for needed in ("stations", "routes"):
                 if needed not in entries:
                     raise InputError(f"[{needed}] is missing. `qjax init LOG` writes an example.")
@@ -127,6 +128,25 @@ def blaming(source: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def _check_placement(content: Mapping[str, Any], top: Sequence[str]) -> None:
+    """In TOML a key belongs to the last heading above it, however many blank lines part them."""
+    stations = content.get("stations")
+    stations = stations if isinstance(stations, Mapping) else {}
+    own = [f.name for f in fields(Station)]
+    tables = {
+        "routes": (content.get("routes"), list(stations)),
+        "values": (content.get("values"), list(VALUE_KEYS)),
+        **{f"stations.{name}": (station, own) for name, station in stations.items()},
+    }
+    for heading, (table, allowed) in tables.items():
+        for key in table if isinstance(table, Mapping) else ():
+            if key in top and key not in (*allowed, "stations", "routes", "values"):
+                raise InputError(
+                    f"{key} is below [{heading}], where it has no meaning. Move it to the top of "
+                    "the file, above the first heading."
+                )
 
 
 def _plain(value: Any) -> Any:

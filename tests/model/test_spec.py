@@ -139,6 +139,16 @@ def test_typography_inside_a_valid_file_is_kept(load):
         ("ward = 0.5", "ward = 0.4", "sum to 0.9"),
         ("lab = 0.5, ward = 0.5", "lab = 1.5, ward = -0.5", "from 0 to 1"),
         ('ward = "exit"', 'ward = "exit"\n[values]\narrival_rates = 1', "'arrival_rate'"),
+        ('ward = "exit"', 'ward = "exit"\nobserved_fraction = 1', "below [routes], where it"),
+        ("servers = 2", 'time_unit = "h"', "time_unit is below [stations.desk]"),
+        ("0.4", ".4", "plain decimal"),
+        ("0.4", "40%", "plain decimal"),
+        ("= true", "= True", "in lower case"),
+        ("09:00:00", "9:00", "Put a time in quotes"),
+        ("[stations.ward]", "[stations.day ward]", '[stations."front desk"]'),
+        ("servers = 2", "servers = 1" + "0" * 400, "too many digits"),
+        ("servers = 2", "servers = 1" + "0" * 5000, "too long"),
+        ("servers = 2", "servers = " + "[" * 5000, "not valid TOML"),
         (TEXT, "", "[stations] is missing"),
         (TEXT[TEXT.index("[routes]") :], "", "[routes] is missing"),
     ],
@@ -165,3 +175,12 @@ def test_the_limits(load, tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "MAX_BYTES", 10)
     with pytest.raises(InputError, match="too large"):
         load(TEXT)
+
+
+def test_what_may_stand_for_a_model(load, tmp_path):
+    assert reader.as_model(load(TEXT).to_dict()).routes == load(TEXT).routes
+    (tmp_path / "log.csv").write_text("arrival,departure\n1,2\n")
+    with pytest.raises(InputError, match="named like a log"):
+        reader.as_model(tmp_path / "log.csv")
+    with pytest.raises(InputError, match="must be a Model or the path"):
+        reader.as_model(None)

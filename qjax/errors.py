@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -16,6 +17,12 @@ class QjaxWarning(UserWarning):
 def warn(message: str) -> None:
     """Raise a `QjaxWarning`."""
     warnings.warn(message, QjaxWarning, stacklevel=3)
+
+
+def check_whole(value: object, name: str, least: int) -> None:
+    """Refuse an option that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

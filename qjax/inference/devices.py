@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qjax.errors import InputError
 from qjax.files import cache_folder
+from qjax.machine import cores
 
 AXIS = "batch"
 
@@ -24,10 +26,8 @@ def use_all_cores() -> None:
     """
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
-        affinity = getattr(os, "sched_getaffinity", None)
-        count = len(affinity(0)) if affinity else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", min(count, 16))
+            jax.config.update("jax_num_cpu_devices", min(cores(), 16))
 
 
 def cache_compilations() -> None:
@@ -64,32 +64,42 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
-class Spread:
-    """`function(shared, *batch)` with each device taking an equal part of the batch's first axis.
+def replicate(tree: Any) -> Any:
+    """Host arrays, which every process has, with a copy on each device."""
+    whole = NamedSharding(_mesh(), PartitionSpec())
+    return jax.tree.map(lambda array: _place(array, whole), tree)
 
-    Every process passes the same host arrays and gets the whole result.
+
+def spread(function: Callable[..., Any], shared: Any, batch: Any, part: int) -> Any:
+    """`function(shared, rows)` over the first axis of `batch`, `part` rows to a device at a time.
+
+    `shared` comes from `replicate`. Every process passes the same host arrays and gets the whole
+    result. The parts are the same for any number of devices, and so is the result.
     """
+    mesh, count = _mesh(), len(jax.tree.leaves(batch)[0])
+    split, run = NamedSharding(mesh, PartitionSpec(AXIS)), _sharded(function, mesh)
+    rows = np.minimum(np.arange(count + -count % (part * mesh.size)), count - 1)
+    results = [
+        run(shared, jax.tree.map(lambda array, at=at: _place(array[at], split), batch))
+        for at in rows.reshape(-1, part * mesh.size)
+    ]
+    if jax.process_count() > 1:
+        results = multihost_utils.process_allgather(results, tiled=True)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
-    def __init__(self, function: Callable[..., Any], shared: Any) -> None:
-        mesh = Mesh(np.array(jax.devices()), (AXIS,))
-        whole, split = PartitionSpec(), PartitionSpec(AXIS)
-        self._split = NamedSharding(mesh, split)
-        self._shared = jax.tree.map(lambda x: _place(x, NamedSharding(mesh, whole)), shared)
-        self._run = jax.jit(
-            jax.shard_map(
-                lambda shared, batch: function(shared, *batch),
-                mesh=mesh,
-                in_specs=(whole, split),
-                out_specs=split,
-                check_vma=False,
-            )
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+@lru_cache(maxsize=16)
+def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    return jax.jit(
+        jax.shard_map(
+            function, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
         )
-
-    def __call__(self, *batch: Any) -> Any:
-        result = self._run(self._shared, jax.tree.map(lambda x: _place(x, self._split), batch))
-        if jax.process_count() > 1:
-            return multihost_utils.process_allgather(result, tiled=True)
-        return jax.tree.map(np.asarray, result)
+    )
 
 
 def _place(array: Any, sharding: NamedSharding) -> jax.Array:

@@ -19,13 +19,29 @@ from qjax.lattice.rows import Links, Packed, Rows
 from qjax.lattice.values import Recipe
 
 
-def cook(recipe: Recipe, theta: Array) -> Array:
-    """[value, batch] from theta as [batch, group, parameter]."""
-    extended = jnp.concatenate([theta, 1 - theta, jnp.ones_like(theta[..., :1])], axis=-1)
-    entries = extended.reshape(len(theta), -1).T
-    first, second, third = (entries[recipe.factors[:, i]] for i in range(3))
+def cook(recipe: Recipe, entries: Array) -> Array:
+    """[value, batch] from the entries of `extend(theta)` as [batch, entry]."""
+    first, second, third = (entries.T[recipe.factors[:, i]] for i in range(3))
     parts = recipe.scale[:, None] * first * second * third
     return jax.ops.segment_sum(parts, recipe.value, len(recipe.value), indices_are_sorted=True)
+
+
+def expectations(packed: Packed, entries: Array, *, stiff: bool = True) -> tuple[Array, Array]:
+    """`total`, and [batch, (count, exposure), entry] the mean statistics of the hidden paths.
+
+    By Fisher's identity these are the gradient in another form. A weight can only raise the
+    likelihood and a load can only lower it, which tells the two kinds of value apart.
+    """
+    recipe, values = packed.recipe, cook(packed.recipe, entries)
+    found, slope = gradient(packed, values, stiff=stiff)
+    counts = (jnp.maximum(slope, 0) * values)[recipe.value]
+    exposure = jnp.maximum(-slope, 0)[recipe.value] * recipe.scale[:, None]
+    blank = jnp.zeros_like(entries.T)
+    by_entry = [
+        blank.at[recipe.factors].add(counts[:, None]),
+        blank.at[recipe.factors[:, 0]].add(exposure),
+    ]
+    return found, jnp.stack(by_entry).transpose(2, 0, 1)
 
 
 def total(packed: Packed, values: Array, *, stiff: bool = True) -> Array:

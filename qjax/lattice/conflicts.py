@@ -1,4 +1,4 @@
-"""Saying why a model cannot explain a log, and setting the offending busy periods aside."""
+"""Saying why a log has no lattice: the model cannot explain it, or it is too crowded."""
 
 import numpy as np
 
@@ -37,6 +37,23 @@ def require_explained(lattice: Lattice) -> None:
         f"the log's {len(lattice.outcomes):,} busy periods:\n"
         + "".join(f"  - {line}\n" for line in lines)
         + _REMEDIES
+    )
+
+
+def require_whole(lattice: Lattice, max_states: int) -> None:
+    """Raise an `InputError` if a busy period was over the budget."""
+    crowded = np.flatnonzero(lattice.outcomes[:, 0] == explore.CROWDED)
+    if not len(crowded):
+        return
+    log, timeline = lattice.setting.log, lattice.setting.timeline
+    first, end = timeline.period_gaps[crowded[0] : crowded[0] + 2]
+    task = timeline.step_task[timeline.step_gap == first][0]
+    raise InputError(
+        f"{log.source}: {len(crowded):,} busy period(s) are too crowded for the exact likelihood "
+        f"within --max-states {max_states:,}. The first opens with task {log.tasks[task]} of "
+        f"realization {log.realizations[timeline.gap_realization[first]]} and holds up to "
+        f"{timeline.gap_crowd[first:end].max():,} tasks. Raise --max-states, or use `qjax fit`, "
+        "which samples such periods."
     )
 
 

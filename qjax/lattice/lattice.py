@@ -1,6 +1,5 @@
 """The lattice: in each gap, the states and moves that lie on some path through the whole log."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +11,7 @@ from qjax.lattice import explore as walk
 from qjax.lattice.moves import MOVE
 from qjax.lattice.pruning import make_pruner
 from qjax.lattice.world import Setting
+from qjax.machine import cores
 
 _LAYER_CELLS = 1 << 25  # The most slots in the states of one gap, which bounds the scratch space.
 _GAPS_IN_A_JOB = 4096
@@ -121,11 +121,6 @@ def offsets(counts: np.ndarray) -> np.ndarray:
 def owners(starts: np.ndarray) -> np.ndarray:
     """The run of each element: the inverse of `offsets`."""
     return np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def build_lattice(setting: Setting, max_states: int, *, prune: bool = True) -> Lattice:

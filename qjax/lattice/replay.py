@@ -53,9 +53,10 @@ def _replay(
             if world.gap_fresh[gap]:
                 state[0] = 0
             enter_gap(world, gap, state)
-        if term != NO_MOVE:
-            if apply_move(world, gap, state, position_of(state, step), term, path[i]["option"]):
-                stays[step + (term & 1)] = i
+        if term != NO_MOVE and apply_move(
+            world, gap, state, position_of(state, step), term, path[i]["option"]
+        ):
+            stays[step + (term & 1)] = i
         more = i + 1 < len(path) and path[i + 1]["gap"] == gap
         span = (path[i + 1]["offset"] if more else world.gap_length[gap]) - path[i]["offset"]
         first = 1

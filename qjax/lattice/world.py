@@ -8,7 +8,7 @@ stamp, inside which its steps happen in any order. A task that is about to appea
 A *term* is a route taken seen or unseen, `2 * route + seen`. Route 0 is no move at all.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,9 +73,10 @@ class Setting(NamedTuple):
         return extend(theta)[..., self.factors].prod(-1)
 
 
-def extend(theta: np.ndarray) -> np.ndarray:
-    """theta, then 1 - theta, then 1."""
-    return np.concatenate([theta, 1 - theta, np.ones((*theta.shape[:-1], 1))], axis=-1)
+def extend(theta: Any) -> Any:
+    """theta, then 1 - theta, then 1, for an array of NumPy or of JAX."""
+    xp = theta.__array_namespace__()
+    return xp.concatenate([theta, 1 - theta, xp.ones((*theta.shape[:-1], 1))], axis=-1)
 
 
 def make_setting(network: Network, log: Log, periods: np.ndarray | None = None) -> Setting:

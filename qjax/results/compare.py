@@ -14,13 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qjax.errors import InputError, warn
+from qjax.errors import InputError, check_whole, warn
 from qjax.files import PathLike
 from qjax.logs.clock import Clock
 from qjax.logs.log import ARRIVAL
 from qjax.logs.scales import Periods, busy_periods
 from qjax.results.fit import Fit, as_fit
-from qjax.results.paths import check_whole
 from qjax.results.summary import convergence_warnings
 
 _MOST_FOLDS = 1000  # Beyond this, neighbouring busy periods are left out together.

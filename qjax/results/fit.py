@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from qjax.errors import InputError, warn
+from qjax.errors import warn
 from qjax.files import PathLike, replacing
 from qjax.inference.posterior import Posterior
 from qjax.logs.log import Log
@@ -102,10 +102,7 @@ class Fit:
     def save(self, folder: PathLike, *, report: bool = True, overwrite: bool = False) -> None:
         """Write the fit's folder. Other files in it are left alone."""
         if storage.is_finished(folder) and not overwrite:
-            raise InputError(
-                f"{folder}: already holds a finished fit. Choose another folder, or replace it "
-                "with --overwrite (overwrite=True in Python)."
-            )
+            raise storage.already_finished(folder)
         began = time.perf_counter()
         summary, _ = self.summary, self.warnings
         checked = time.perf_counter()

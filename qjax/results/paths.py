@@ -1,13 +1,12 @@
 """Hidden paths of a log, as a flat table."""
 
 from collections.abc import Iterator, Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qjax.errors import InputError, warn
+from qjax.errors import InputError, check_whole, warn
 from qjax.files import PathLike
 from qjax.inference.posterior import Visits
 from qjax.logs.clock import to_user_time
@@ -80,12 +79,6 @@ def _table(network: Network, log: Log, draw: int, visits: Visits) -> pd.DataFram
             "service": visits.service,
         }
     )
-
-
-def check_whole(value: object, name: str, least: int) -> None:
-    """Refuse an option that is not a whole number of at least `least`."""
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
 def warn_of_doubts(fit: Fit) -> None:

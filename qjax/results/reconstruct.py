@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qjax.errors import InputError, suggest, warn
+from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
 from qjax.inference.posterior import Visits
 from qjax.logs.clock import to_log_time, to_user_time
 from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
 from qjax.results.fit import Fit, as_fit
-from qjax.results.paths import check_whole, warn_of_doubts
+from qjax.results.paths import warn_of_doubts
 from qjax.results.visits import (
     cut_short,
     joint_visits,

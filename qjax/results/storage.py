@@ -31,6 +31,7 @@ from qjax.model.spec import Model
 FORMAT = 1
 RUN, SUMMARY, POSTERIOR, REPORT = "run.json", "summary.csv", "posterior.nc", "report.html"
 MODEL, LOG, DRAWS = "fit-model.json", "fit-log.npz", "fit-draws.npz"
+CHECKPOINT = "checkpoint.npz"
 _STAGING = ".partial-fit-"
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numba", "scipy", "arviz-stats")
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile, zlib.error)
@@ -39,6 +40,14 @@ _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZip
 def is_finished(folder: PathLike) -> bool:
     """Whether a folder holds a finished fit."""
     return os.path.isfile(Path(folder) / RUN)
+
+
+def already_finished(folder: PathLike) -> InputError:
+    """The refusal to overwrite a fit unasked."""
+    return InputError(
+        f"{folder}: already holds a finished fit. Choose another folder, or replace it with "
+        "--overwrite (overwrite=True in Python)."
+    )
 
 
 def protect(folder: PathLike, out: PathLike) -> None:
@@ -124,7 +133,7 @@ def read_run(folder: PathLike) -> dict[str, Any]:
     """The content of a finished fit's run.json."""
     path = Path(folder)
     if not is_finished(path):
-        if os.path.exists(path / "checkpoint.npz"):
+        if os.path.exists(path / CHECKPOINT):
             cause = "the fit in it has not finished. Run the same `qjax fit` again with --resume"
         elif os.path.isdir(path):
             cause = f"not a finished fit, as it has no {RUN}. Make one with `qjax fit ... --out`"

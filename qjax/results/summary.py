@@ -1,12 +1,12 @@
 """The draws of a fit as a table of estimates and as labelled arrays."""
 
-import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qjax import __version__
+from qjax.inference.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, SMALLEST_ESS, diagnose
 from qjax.inference.posterior import Posterior
 from qjax.model.network import Network, Parameter
 from qjax.results.tables import interval, listing, number, printable
@@ -15,14 +15,10 @@ if TYPE_CHECKING:
     import xarray
 
 QUANTILES = (2.5, 25, 50, 75, 97.5)
-DIAGNOSTICS = ("ess_bulk", "ess_tail", "r_hat", "mcse_mean")
 APPROXIMATE = (
     "This fit is approximate: method map draws from a normal (Laplace) approximation around "
     "the posterior's mode. Confirm it with method exact or gibbs."
 )
-# The usual limits, from Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021).
-LARGEST_R_HAT, SMALLEST_ESS = 1.01, 400
-_FEWEST_DRAWS = 8  # Each half of a split chain needs four.
 _DIMENSIONS = {
     "arrival_rate": "class",
     "service_rate": "service",
@@ -48,31 +44,8 @@ def summarise(network: Network, posterior: Posterior) -> pd.DataFrame:
     table["mean"] = flat.mean(axis=1)
     table["sd"] = flat.std(axis=1, ddof=1) if flat.shape[1] > 1 else np.nan
     table[[f"q{q:g}" for q in QUANTILES]] = np.percentile(flat, QUANTILES, axis=1).T
-    measurable = posterior.method != "map" and draws.shape[2] >= _FEWEST_DRAWS
-    table[list(DIAGNOSTICS)] = _diagnose(draws) if measurable else np.nan
+    table[list(DIAGNOSTICS)] = np.nan if posterior.method == "map" else diagnose(draws)
     return table
-
-
-def _diagnose(draws: np.ndarray) -> np.ndarray:
-    from arviz_stats.base import array_stats
-
-    # ArviZ takes draws that span under 1e-15 as constant, which a unit of time must not decide.
-    scale = np.abs(draws).max(axis=(1, 2)).clip(np.finfo(float).tiny)
-    draws = draws / scale[:, None, None]
-    half = draws.shape[2] // 2
-    chains = draws if draws.shape[1] > 1 else draws[..., : 2 * half].reshape(len(draws), 2, half)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", RuntimeWarning)
-        found = np.column_stack(
-            [
-                array_stats.ess(draws),
-                array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
-                array_stats.rhat(chains),
-                array_stats.mcse(draws) * scale,
-            ]
-        )
-    found[np.ptp(draws, axis=(1, 2)) == 0] = np.nan  # A chain that never moved shows nothing.
-    return found
 
 
 def convergence_warnings(network: Network, posterior: Posterior, table: pd.DataFrame) -> list[str]:

@@ -29,12 +29,42 @@ def trust_warnings(fit: "Fit") -> list[str]:
     prior = prior_for(fit.network, fit.log)
     draws = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
     vague = _vague(fit.network, fit.log, prior, draws)
+    # A rate that only its prior holds can be huge without a word from the clock.
+    rates = [place.rate for place in fit.network.places if place.rate not in vague]
+    theta = np.median(draws, axis=0)
     return [
         *service_warnings(fit),
         *arrival_warnings(fit.log),
         *_prior_warnings(fit.network, prior, draws, vague),
         *_swap_warnings(fit.network, fit.log, prior, draws),
-        *_clock_warnings(fit, np.median(draws, axis=0), vague),
+        *_loop_warnings(fit.network),
+        *_clock_warnings(fit.log, 1 / theta[rates].max() if rates else service_scale(fit.log)),
+    ]
+
+
+def early_warnings(network: Network, log: Log) -> list[str]:
+    """The checks that need no fit."""
+    return [
+        *arrival_warnings(log),
+        *_loop_warnings(network),
+        *_clock_warnings(log, service_scale(log)),
+    ]
+
+
+def _loop_warnings(network: Network) -> list[str]:
+    """In a loop, more rounds of which fewer are recorded look much like fewer rounds."""
+    looping = {
+        network.stations[place.station]: None
+        for index, place in enumerate(network.places)
+        if network.parameters[network.fraction[place.station]].known is None
+        and index in closure(network.successors[index], network.successors)
+    }
+    if not looping:
+        return []
+    return [
+        f"observed_fraction is unknown at {listing([printable(name) for name in looping])}, on a "
+        "loop, where it may not be identified: more rounds, with fewer of them recorded, can explain "
+        "the log as well. Give observed_fraction a number if you can."
     ]
 
 
@@ -199,15 +229,12 @@ def _transform(network: Network, theta: np.ndarray) -> np.ndarray:
     return np.asarray((leaving * discount) @ visits_per_arrival(network, theta, discount))
 
 
-def _clock_warnings(fit: "Fit", theta: np.ndarray, vague: list[int]) -> list[str]:
-    # A rate that only its prior holds can be huge without a word from the clock.
-    rates = [place.rate for place in fit.network.places if place.rate not in vague]
-    shortest = 1 / theta[rates].max() if rates else service_scale(fit.log)
-    if not len(fit.log.tasks) or fit.log.tick <= _COARSE * shortest:
+def _clock_warnings(log: Log, shortest: float) -> list[str]:
+    if not len(log.tasks) or log.tick <= _COARSE * shortest:
         return []
-    unit = f" {fit.time_unit}" if fit.time_unit else ""
+    unit = f" {log.time_unit}" if log.time_unit else ""
     return [
-        f"The clock is coarse beside the service times: one tick is {number(fit.log.tick)}{unit}, "
+        f"The clock is coarse beside the service times: one tick is {number(log.tick)}{unit}, "
         f"and the shortest mean service takes about {number(shortest)}{unit}. Rounding then shapes "
         "the estimates of fast stations; use finer stamps if you have them."
     ]

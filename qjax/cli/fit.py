@@ -1,0 +1,92 @@
+"""Infer a model's rates and routing from a log."""
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from qjax.cli.inputs import add_inputs, read_inputs
+
+if TYPE_CHECKING:
+    from qjax.results.fit import Fit
+
+_KEYWORDS = (
+    *("method", "chains", "draws", "warmup", "seed", "clamp", "omega", "max_states"),
+    *("time_limit", "set_aside", "resume", "overwrite", "report"),
+)
+
+
+def add(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", required=True, metavar="DIR", help="the folder for the results")
+    add(
+        "--method",
+        choices=["auto", "exact", "gibbs", "map"],
+        default="auto",
+        help="exact sums the hidden paths out, gibbs samples them, and map is a quick "
+        "approximation (default: auto, which picks one and says why)",
+    )
+    add("--chains", type=int, default=4, metavar="N", help="(default 4)")
+    add(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="kept in each chain, exactly (default: until R-hat and ESS are adequate)",
+    )
+    add("--warmup", type=int, metavar="N", help="iterations before those (default: by method)")
+    add("--time-limit", type=float, metavar="SECONDS", help="without --draws (default 540)")
+    add("--seed", type=int, default=0, metavar="S", help="(default 0)")
+    add("--clamp", type=float, metavar="P", help="gibbs: the chance of clamping a node (default 0)")
+    add("--omega", type=float, metavar="FACTOR", help="gibbs: the dominating rate (default 2)")
+    add_lattice_options(parser)
+    add("--resume", action="store_true", help="continue the run in DIR")
+    add_folder_options(parser)
+    add_inputs(parser)
+    add = parser.add_argument_group("several machines (run the command on each)").add_argument
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--processes", type=int, metavar="N", help="how many there are")
+    add("--process-id", type=int, metavar="I", help="this one, from 0")
+
+
+def add_lattice_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `fit` and `check` share."""
+    parser.add_argument(
+        "--max-states",
+        type=int,
+        metavar="N",
+        help="sample the paths of busy periods with more states in one gap (default 5000)",
+    )
+    parser.add_argument(
+        "--set-aside",
+        action="store_true",
+        help="leave out the busy periods that the model cannot explain, and say how many",
+    )
+
+
+def add_folder_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `fit` and `demo` share."""
+    parser.add_argument("--overwrite", action="store_true", help="replace a finished fit in DIR")
+    parser.add_argument("--no-report", dest="report", action="store_false", help="skip report.html")
+
+
+def run(args: argparse.Namespace) -> None:
+    from qjax.inference import devices
+
+    devices.use_all_cores()
+    devices.cache_compilations()
+    devices.join(args.coordinator, args.processes, args.process_id)
+    from qjax.fitting import fit
+
+    found = fit(*read_inputs(args), args.out, **{name: getattr(args, name) for name in _KEYWORDS})
+    if devices.is_leader():
+        print(found)
+        point_to_folder(found)
+
+
+def point_to_folder(found: "Fit") -> None:
+    """Say where the results are."""
+    from qjax.results.storage import REPORT
+
+    assert found.folder is not None
+    report = found.folder / REPORT
+    advice = f" Open {report} in a browser." if report.exists() else ""
+    print(f"\nThe results are in {found.folder}.{advice}", file=sys.stderr)

@@ -1,0 +1,50 @@
+"""The demonstration: simulate a clinic, fit it, and set the estimates beside the truth."""
+
+from importlib import resources
+from pathlib import Path
+
+import pandas as pd
+
+from qjax.files import PathLike, replacing
+from qjax.fitting import fit
+from qjax.model.reader import load_model
+from qjax.model.values import theta_from
+from qjax.results import storage
+from qjax.results.fit import Fit
+from qjax.results.tables import interval, number, text_table, write_csv
+from qjax.simulation.simulate import simulate
+
+_DAYS = 60
+MODEL, LOG = "demo-model.toml", "demo-log.csv"
+
+
+def run_demo(out: PathLike, *, seed: int, overwrite: bool, report: bool) -> Fit:
+    """Write the model, a simulated log and their fit to a folder."""
+    folder = Path(out)
+    if storage.is_finished(folder) and not overwrite:
+        raise storage.already_finished(folder)
+    with replacing(folder / MODEL) as scratch:
+        scratch.write_bytes(resources.files(__name__).joinpath("clinic.toml").read_bytes())
+    model = load_model(folder / MODEL)
+    write_csv(simulate(model, realizations=_DAYS, seed=seed), folder / LOG)
+    return fit(model, folder / LOG, folder, seed=seed, overwrite=overwrite, report=report)
+
+
+def beside_the_truth(found: Fit) -> str:
+    """A table of the estimates and the values that the log was simulated from."""
+    network, summary = found.network, found.summary
+    truth = theta_from(network)[network.unknown]
+    covered = (summary["q2.5"] <= truth) & (truth <= summary["q97.5"])
+    table = pd.DataFrame(
+        {
+            "parameter": [network.parameters[index].label for index in network.unknown],
+            "truth": map(number, truth),
+            "estimate": map(number, summary["mean"]),
+            "95% interval": map(interval, summary["q2.5"], summary["q97.5"]),
+        }
+    )
+    return (
+        f"A clinic, simulated for {_DAYS} days: {len(found.log.tasks):,} patients. Rates are per "
+        f"hour.\n\n{text_table(table, left=['parameter'])}\n\n"
+        f"{covered.sum()} of the {len(covered)} intervals hold the truth."
+    )

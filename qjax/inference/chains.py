@@ -1,0 +1,97 @@
+"""Markov chains over hidden paths, advanced in blocks on every core, device and process."""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qjax.chance import stream
+from qjax.inference.course import Course
+from qjax.inference.devices import as_the_leader_says, gather
+from qjax.inference.sweeps import Chain, Sweep
+from qjax.machine import cores
+
+_BLOCK_SECONDS = 1.0
+
+
+class Crew(NamedTuple):
+    """The chains that one thread moves together on one device."""
+
+    numbers: list[int]
+    sweeps: list[Sweep]
+
+
+class Chains:
+    """Each chain has a random stream of its own, so no draw depends on where it is made."""
+
+    def __init__(
+        self,
+        course: Course,
+        starts: np.ndarray,
+        seed: int,
+        make_sweeps: Callable[[Any], list[Sweep]],
+    ) -> None:
+        self.course, self.make_sweeps, self._pace = course, make_sweeps, np.inf
+        self.all: list[Chain] = [
+            {"theta": theta.copy(), "rng": stream(seed, 1, number)}
+            for number, theta in enumerate(starts)
+        ]
+        self.crews: list[Crew] = []
+        self.rebuild()
+        self._restore(course.checkpoint.state)
+        self.work(self._start)
+
+    def rebuild(self) -> None:
+        """Make the sweeps, or make them again now that `make_sweeps` would give others."""
+        devices = jax.local_devices()
+        mine = list(range(jax.process_index(), len(self.all), jax.process_count()))
+        threads = min(len(mine), cores() if devices[0].platform == "cpu" else len(devices))
+        self.crews = [
+            Crew(mine[at::threads], self.make_sweeps(devices[at % len(devices)]))
+            for at in range(threads)
+        ]
+
+    def affordable(self, iterations: int) -> float:
+        """How many times that many iterations fit in one block."""
+        pace = self.course.recall(lambda: as_the_leader_says(self._pace))
+        return float(_BLOCK_SECONDS / (pace * iterations))
+
+    def work(
+        self, task: Callable[[Crew, Sequence[Chain]], np.ndarray], iterations: int = 0
+    ) -> np.ndarray:
+        """[chain, ...] the results of a task that each crew does on its chains."""
+
+        def on_thread(crew: Crew) -> np.ndarray:
+            with jax.enable_x64(True):  # Threads do not inherit it.
+                return task(crew, [self.all[number] for number in crew.numbers])
+
+        def step() -> np.ndarray:
+            began, mine = time.perf_counter(), {}
+            with ThreadPoolExecutor(max(len(self.crews), 1)) as pool:
+                for crew, rows in zip(self.crews, pool.map(on_thread, self.crews), strict=True):
+                    for number, row in zip(crew.numbers, rows, strict=True):
+                        mine[f"result {number}"] = row
+                        mine |= {f"{number}.{name}": a for name, a in self.all[number].items()}
+            merged = gather(mine)
+            results = [merged.pop(f"result {number}") for number in range(len(self.all))]
+            self.course.checkpoint.state = merged
+            self._restore(merged)
+            if iterations:
+                self._pace = (time.perf_counter() - began) / iterations
+            return np.array(results)
+
+        return self.course.recall(step)
+
+    def _start(self, crew: Crew, chains: Sequence[Chain]) -> np.ndarray:
+        for sweep in crew.sweeps:
+            for chain in chains:
+                sweep.start(chain)
+        return np.zeros((len(chains), 0))
+
+    def _restore(self, state: dict[str, np.ndarray]) -> None:
+        for key, array in state.items():
+            number, _, name = key.partition(".")
+            self.all[int(number)][name] = array

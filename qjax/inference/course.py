@@ -1,0 +1,78 @@
+"""The course of a run: its phases, their times, the time limit and the progress bar."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from qjax.inference.checkpoint import Checkpoint
+from qjax.inference.devices import as_the_leader_says, is_leader
+
+
+class Course:
+    """What a sampler needs from the run around it. A `limit` of None never runs out."""
+
+    def __init__(self, checkpoint: Checkpoint, limit: float | None, progress: bool) -> None:
+        self.checkpoint, self.limit, self.progress = checkpoint, limit, progress and is_leader()
+        self.seconds = checkpoint.seconds
+        self._phase, self._since = "", time.perf_counter()
+        self._bar: Any = None
+
+    def say(self, sentence: str) -> None:
+        """Tell the user something, above the progress bar."""
+        if self.progress:
+            tqdm.write(sentence, file=sys.stderr)
+
+    @contextmanager
+    def phase(self, name: str, label: str | None = None) -> Iterator[None]:
+        """Count the time inside toward `name`, and show a bar if there is a `label`."""
+        self._phase, self._since = name, time.perf_counter()
+        with tqdm(
+            desc=label,
+            unit="",
+            disable=not (self.progress and label),
+            mininterval=0.2 if sys.stderr.isatty() else 10,
+            smoothing=0.1,
+        ) as self._bar:
+            yield
+        self._count_time()
+
+    def expect(self, total: int) -> None:
+        """Set the length of the bar."""
+        self._bar.total = total
+
+    def recall(self, step: Callable[[], Any]) -> np.ndarray:
+        """Take a costly step, or replay it. See `Checkpoint.recall`."""
+        if self.checkpoint.replaying:
+            self._since = time.perf_counter()
+        found = self.checkpoint.recall(step)
+        self._count_time()
+        self.checkpoint.save_if_due()
+        return found
+
+    def advance(self, steps: int = 1) -> None:
+        """Move the bar."""
+        self._bar.update(steps)
+
+    def spent(self, phase: str | None = None) -> float:
+        """The seconds spent on a phase or on all, the same in every process and every replay."""
+
+        def clock() -> float:
+            self._count_time()
+            seconds = self.seconds.get(phase, 0.0) if phase else sum(self.seconds.values())
+            return as_the_leader_says(seconds)
+
+        return float(self.recall(clock))
+
+    def has_time(self, share: float = 1.0) -> bool:
+        """Whether less than this share of the time limit is gone."""
+        return self.limit is None or self.spent() < share * self.limit
+
+    def _count_time(self) -> None:
+        now = time.perf_counter()
+        self.seconds[self._phase] = self.seconds.get(self._phase, 0.0) + now - self._since
+        self._since = now

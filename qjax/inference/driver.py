@@ -1,0 +1,108 @@
+"""Running a fit: choose a sampler, warm it up, and draw for as long as needed."""
+
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.inference.choice import choose
+from qjax.inference.collapsed import start_collapsed
+from qjax.inference.course import Course
+from qjax.inference.diagnostics import is_adequate
+from qjax.inference.posterior import Posterior
+from qjax.inference.problem import Problem
+from qjax.inference.sampler import Outcome, Sampler
+from qjax.inference.settings import DRAWS, Settings
+
+_GROWTH = 1.4  # of a run that is not yet adequate
+_MOST_KEPT = 10_000  # draws of one chain; a longer run keeps every second, every fourth, ...
+_DROPPED = 0.2  # of a run that had to go on, whose warm-up was probably too short as well
+
+
+class Drawn(NamedTuple):
+    """The kept draws, and how they came about."""
+
+    theta: np.ndarray
+    stride: int
+    dropped: float
+    stopped: str  # "draws", "adequate" or "time limit"
+
+
+def sample(problem: Problem, settings: Settings, course: Course) -> Posterior:
+    """The posterior. It needs 64-bit floats to be enabled."""
+    choice = choose(problem, settings)
+    course.say(str(choice))
+    told = Outcome(notes=[str(choice)], warnings=list(problem.warnings))
+    if settings.method not in ("auto", choice.method):
+        told.warnings.append(f"Method {settings.method} could not be used. {choice}")
+    sampler: Sampler
+    if choice.method == "gibbs":
+        from qjax.inference.gibbs import Gibbs
+
+        sampler = Gibbs(problem, settings, course, choice.frames)
+    else:
+        sampler = start_collapsed(problem, settings, course, told)
+    fixed = settings.draws is not None or choice.method == "map"
+    with course.phase("sample", "Sampling"):
+        drawn = _draw(sampler, problem, settings, course, fixed)
+    seconds = dict(course.seconds)
+    seconds["warmup"] = seconds.get("warmup", 0.0) + drawn.dropped * seconds["sample"]
+    seconds["sample"] *= 1 - drawn.dropped
+
+    size = f"{drawn.theta.shape[1]:,} draws a chain"
+    size += f", one for every {drawn.stride:,} iterations" if drawn.stride > 1 else ""
+    if drawn.stopped == "adequate":
+        told.notes.append(f"Stopped because R-hat and ESS were adequate, with {size}.")
+        course.say(told.notes[-1])
+    elif drawn.stopped == "time limit":
+        told.warnings.append(
+            f"Stopped at the time limit of {course.limit:g} s, with {size}, before R-hat and ESS "
+            "were adequate. Raise --time-limit."
+        )
+    outcome = sampler.outcome(drawn.dropped)
+    for note in outcome.notes:
+        course.say(note)
+    lattice = problem.lattice
+    sizes = {
+        "gaps": len(lattice.gaps),
+        "states": len(lattice.state_load),
+        "largest": lattice.largest,
+    }
+    return Posterior(
+        drawn.theta,
+        choice.method,
+        asdict(settings) | {"identity": course.checkpoint.identity},
+        seconds,
+        {"stopped": drawn.stopped, "lattice": sizes, **told.diagnostics, **outcome.diagnostics},
+        (*told.notes, *outcome.notes),
+        (*told.warnings, *outcome.warnings),
+        outcome.paths,
+    )
+
+
+def _draw(
+    sampler: Sampler, problem: Problem, settings: Settings, course: Course, fixed: bool
+) -> Drawn:
+    wanted, stride, dropped = settings.draws or DRAWS, 1, 0.0
+    parts, count = [], 0
+    while True:
+        course.expect(wanted * stride)
+        in_time = True
+        while count < wanted and in_time:
+            parts.append(sampler.advance(wanted - count, stride))
+            count += parts[-1].shape[1]
+            course.advance(parts[-1].shape[1] * stride)
+            in_time = fixed or course.has_time()
+        theta = np.concatenate(parts, axis=1)
+        kept = theta[:, int(dropped * count) :]
+        if fixed:
+            return Drawn(kept, stride, dropped, "draws")
+        unknowns = np.moveaxis(kept[..., problem.network.unknown], -1, 0)
+        if course.recall(lambda unknowns=unknowns: is_adequate(unknowns)):  # type: ignore[misc]
+            return Drawn(kept, stride, dropped, "adequate")
+        if not in_time:
+            return Drawn(kept, stride, dropped, "time limit")
+        if count * _GROWTH > _MOST_KEPT:
+            theta, stride = theta[:, (count + 1) % 2 :: 2], 2 * stride
+        parts, count = [theta], theta.shape[1]
+        wanted, dropped = int(count * _GROWTH), _DROPPED * (settings.warmup is None)

@@ -1,0 +1,153 @@
+"""Method `gibbs`: hidden paths given the parameters, and parameters given the paths, in turn."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qjax.inference.chains import Chains, Crew
+from qjax.inference.collapsed import tune_proposal
+from qjax.inference.conjugate import draw_parameters, make_conditionals
+from qjax.inference.course import Course
+from qjax.inference.crowded import CrowdedSweep, movement
+from qjax.inference.leaps import Leaps, leap
+from qjax.inference.modes import find_modes
+from qjax.inference.paths import keep_path, kept_paths
+from qjax.inference.problem import Problem
+from qjax.inference.sampler import Outcome
+from qjax.inference.settings import OMEGA, Settings
+from qjax.inference.starts import starting_values
+from qjax.inference.sweeps import BridgeSweep, Chain, FrameSweep, Sweep
+from qjax.inference.target import Target
+
+WARMUP = 500
+_CROWDED_SHARE = 0.2  # of the tasks; beyond it, proposals made from the light periods fit badly
+_LEAST_ACCEPTANCE, _TRIAL = 0.15, 60
+_MOST_IN_A_BLOCK = 2000
+
+
+class Gibbs:
+    """A `Sampler`. Light periods are drawn by the paper's `frames` if it was asked for by name.
+
+    Otherwise they stay collapsed (see `leaps`), or else are drawn exactly in each iteration.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, course: Course, frames: bool) -> None:
+        self.problem, self.settings, self.course, self.frames = problem, settings, course, frames
+        self.conditionals = make_conditionals(problem.network, problem.prior)
+        self.iterations, self.leaps = 0, None
+        rng = np.random.default_rng([settings.seed, 0])
+        starts = starting_values(problem.network, problem.log, problem.prior, settings.chains, rng)
+        if not frames and problem.crowded_tasks <= _CROWDED_SHARE * len(problem.log.tasks):
+            self.leaps = self._prepare_leaps(rng)
+        if self.leaps:
+            starts = self.leaps.starts[:, 1:-1]
+        with course.phase("start"):
+            self.chains = Chains(course, starts, settings.seed, self._make_sweeps)
+        with course.phase("warmup", "Warming up"):
+            self._warm_up(WARMUP if settings.warmup is None else settings.warmup)
+
+    def advance(self, draws: int, stride: int) -> np.ndarray:
+        theta = self._block(draws, stride, adapt=False)
+        self.iterations += theta.shape[1] * stride
+        return theta
+
+    def outcome(self, dropped: float) -> Outcome:
+        found, chains, problem = Outcome({"sampler": "gibbs"}), self.chains.all, self.problem
+        if underflows := sum(int(chain["underflows"][0]) for chain in chains if self.frames):
+            found.diagnostics["underflows"] = underflows
+            found.warnings.append(
+                f"A frame kept its old path {underflows:,} times because its weights underflowed, "
+                "so some paths may be stuck. Confirm the result with --method exact."
+            )
+        if problem.crowded is not None:
+            movement(problem.crowded, chains, found)
+            found.paths = kept_paths(problem, chains, dropped * self.iterations)
+        if self.leaps:
+            tried, accepted = np.sum([chain["leaps"] for chain in chains], axis=0)
+            found.diagnostics["acceptance"] = accepted / tried
+            found.notes.append(
+                f"The light periods stayed collapsed, and {accepted / tried:.0%} of the proposals "
+                "were accepted."
+            )
+        return found
+
+    def _prepare_leaps(self, rng: np.random.Generator) -> Leaps | None:
+        with self.course.phase("mode", "Finding the mode"):
+            target = Target(self.problem, self.course)
+            modes = find_modes(self.problem, target, rng) if target.space.size else []
+        if not modes:
+            return None
+        with self.course.phase("tune", "Tuning proposals"):
+            tuned = tune_proposal(target, modes, rng)
+            if tuned.efficiency < _LEAST_ACCEPTANCE:
+                return None
+            return Leaps(target, tuned, self.settings.chains, rng)
+
+    def _make_sweeps(self, device: Any) -> list[Sweep]:
+        problem, clamp = self.problem, self.settings.clamp or 0.0
+        sweeps: list[Sweep] = []
+        if self.frames:
+            sweeps.append(FrameSweep(problem.lattice, self.settings.omega or OMEGA, clamp, device))
+        elif not self.leaps:
+            sweeps.append(BridgeSweep(problem.lattice))
+        if problem.crowded is not None:
+            sweeps.append(CrowdedSweep(problem.crowded, problem.max_states, clamp, device))
+        return sweeps
+
+    def _warm_up(self, iterations: int) -> None:
+        self.course.expect(iterations)
+        early = min(iterations, max(iterations // 2, _TRIAL))
+        self._adapt(early, 0.15)
+        if self.leaps and early:
+            tried, accepted = self.chains.work(_leap_counts).T
+            if accepted.sum() < _LEAST_ACCEPTANCE * tried.sum() or not accepted.all():
+                self.leaps = None
+                self.chains.rebuild()
+        for crew in self.chains.crews:
+            for sweep in crew.sweeps:
+                sweep.shrink()
+        self._adapt(iterations - early, 0.3)
+
+    def _adapt(self, iterations: int, share_of_time: float) -> None:
+        done = 0
+        while done < iterations and (not done or self.course.has_time(share_of_time)):
+            self.course.advance(made := self._block(iterations - done, 1, adapt=True).shape[1])
+            done += made
+
+    def _block(self, draws: int, stride: int, adapt: bool) -> np.ndarray:
+        draws = int(np.clip(self.chains.affordable(stride), 1, min(draws, _MOST_IN_A_BLOCK)))
+        proposals = self.leaps.take(draws * stride) if self.leaps else None
+        task = partial(self._iterate, draws, stride, adapt, proposals)
+        return self.chains.work(task, draws * stride)
+
+    def _iterate(
+        self,
+        draws: int,
+        stride: int,
+        adapt: bool,
+        proposals: np.ndarray | None,
+        crew: Crew,
+        chains: Sequence[Chain],
+    ) -> np.ndarray:
+        problem, leaps = self.problem, self.leaps
+        found = np.empty((len(chains), draws, len(problem.network.parameters)))
+        arrivals = self.conditionals.only(problem.network.indices("arrival_rate"))
+        for i in range(draws * stride):
+            by_chain = np.sum([sweep.update(chains, adapt) for sweep in crew.sweeps], axis=0)
+            for at, (number, chain) in enumerate(zip(crew.numbers, chains, strict=True)):
+                if leaps and proposals is not None:
+                    leap(chain, leaps.starts[number], proposals[number, i], by_chain[at])
+                    draw_parameters(arrivals, problem.arrivals, chain["rng"], chain["theta"])
+                else:
+                    statistics = by_chain[at] + problem.arrivals
+                    draw_parameters(self.conditionals, statistics, chain["rng"], chain["theta"])
+                found[at, i // stride] = chain["theta"]
+                if problem.crowded is not None and not adapt:
+                    keep_path(chain, self.iterations + i + 1, self.settings.chains)
+        return found
+
+
+def _leap_counts(crew: Crew, chains: Sequence[Chain]) -> np.ndarray:
+    return np.array([chain["leaps"] for chain in chains])

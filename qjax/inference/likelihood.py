@@ -1,0 +1,167 @@
+"""The exact log-likelihood of a log, as a JAX function of named parameters."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy.special import xlogy
+
+from qjax.errors import InputError, check_whole
+from qjax.files import PathLike
+from qjax.inference.devices import replicate, spread
+from qjax.kernels import differentiable
+from qjax.kernels import likelihood as kernel
+from qjax.lattice.conflicts import require_explained, require_whole
+from qjax.lattice.lattice import Lattice, build_lattice
+from qjax.lattice.rows import Packed, pack
+from qjax.lattice.world import extend, make_setting
+from qjax.logs.clock import to_user_time
+from qjax.logs.log import Log
+from qjax.logs.reader import as_log
+from qjax.logs.scales import arrival_counts
+from qjax.model.network import Network, resolve
+from qjax.model.reader import as_model
+from qjax.model.spec import Model
+from qjax.model.values import look_up, theta_from, values_from
+
+Values = Mapping[str, Any]
+_total, _by_stretch = jax.jit(differentiable.total), jax.jit(differentiable.by_stretch)
+
+
+class Likelihood:
+    """The log-likelihood of a log under a model, with the hidden paths summed out.
+
+    Call it with a table shaped like `[values]`, by default the model's own. It is a pure JAX
+    function of that table, so it can be jitted, vmapped and differentiated. Any number in the table
+    may be an array with one element for each of `realizations`.
+    """
+
+    def __init__(
+        self,
+        model: Model | PathLike,
+        log: Log | pd.DataFrame | PathLike,
+        *,
+        max_states: int = 100_000,
+    ) -> None:
+        check_whole(max_states, "max_states", 1)
+        model = as_model(model)
+        self._log = as_log(log, model)
+        self._network = resolve(model, self._log.classes)
+        self._lattice = build_lattice(make_setting(self._network, self._log), max_states)
+        require_explained(self._lattice)
+        require_whole(self._lattice, max_states)
+        self._packs: dict[bool, Packed] = {}
+
+    @property
+    def realizations(self) -> list[str]:
+        """The names of the realizations, in the order that arrays follow."""
+        return [str(name) for name in self._log.realizations]
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The model's `[values]`, with a number for every unknown."""
+        return values_from(self._network, theta_from(self._network))
+
+    @cached_property
+    def stretches(self) -> pd.DataFrame:
+        """The realization and the start of each stretch: a span of time that is independent of
+        the others, given the parameters."""
+        lattice, first = self._lattice, self._lattice.stretch_gaps[:-1]
+        run = lattice.gap_realization[first]
+        start = lattice.setting.timeline.gap_start[lattice.gaps["origin"][first]]
+        return pd.DataFrame(
+            {
+                "realization": self._log.realizations[run],
+                "start": to_user_time(self._log, run, start),
+            }
+        )
+
+    def __call__(self, values: Values | None = None) -> Any:
+        """The log-likelihood."""
+        return self._evaluate(
+            values, lambda theta: _total(*self._inputs(theta)) + self._arrivals(theta).sum()
+        )
+
+    def by_realization(self, values: Values | None = None) -> Any:
+        """One term for each of `realizations`. They sum to the log-likelihood."""
+        run = self._lattice.gap_realization[self._lattice.stretch_gaps[:-1]]
+        return self._evaluate(
+            values, lambda theta: self._arrivals(theta).at[run].add(self._stretch_terms(theta))
+        )
+
+    def by_stretch(self, values: Values | None = None) -> Any:
+        """One term for each of `stretches`. The term of the arrival rates belongs to none."""
+        return self._evaluate(values, self._stretch_terms)
+
+    def _evaluate(self, values: Values | None, function: Callable[[Array], Array]) -> Any:
+        leaves = jax.tree.leaves(values)
+        if not jax.config.jax_enable_x64 and any(isinstance(x, jax.core.Tracer) for x in leaves):  # type: ignore[attr-defined]
+            raise InputError(
+                "the likelihood needs 64-bit floats inside jit, vmap or grad. Call "
+                'jax.config.update("jax_enable_x64", True) first, or use `with jax.enable_x64():`.'
+            )
+        with jax.enable_x64(True):
+            found = function(self._theta(values))
+        # Without 64-bit floats, JAX would round the result at its next operation.
+        return found if jax.config.jax_enable_x64 else np.asarray(found)[()]  # type: ignore[attr-defined]
+
+    def _theta(self, values: Values | None) -> Array:
+        """[group, parameter], with one group or one for each realization."""
+        if all(isinstance(leaf, int | float | str) for leaf in jax.tree.leaves(values, _is_list)):
+            return jnp.asarray(theta_from(self._network, values))[None]
+        columns: list[Any] = list(self._network.known)
+        for index, value in look_up(self._network, values or {}).items():
+            columns[index] = jnp.asarray(value, float)
+            if columns[index].shape not in ((), (len(self._log.realizations),)):
+                raise InputError(
+                    f"the value of {self._network.parameters[index].label} has the shape "
+                    f"{columns[index].shape}. Give a number, or one for each of the "
+                    f"{len(self._log.realizations):,} realizations; use jax.vmap for a batch."
+                )
+        return jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*columns), axis=-1))
+
+    def _inputs(self, theta: Array) -> tuple[Packed, Array]:
+        apart = len(theta) > 1
+        if apart not in self._packs:
+            with jax.ensure_compile_time_eval():
+                self._packs[apart] = jax.device_put(pack(self._lattice, apart))
+        return self._packs[apart], extend(theta).ravel()
+
+    def _stretch_terms(self, theta: Array) -> Array:
+        return _by_stretch(*self._inputs(theta))[: len(self._lattice.stretch_gaps) - 1]
+
+    def _arrivals(self, theta: Array) -> Array:
+        index = np.array(self._network.arrival)
+        rates, watched = theta[:, index[index >= 0]], self._log.end - self._log.start
+        counts = arrival_counts(self._log)[:, index >= 0]
+        return (xlogy(counts, rates) - rates * watched[:, None]).sum(1)
+
+
+def _is_list(leaf: object) -> bool:
+    return isinstance(leaf, list | tuple)
+
+
+def by_period(network: Network, log: Log, theta: np.ndarray, *, max_states: int) -> np.ndarray:
+    """[draw, busy period] log-likelihoods given the arrivals; NaN for a crowded period."""
+    lattice = build_lattice(make_setting(network, log), max_states)
+    found = np.zeros((len(lattice.outcomes), len(theta)))
+    with jax.enable_x64(True):
+        packed, period = replicate(pack(lattice)), _stretch_periods(lattice)
+        for low in range(0, len(theta), 64):
+            terms = spread(_stretches, packed, extend(theta[low : low + 64]), 16)
+            np.add.at(found[:, low : low + 64], period, terms.T[: len(period)])
+    found[lattice.crowded] = np.nan
+    return found.T
+
+
+def _stretch_periods(lattice: Lattice) -> np.ndarray:
+    return lattice.gap_period[lattice.stretch_gaps[:-1]]
+
+
+def _stretches(packed: Packed, entries: Array) -> Array:
+    return kernel.by_stretch(packed, kernel.cook(packed.recipe, entries)).T

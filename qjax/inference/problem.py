@@ -1,0 +1,92 @@
+"""What every sampler starts from: a log's lattice, its crowded periods and the prior."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qjax.errors import InputError
+from qjax.inference.conjugate import arrival_statistics
+from qjax.inference.settings import MAX_STATES, Settings
+from qjax.lattice.conflicts import dead_end_error, impossible_periods, require_explained
+from qjax.lattice.lattice import Lattice, build_lattice
+from qjax.lattice.search import DeadEnd, find_path
+from qjax.lattice.world import Setting, make_setting
+from qjax.logs.log import Log, drop_tasks
+from qjax.logs.scales import busy_periods, prior_for
+from qjax.model.network import Network
+from qjax.model.priors import Prior
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`log` is without the periods that were set aside, whose arrivals still count."""
+
+    network: Network
+    log: Log
+    prior: Prior
+    arrivals: np.ndarray  # their statistics
+    lattice: Lattice  # of the light periods
+    max_states: int
+    warnings: tuple[str, ...]
+
+    @cached_property
+    def crowded(self) -> Setting | None:
+        """The busy periods that are over the budget, if any."""
+        periods = self.lattice.crowded
+        return make_setting(self.network, self.log, periods) if len(periods) else None
+
+    @property
+    def crowded_tasks(self) -> int:
+        return int(self.crowded.timeline.period_tasks.sum()) if self.crowded else 0
+
+    def draw_arrival_rates(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Fill in the arrival rates of [..., parameter], whose posterior is a Gamma."""
+        index = self.network.indices("arrival_rate")
+        shape, rate = self.arrivals[:, index] + [self.prior.shape[index], self.prior.rate[index]]
+        theta[..., index] = rng.gamma(shape, 1 / rate, (*theta.shape[:-1], len(index)))
+        return theta
+
+
+def prepare(network: Network, log: Log, settings: Settings) -> Problem:
+    """Build the lattice. Raises `InputError` if the model cannot explain the log."""
+    if not len(log.tasks):
+        raise InputError(f"{log.source}: there is no task to fit. Check that it is the right file.")
+    budget = settings.max_states or MAX_STATES
+    prior, arrivals = prior_for(network, log), arrival_statistics(network, log)
+    lattice = build_lattice(make_setting(network, log), budget)
+    faulty = _faulty_periods(lattice) if settings.set_aside else []
+    warnings = []
+    if 0 < len(faulty) < len(lattice.outcomes):
+        sizes = np.diff(busy_periods(log).first_task)
+        aside = np.repeat(np.isin(np.arange(len(sizes)), faulty), sizes)
+        rows = log.event_row[aside[log.event_task]]
+        warnings.append(
+            f"Set aside {len(faulty):,} of {len(sizes):,} busy periods that the model cannot "
+            f"explain, with {aside.sum():,} of {len(aside):,} tasks (the first in row "
+            f"{rows.min()}). Their arrivals still count. Long busy periods are the likeliest to go, "
+            "so service may look faster than it is."
+        )
+        log = drop_tasks(log, aside)
+        lattice = build_lattice(make_setting(network, log), budget)
+    require_explained(lattice)
+    return Problem(network, log, prior, arrivals, lattice, budget, tuple(warnings))
+
+
+def starting_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
+    """A path through crowded periods. Raises `InputError` if none is found."""
+    try:
+        return find_path(setting, rng)
+    except DeadEnd as dead_end:
+        raise dead_end_error(setting, dead_end) from None
+
+
+def _faulty_periods(lattice: Lattice) -> list[int]:
+    faulty = impossible_periods(lattice).tolist()
+    for period in lattice.crowded:
+        try:
+            setting = make_setting(lattice.setting.network, lattice.setting.log, np.array([period]))
+            find_path(setting, np.zeros(1, np.uint64))
+        except DeadEnd:
+            faulty.append(period)
+    return faulty

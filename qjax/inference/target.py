@@ -1,0 +1,138 @@
+"""The posterior density with the hidden paths summed out, for batches of points."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.inference.course import Course
+from qjax.inference.devices import replicate, spread
+from qjax.inference.problem import Problem
+from qjax.inference.space import Space, make_space
+from qjax.kernels import likelihood
+from qjax.lattice.padding import power_of_two
+from qjax.lattice.rows import Packed, pack
+from qjax.lattice.world import extend
+
+STIFF = 1500.0  # services expected in one gap, past which compiling the stiff kernel pays
+_GRADIENTS, _STIFF_PART = 4, 8  # points to a device at a time
+_STATES_A_SECOND = 2e7  # times points; sizes the steps between checkpoints, and no result
+
+
+class Target:
+    """The log posterior of a problem's light periods, up to a constant, in a `Space`.
+
+    `statistics` are those of complete paths through other periods, and multiply the density.
+    """
+
+    def __init__(
+        self, problem: Problem, course: Course, statistics: np.ndarray | None = None
+    ) -> None:
+        lattice, self.course = problem.lattice, course
+        self.space = make_space(problem.network, problem.prior, len(problem.log.tasks))
+        self.statistics = np.zeros_like(problem.arrivals) if statistics is None else statistics
+        self.packed = replicate(pack(lattice))
+        states = int(lattice.gaps["states"][~lattice.settled].sum()) + 100
+        self.part = 64 if states < 50_000 else 32 if states < 2_000_000 else 16
+        self.block = int(np.clip(power_of_two(int(_STATES_A_SECOND / states)), 64, 2048))
+
+        # A bound on the services expected in one gap is `reach` times the rates.
+        moving = (lattice.gaps["states"] > 1) | (lattice.gaps["inner"] > 0)
+        longest, entries = np.zeros(lattice.load_count), lattice.load_entries
+        lengths = np.repeat(lattice.gaps["length"] * moving, lattice.gaps["states"])
+        np.maximum.at(longest, lattice.state_load, lengths)
+        self.reach = np.zeros(len(self.space.known))
+        np.maximum.at(self.reach, entries["rate"], entries["share"] * longest[entries["load"]])
+        # Past this rate the prior is under e^-100 of its peak. See `allow`.
+        shape = self.space.shape
+        self.ceiling = (shape + 15 * np.sqrt(shape) + 100) / self.space.rate
+
+    def allow(self, points: np.ndarray) -> None:
+        """Raise the ceiling far above these points, which the data favour.
+
+        Above it the density is taken as 0, since a wild proposal could take for ever to cross.
+        """
+        rates = self.space.unfold(points)[0][:, self.space.rates]
+        self.ceiling = np.maximum(self.ceiling, 100 * rates.max(0))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """[point] the log density."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            theta, density = self.space.unfold(points)
+            usable = np.flatnonzero((theta[:, self.space.rates] <= self.ceiling).all(1))
+        # A batch runs as long as its fastest rates need, so like goes with like.
+        reach = (theta[usable] * self.reach).max(1)
+        usable, mild = usable[np.argsort(reach, kind="stable")], int((reach <= STIFF).sum())
+        found = np.full(len(points), -np.inf)
+        for chosen, part in ((usable[:mild], self.part), (usable[mild:], _STIFF_PART)):
+            step = self.block * part // self.part
+            for low in range(0, len(chosen), step):
+                at = chosen[low : low + step]
+                found[at] = self.course.recall(partial(self._spread, _TOTALS, theta[at], part))
+                found[at] += density[at] + complete(self.statistics, theta[at])
+        return np.where(np.isnan(found), -np.inf, found)
+
+    def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log density, its gradient, and each coordinate's `Space.information`."""
+        theta, density = self.space.unfold(points)
+        step = max(self.block // 8, 2 * _GRADIENTS)
+        rows = np.concatenate(
+            [
+                self.course.recall(partial(self._spread, _EXPECTATIONS, part, _GRADIENTS))
+                for part in np.split(theta, range(step, len(theta), step))
+            ]
+        )
+        size = self.statistics.shape[1]
+        statistics = rows[:, 1:].reshape(len(rows), 2, -1)[:, :, :size] + self.statistics
+        slope = np.asarray(_slope(self.space, points, statistics))
+        density = density + rows[:, 0] + complete(self.statistics, theta)
+        sound = np.isfinite(density) & np.isfinite(slope).all(1)
+        return (
+            np.where(sound, density, -np.inf),
+            np.where(sound[:, None], slope, 0.0),
+            np.nan_to_num(self.space.information(statistics[:, 0]), nan=1.0, posinf=1.0),
+        )
+
+    def is_stiff(self, theta: np.ndarray) -> bool:
+        """Whether any of these parameter vectors is worth the stiff kernel."""
+        return bool((theta * self.reach).max() > STIFF)
+
+    def _spread(self, kernels: dict, theta: np.ndarray, part: int) -> np.ndarray:
+        entries = extend(theta)
+        # Padding lets models of a similar size share a compilation.
+        entries = np.pad(
+            entries, [(0, 0), (0, power_of_two(entries.shape[1], 128) - len(entries.T))]
+        )
+        return spread(kernels[self.is_stiff(theta)], self.packed, entries, part)
+
+
+def complete(statistics: Array | np.ndarray, theta: Array | np.ndarray) -> np.ndarray:
+    """[...] the log density of complete paths with these statistics, at [..., parameter]."""
+    xp, entries = theta.__array_namespace__(), extend(theta)
+    counts, exposure = statistics[..., 0, :], statistics[..., 1, :]
+    logs = xp.log(xp.where(counts > 0, xp.maximum(entries, 1e-300), 1.0))
+    return (counts * logs - exposure * entries).sum(-1)
+
+
+@jax.jit
+def _slope(space: Space, points: Array, statistics: Array) -> Array:
+    def expected(points: Array) -> Array:
+        theta, density = space.unfold(points)
+        return (density + complete(statistics, theta)).sum()
+
+    return jax.grad(expected)(points)
+
+
+def _total(packed: Packed, entries: Array, *, stiff: bool) -> Array:
+    return likelihood.total(packed, likelihood.cook(packed.recipe, entries), stiff=stiff)
+
+
+def _expectations(packed: Packed, entries: Array, *, stiff: bool) -> Array:
+    found, statistics = likelihood.expectations(packed, entries, stiff=stiff)
+    return jnp.column_stack([found, statistics.reshape(len(found), -1)])
+
+
+_TOTALS = {stiff: partial(_total, stiff=stiff) for stiff in (False, True)}
+_EXPECTATIONS = {stiff: partial(_expectations, stiff=stiff) for stiff in (False, True)}

@@ -1,0 +1,59 @@
+"""Comparing two posteriors within their Monte Carlo errors, through the public interface."""
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+
+import qjax
+
+KEY = ["parameter", "station", "class", "to"]
+# In Monte Carlo errors. Of the 1,500 or so comparisons in the suite, correct code fails one in
+# about one set of seeds in a hundred.
+LIMIT = 4.5
+
+
+def fit(model, log, *, tick=None, **options):
+    """A quiet fit of a model, which may be a dictionary."""
+    model = qjax.Model.from_dict(model) if isinstance(model, dict) else model
+    log = log if tick is None else qjax.read_log(log, model, tick=tick)
+    return qjax.fit(model, log, progress=False, **options)
+
+
+def draws_of(found):
+    """[parameter, chain, draw], in the order of the summary's rows."""
+    posterior = found.draws["posterior"]
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    draws = np.empty((len(found.summary), *shape[:2]))
+    for kind, rows in found.summary.groupby("parameter").indices.items():
+        draws[rows] = np.moveaxis(posterior[kind].to_numpy().reshape(shape), -1, 0)
+    np.testing.assert_allclose(draws.mean(axis=(1, 2)), found.summary["mean"])
+    return draws
+
+
+def table_of(found):
+    """A fit's summary in the form of `reference.posterior`."""
+    errors = array_stats.mcse(draws_of(found), method="sd")
+    return found.summary.assign(mcse_sd=errors).set_index(KEY)
+
+
+def distances(found, expected):
+    """How far each mean and sd of a fit is from a table's, in their joint Monte Carlo error.
+
+    A chain that has not mixed has errors wide enough to agree with anything, and so fails here.
+    """
+    ours = table_of(found)
+    assert sorted(ours.index) == sorted(expected.index)
+    assert ours["ess_bulk"].min() > 200, ours.to_string()
+    assert ours["r_hat"].max() < 1.05, ours.to_string()
+    return pd.DataFrame(
+        {
+            name: (ours[name] - expected[name])
+            / np.sqrt(ours[f"mcse_{name}"] ** 2 + expected[f"mcse_{name}"] ** 2)
+            for name in ("mean", "sd")
+        }
+    )
+
+
+def assert_agrees(found, expected):
+    apart = distances(found, expected)
+    assert (apart.abs() < LIMIT).all(axis=None), f"in Monte Carlo errors:\n{apart.round(1)}"

@@ -21,7 +21,7 @@ def models():
 @pytest.fixture(scope="session")
 def data():
     """The folder of other people's logs, which are not part of this project."""
-    folder = os.environ.get("QJAX_DATA")
-    if not folder or not Path(folder).is_dir():
+    folder = os.environ.get("QJAX_DATA") or Path(__file__).parents[2] / "shared" / "data"
+    if not Path(folder).is_dir():
         pytest.skip("set QJAX_DATA to the folder of the published logs to run this test")
-    return Path(folder)
+    return Path(folder).resolve()

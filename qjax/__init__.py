@@ -5,7 +5,29 @@ The names in `__all__` are the public interface. Each is imported on first use, 
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qjax.checking import check as check
+    from qjax.errors import InputError as InputError
+    from qjax.errors import QjaxWarning as QjaxWarning
+    from qjax.fitting import fit as fit
+    from qjax.inference.devices import use_all_cores as use_all_cores
+    from qjax.inference.likelihood import Likelihood as Likelihood
+    from qjax.logs.log import Log as Log
+    from qjax.logs.reader import read_log as read_log
+    from qjax.logs.starter import starter_model as starter_model
+    from qjax.model.reader import load_model as load_model
+    from qjax.model.spec import Gamma as Gamma
+    from qjax.model.spec import Model as Model
+    from qjax.model.spec import Station as Station
+    from qjax.results.compare import compare as compare
+    from qjax.results.fit import Fit as Fit
+    from qjax.results.fit import load_fit as load_fit
+    from qjax.results.paths import sample_paths as sample_paths
+    from qjax.results.predict import predict as predict
+    from qjax.results.reconstruct import reconstruct as reconstruct
+    from qjax.simulation.simulate import simulate as simulate
 
 __version__ = "0.1.0"
 

@@ -51,11 +51,14 @@ def sentences(model: Model, log: Log, max_states: int | None, set_aside: bool) -
     yield f"  It explains {'the rest of ' if problem.warnings else ''}the log."
     yield f"  Stations: {len(network.stations):,}. Unknown parameters: {len(network.unknown):,}."
     yield "A fit"
-    yield (
-        f"  The lattice has {len(lattice.state_load):,} states in {len(lattice.gaps):,} gaps, and "
-        f"{lattice.largest:,} in the largest"
-        f"{', beside the crowded periods' if len(lattice.crowded) else ''}."
-    )
+    if len(lattice.gaps):
+        yield (
+            f"  The lattice has {len(lattice.state_load):,} states in {len(lattice.gaps):,} gaps, "
+            f"and {lattice.largest:,} in the largest"
+            f"{', without the crowded periods' if len(lattice.crowded) else ''}."
+        )
+    else:
+        yield f"  The lattice passes {problem.max_states:,} states in a gap of every busy period."
     yield f"  {choose(problem, settings)}"
     yield f"  Rough cost: {_cost(problem)}, and half a minute to compile on the first run."
     for sentence in (*problem.warnings, *early_warnings(network, problem.log)):

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import tempfile
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,10 @@ from qjax.errors import InputError, warn
 from qjax.files import PathLike
 from qjax.inference.checkpoint import Checkpoint, require_same
 from qjax.inference.course import Course
-from qjax.inference.devices import as_the_leader_says, is_leader
+from qjax.inference.devices import from_the_leader, gather, is_leader
 from qjax.inference.driver import sample
 from qjax.inference.problem import prepare
+from qjax.inference.progress import say
 from qjax.inference.settings import TIME_LIMIT, Settings
 from qjax.logs.log import Log
 from qjax.logs.reader import as_log
@@ -80,12 +82,16 @@ def fit(
         set_aside=set_aside,
     )
     model, folder = as_model(model), None if out is None else Path(out)
-    finished = _inspect(folder, resume, overwrite)
+    finished = from_the_leader(lambda: _inspect(folder, resume, overwrite))["finished"]
     log = as_log(log, model)
     identity = _identity(model, log, settings)
+    _require_one_run(identity | {"resume": resume, "out": folder is None, "version": __version__})
     if finished and folder:
-        require_same(storage.read_run(folder)["settings"].get("identity", {}), identity, folder)
-        return _with_warnings(load_fit(folder))
+        found = _reopen(folder)
+        require_same(found.posterior.settings.get("identity", {}), identity, folder)
+        if progress and is_leader():
+            say(f"The fit in {folder} has already finished.")
+        return _with_warnings(found)
 
     path = folder / storage.CHECKPOINT if folder else None
     checkpoint = Checkpoint(path, identity | {"version of qjax": __version__}, resume)
@@ -93,33 +99,62 @@ def fit(
     course = Course(checkpoint, limit, progress)
     if checkpoint.replaying:
         course.say(f"Resuming the run in {folder}.")
-    with course.phase("lattice"):
+    with course.phase("lattice", "Listing the states that the log allows"):
         problem = prepare(resolve(model, log.classes), log, settings)
     with jax.enable_x64(True):
         found = Fit(problem.network, problem.log, sample(problem, settings, course))
     if folder and is_leader():
+        course.say("Checking the fit and writing " + ("the report..." if report else "it..."))
         found.save(folder, report=report, overwrite=overwrite)
         checkpoint.discard()
-    return _with_warnings(found) if is_leader() else found
+    return _with_warnings(found)
 
 
-def _inspect(folder: Path | None, resume: bool, overwrite: bool) -> bool:
-    """Refuse a folder before any work is done. Returns whether its fit needs no resuming."""
+def _inspect(folder: Path | None, resume: bool, overwrite: bool) -> dict[str, np.ndarray]:
+    """Refuse a folder before any work is done, and say whether its fit needs no resuming."""
     if folder is None:
         if resume:
             raise InputError("resume needs the folder of the run. Give `out`.")
-        return False
+        return {"finished": np.array(False)}
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
-    if is_leader() and not (existing.is_dir() and os.access(existing, os.W_OK)):
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
         cause = "cannot be written" if existing.is_dir() else "is a file"
         raise InputError(f"{folder}: {existing} {cause}. Give --out a folder that can be made.")
     finished, begun = storage.is_finished(folder), os.path.exists(folder / storage.CHECKPOINT)
-    finished = bool(as_the_leader_says(finished and not (overwrite and (begun or not resume))))
+    finished &= not (overwrite and (begun or not resume))
     if finished and not resume:
         raise storage.already_finished(folder)
     if begun and not resume:
         warn(f"{folder} holds an unfinished run, which --resume would continue. Starting afresh.")
-    return finished
+    return {"finished": np.array(finished)}
+
+
+def _require_one_run(identity: dict[str, Any]) -> None:
+    """Refuse processes that were given different work, whose mixed draws would mean nothing."""
+    everyone = gather({str(jax.process_index()): np.array(json.dumps(identity))})
+    first = json.loads(str(everyone["0"]))
+    for process, text in everyone.items():
+        if keys := [key for key, value in json.loads(str(text)).items() if value != first[key]]:
+            raise InputError(
+                f"processes 0 and {process} differ in: {', '.join(keys)}. Give every process the "
+                "same model, log and options."
+            )
+
+
+def _reopen(folder: Path) -> Fit:
+    """A finished fit, even in a process that cannot see the leader's folder."""
+    if jax.process_count() == 1:
+        return load_fit(folder)
+
+    def files() -> dict[str, np.ndarray]:
+        load_fit(folder)
+        names = storage.RUN, storage.MODEL, storage.LOG, storage.DRAWS
+        return {name: np.fromfile(folder / name, np.uint8) for name in names}
+
+    with tempfile.TemporaryDirectory() as copy:
+        for name, content in from_the_leader(files).items():
+            content.tofile(Path(copy) / name)
+        return load_fit(folder if is_leader() else copy)
 
 
 def _identity(model: Model, log: Log, settings: Settings) -> dict[str, Any]:
@@ -135,6 +170,6 @@ def _identity(model: Model, log: Log, settings: Settings) -> dict[str, Any]:
 
 
 def _with_warnings(found: Fit) -> Fit:
-    for sentence in found.warnings:
+    for sentence in found.warnings if is_leader() else ():
         warn(sentence)
     return found

@@ -5,16 +5,18 @@ imports the library inside `run`, so that `qjax --help` is instant.
 """
 
 import argparse
+import errno
 import io
 import os
+import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, NoReturn
 
 from qjax import __version__
-from qjax.errors import InputError, QjaxWarning
+from qjax.errors import InputError, QjaxWarning, suggest
 
 COMMANDS = (
     "demo",
@@ -27,33 +29,80 @@ COMMANDS = (
     "simulate",
     "loglik",
 )
+_BROKEN_CACHE = re.compile(r"Error \w+ persistent compilation cache entry for '([^']+)'")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 for success, 2 for input to mend and 130 for an interruption."""
-    args = _parser(sys.argv[1:] if argv is None else argv).parse_args(argv)
+    args = _parse(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", QjaxWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = _warning_printer()
         try:
             args.run(args)
             sys.stdout.flush()
         except InputError as error:
-            print(f"qjax: error: {error}", file=sys.stderr)
-            return 2
+            return _refuse(str(error))
         except KeyboardInterrupt:
-            print("\nqjax: interrupted. A fit continues with --resume.", file=sys.stderr)
+            advice = " Add --resume to the same command to continue." * hasattr(args, "resume")
+            print(f"\nqjax: interrupted.{advice}", file=sys.stderr)
             return 130
         except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            _drop_output()
             return 141
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            _drop_output()
+            place = error.filename or "the output or the cache of compilations"
+            return _refuse(f"{place} cannot be written ({error.strerror}). Free some space.")
+        except MemoryError:
+            return _refuse("out of memory. Use a shorter log, fewer draws or a lower --max-states.")
     return 0
 
 
+def _refuse(message: str) -> int:
+    print(f"qjax: error: {message}", file=sys.stderr)
+    return 2
+
+
+def _drop_output() -> None:
+    """Keep Python from failing again when it flushes standard output at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+class _Parser(argparse.ArgumentParser):
+    """A wrong command line gets one message, like any other input."""
+
+    def error(self, message: str) -> NoReturn:
+        message += "" if message.endswith((".", "?")) else "."
+        sys.exit(_refuse(f"{message} See `{self.prog} --help`."))
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _parser(argv)
+    if not argv:
+        parser.print_help(sys.stderr)
+        sys.exit(2)
+    if argv[0] not in COMMANDS and not argv[0].startswith("-"):
+        parser.error(f"there is no command {argv[0]!r}. {suggest(argv[0], COMMANDS)}")
+    args, extra = parser.parse_known_args(argv)
+    if extra and extra[0].startswith("--"):
+        flags = dict.fromkeys(re.findall(r"--[a-z-]+", args.parser.format_usage()))
+        flag = extra[0].partition("=")[0]
+        args.parser.error(f"there is no option {flag!r}. {suggest(flag, flags)}")
+    if extra:
+        args.parser.error(f"{extra[0]!r} is one argument too many. Quote a name that has spaces.")
+    return args
+
+
 def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="qjax",
         description="Infer a queueing network's rates, routes and waits from a log.",
         epilog="New here? Run `qjax demo`, then `qjax init YOUR_LOG.csv`.",
@@ -67,9 +116,22 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, parser=command)
     return parser
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _warning_printer() -> Callable[..., None]:
+    """A function that shows each warning once, as a plain line."""
+    seen = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        text = str(message)
+        if broken := _BROKEN_CACHE.match(text):  # It costs a compilation, and nothing else.
+            from qjax.inference.devices import forget_compilations
+
+            forget_compilations(broken[1])
+        elif text not in seen:
+            seen.add(text)
+            print(f"warning: {text}", file=sys.stderr)
+
+    return show

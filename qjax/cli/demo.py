@@ -1,6 +1,8 @@
 """Simulate a small clinic, fit it, and show the estimates beside the truth."""
 
 import argparse
+import shlex
+import sys
 from itertools import count
 from pathlib import Path
 
@@ -29,3 +31,5 @@ def run(args: argparse.Namespace) -> None:
     found = run_demo(out, seed=args.seed, overwrite=args.overwrite, report=args.report)
     print(beside_the_truth(found))
     point_to_folder(found)
+    what_if = f"qjax predict {shlex.quote(out)} --servers doctors=3 --out what-if.csv"
+    print(f"To see what a third doctor would change: {what_if}", file=sys.stderr)

@@ -89,4 +89,5 @@ def point_to_folder(found: "Fit") -> None:
     assert found.folder is not None
     report = found.folder / REPORT
     advice = f" Open {report} in a browser." if report.exists() else ""
+    sys.stdout.flush()
     print(f"\nThe results are in {found.folder}.{advice}", file=sys.stderr)

@@ -14,7 +14,7 @@ from qjax.results.fit import Fit
 from qjax.results.tables import interval, number, text_table, write_csv
 from qjax.simulation.simulate import simulate
 
-_DAYS = 60
+_DAYS, _DRAWS = 40, 500
 MODEL, LOG = "demo-model.toml", "demo-log.csv"
 
 
@@ -27,7 +27,9 @@ def run_demo(out: PathLike, *, seed: int, overwrite: bool, report: bool) -> Fit:
         scratch.write_bytes(resources.files(__name__).joinpath("clinic.toml").read_bytes())
     model = load_model(folder / MODEL)
     write_csv(simulate(model, realizations=_DAYS, seed=seed), folder / LOG)
-    return fit(model, folder / LOG, folder, seed=seed, overwrite=overwrite, report=report)
+    return fit(
+        model, folder / LOG, folder, draws=_DRAWS, seed=seed, overwrite=overwrite, report=report
+    )
 
 
 def beside_the_truth(found: Fit) -> str:

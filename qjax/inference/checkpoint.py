@@ -16,7 +16,7 @@ import numpy as np
 
 from qjax.errors import InputError
 from qjax.files import replacing
-from qjax.inference.devices import gather, is_leader
+from qjax.inference.devices import as_the_leader_says, from_the_leader, is_leader
 
 _PAUSE = 2.0  # seconds between writes, or ten times what the last one took
 
@@ -48,8 +48,22 @@ class Checkpoint:
     def save_if_due(self) -> None:
         """Write the file, unless it was written a moment ago."""
         began = time.monotonic()
-        if self.path is None or began < self._due or self.replaying or not is_leader():
+        if self.path is None or self.replaying or not as_the_leader_says(began >= self._due):
             return
+        try:
+            from_the_leader(self._write)
+        except InputError as error:
+            raise InputError(f"{error} Then continue the fit with --resume.") from error
+        self._due = time.monotonic() + max(_PAUSE, 10 * (time.monotonic() - began))
+
+    def discard(self) -> None:
+        """Remove the file, and any that a killed run left half written."""
+        if self.path is not None and is_leader():
+            for path in (self.path, *self.path.parent.glob(f".partial-*-{self.path.name}")):
+                path.unlink(missing_ok=True)
+
+    def _write(self) -> dict[str, np.ndarray]:
+        assert self.path is not None
         header = {
             "identity": self.identity,
             "seconds": self.seconds,
@@ -61,27 +75,24 @@ class Checkpoint:
         }
         with replacing(self.path) as scratch, scratch.open("wb") as file:
             np.savez(file, allow_pickle=False, **arrays, **self.state)
-        self._due = time.monotonic() + max(_PAUSE, 10 * (time.monotonic() - began))
+        return {}
 
-    def discard(self) -> None:
-        """Remove the file, and any that a killed run left half written."""
-        if self.path is not None and is_leader():
-            for path in (self.path, *self.path.parent.glob(f".partial-*-{self.path.name}")):
-                path.unlink(missing_ok=True)
+    def _read(self) -> dict[str, np.ndarray]:
+        if self.path is None or not self.path.exists():
+            return {}
+        try:
+            with self.path.open("rb") as stream, np.load(stream) as file:
+                return dict(file) | {name: file[name] for name in ("header", "journal")}
+        except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{self.path}: damaged, or not a checkpoint of qjax. Run the fit again without "
+                "--resume."
+            ) from error
 
     def _load(self) -> None:
-        arrays: dict[str, np.ndarray] = {}
-        try:
-            if self.path is not None and is_leader() and self.path.exists():
-                with np.load(self.path) as file:
-                    arrays = dict(file)
-            if not (arrays := gather(arrays)):
-                return
-            header, journal = json.loads(arrays.pop("header").tobytes()), arrays.pop("journal")
-        except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"{self.path}: damaged ({error}). Run the fit again without --resume."
-            ) from error
+        if not (arrays := from_the_leader(self._read)):
+            return
+        header, journal = json.loads(arrays.pop("header").tobytes()), arrays.pop("journal")
         require_same(header["identity"], self.identity, self.path)
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in header["shapes"]], dtype=int)
         parts = zip(np.split(journal, ends), header["shapes"], strict=False)
@@ -91,19 +102,25 @@ class Checkpoint:
 
 def require_same(then: dict[str, Any], now: dict[str, Any], place: object) -> None:
     """Refuse to resume a run of another model, log or settings."""
-    changes = [
+    if changes := _differences(then, now):
+        raise InputError(
+            f"{place}: cannot resume, because {changes}. Repeat the first command exactly, or "
+            "start a new fit in another folder."
+        )
+
+
+def _differences(then: dict[str, Any], now: dict[str, Any]) -> str:
+    """How two identities differ, in words; empty if they do not."""
+    return ", and ".join(
         f"the {key} has changed"
         if key in ("model", "log", "version of qjax")
         else f"--{key.replace('_', '-')} was {_shown(then[key])} and is now {_shown(value)}"
         for key, value in now.items()
         if then.get(key, value) != value
-    ]
-    if changes:
-        raise InputError(
-            f"{place}: cannot resume, because {', and '.join(changes)}. Repeat the first command "
-            "exactly, or start a new fit in another folder."
-        )
+    )
 
 
 def _shown(value: object) -> str:
-    return "not given" if value is None or value is False else str(value)
+    if isinstance(value, bool) or value is None:
+        return "given" if value else "not given"
+    return str(value)

@@ -1,16 +1,15 @@
 """The course of a run: its phases, their times, the time limit and the progress bar."""
 
-import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from qjax.inference.checkpoint import Checkpoint
 from qjax.inference.devices import as_the_leader_says, is_leader
+from qjax.inference.progress import Progress, say
 
 
 class Course:
@@ -20,30 +19,24 @@ class Course:
         self.checkpoint, self.limit, self.progress = checkpoint, limit, progress and is_leader()
         self.seconds = checkpoint.seconds
         self._phase, self._since = "", time.perf_counter()
-        self._bar: Any = None
+        self._bar = Progress(None)
 
     def say(self, sentence: str) -> None:
         """Tell the user something, above the progress bar."""
         if self.progress:
-            tqdm.write(sentence, file=sys.stderr)
+            say(sentence)
 
     @contextmanager
     def phase(self, name: str, label: str | None = None) -> Iterator[None]:
         """Count the time inside toward `name`, and show a bar if there is a `label`."""
         self._phase, self._since = name, time.perf_counter()
-        with tqdm(
-            desc=label,
-            unit="",
-            disable=not (self.progress and label),
-            mininterval=0.2 if sys.stderr.isatty() else 10,
-            smoothing=0.1,
-        ) as self._bar:
+        with closing(Progress(label if self.progress else None)) as self._bar:
             yield
         self._count_time()
 
     def expect(self, total: int) -> None:
         """Set the length of the bar."""
-        self._bar.total = total
+        self._bar.expect(total)
 
     def recall(self, step: Callable[[], Any]) -> np.ndarray:
         """Take a costly step, or replay it. See `Checkpoint.recall`."""
@@ -56,7 +49,7 @@ class Course:
 
     def advance(self, steps: int = 1) -> None:
         """Move the bar."""
-        self._bar.update(steps)
+        self._bar.advance(steps)
 
     def spent(self, phase: str | None = None) -> float:
         """The seconds spent on a phase or on all, the same in every process and every replay."""

@@ -1,6 +1,7 @@
 """Where the work runs: devices, processes, and the cache of compilations."""
 
 import contextlib
+import glob
 import io
 import os
 from collections.abc import Callable
@@ -12,11 +13,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from qjax.errors import InputError
+from qjax.errors import InputError, check_whole
 from qjax.files import cache_folder
 from qjax.machine import cores
 
 AXIS = "batch"
+_REFUSAL = "the refusal"
 
 
 def use_all_cores() -> None:
@@ -42,14 +44,25 @@ def cache_compilations() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def forget_compilations(name: str) -> None:
+    """Drop a function's entries from the cache. JAX never replaces one that was cut short."""
+    for entry in (cache_folder() / "jax").glob(f"{glob.escape(name)}-*"):
+        with contextlib.suppress(OSError):
+            entry.unlink()
+
+
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     """Join the other processes of a run over several machines, if there are any."""
     if coordinator is None and processes is None and process_id is None:
         return
     if coordinator is None or processes is None or process_id is None:
         raise InputError("--coordinator, --processes and --process-id go together. Give all three.")
+    check_whole(processes, "--processes", 1)
     if not 0 <= process_id < processes:
         raise InputError(f"--process-id {process_id} must be from 0 to {processes - 1}.")
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 1 << 16):
+        raise InputError(f"--coordinator {coordinator!r} must be HOST:PORT, such as node0:7654.")
     jax.distributed.initialize(
         coordinator,
         processes,
@@ -57,6 +70,12 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
         coordinator_bind_address=coordinator,
         cluster_detection_method="deactivate",
     )
+    counts = [len(jax.local_devices(process)) for process in range(processes)]
+    if len(set(counts)) > 1:
+        raise InputError(
+            f"the processes have {', '.join(map(str, counts))} devices, and each needs the same "
+            f"number. On CPUs, set JAX_NUM_CPU_DEVICES={min(counts)} for every one."
+        )
 
 
 def is_leader() -> bool:
@@ -121,6 +140,20 @@ def gather(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         with np.load(io.BytesIO(row[:size].tobytes())) as part:
             merged.update(part)
     return merged
+
+
+def from_the_leader(step: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The arrays of a step that only the leader takes. Its `InputError` is raised everywhere."""
+    if jax.process_count() == 1:
+        return step()
+    try:
+        arrays = step() if is_leader() else {}
+    except InputError as error:
+        arrays = {_REFUSAL: np.array(str(error))}
+    arrays = gather(arrays)
+    if _REFUSAL in arrays:
+        raise InputError(str(arrays[_REFUSAL]))
+    return arrays
 
 
 def as_the_leader_says(value: float) -> float:

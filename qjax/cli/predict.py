@@ -38,8 +38,11 @@ def run(args: argparse.Namespace) -> None:
     from qjax.inference.devices import cache_compilations
     from qjax.results.predict import predict
     from qjax.results.predict_text import describe
+    from qjax.results.storage import protect
     from qjax.results.tables import write_csv
 
+    if args.out:
+        protect(args.folder, args.out)
     cache_compilations()
     table = predict(
         args.folder,

@@ -1,6 +1,7 @@
 """What a log says before any fit: its arrival counts, busy periods and typical times."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,8 +21,17 @@ class Periods(NamedTuple):
     end: np.ndarray  # [period]
 
 
+_PERIODS: WeakKeyDictionary[Log, Periods] = WeakKeyDictionary()
+
+
 def busy_periods(log: Log) -> Periods:
     """Cut a log wherever the network is certainly empty, which a tie never shows."""
+    if log not in _PERIODS:
+        _PERIODS[log] = _cut(log)
+    return _PERIODS[log]
+
+
+def _cut(log: Log) -> Periods:
     run = log.task_realization
     enter = np.where(np.isnan(log.arrival), log.opening[run], log.arrival)
     leave = np.where(np.isnan(log.departure), log.closing[run], log.departure)

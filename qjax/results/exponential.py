@@ -67,12 +67,11 @@ def arrival_warnings(log: Log) -> list[str]:
     same = np.flatnonzero(run[1:] == run[:-1])
     shape = shape_of(time[same + 1] - time[same], run[same])
     if shape.misfit > 1:
-        effect = "too low" if shape.variation > 1 else "too high"
+        how, effect = _departure(shape.variation)
         return [
             "Arrivals do not look like a Poisson stream: the times between them are not "
-            f"exponential (their coefficient of variation is {shape.variation:.2f}, against 1). "
-            "Service rates and reconstructed waits do not rest on this, but predicted waits may "
-            f"be {effect}."
+            f"exponential, but {how}. Service rates and reconstructed waits do not rest on this, "
+            f"but predicted waits may be {effect}."
         ]
     if (dispersion := _dispersion(time, run)) is not None:
         return [
@@ -81,6 +80,16 @@ def arrival_warnings(log: Log) -> list[str]:
             "too low for the peaks; fit busy and quiet hours separately."
         ]
     return []
+
+
+def _departure(variation: float) -> tuple[str, str]:
+    """How times that failed the test differ from exponential ones, and what that does to waits."""
+    measured = f"a coefficient of variation of about {variation:.2f}, against 1"
+    if abs(np.log(max(variation, 1e-3))) < _LEAST_VARIATION / 2:
+        return "of another shape with much the same spread", "somewhat off"
+    if variation < 1:
+        return f"more regular ({measured})", "too high"
+    return f"more variable ({measured})", "too low"
 
 
 def _dispersion(time: np.ndarray, run: np.ndarray) -> float | None:
@@ -114,12 +123,11 @@ def service_warnings(fit: "Fit") -> list[str]:
     for name, own in zip(fit.network.stations, zip(*shapes, strict=True), strict=False):
         misfit, variation = np.median(own, axis=0)
         if misfit > 1:
-            kind, effect = ("more regular", "high") if variation < 1 else ("more variable", "low")
+            how, effect = _departure(variation)
             found.append(
-                f"Service at {printable(name)} does not look exponential: its times are {kind} "
-                f"(a coefficient of variation of about {variation:.2f}, against 1). The intervals "
-                f"may mislead, and predicted waits may be too {effect}. A missing station or "
-                "class, or a wrong number of servers, can also cause this."
+                f"Service at {printable(name)} does not look exponential: its times are {how}. "
+                f"The intervals may mislead, and predicted waits may be {effect}. A missing "
+                "station or class, or a wrong number of servers, can also cause this."
             )
     return found
 

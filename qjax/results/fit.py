@@ -1,6 +1,9 @@
 """A finished fit: its estimates, its warnings and its folder."""
 
+import gc
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from html import escape
 from pathlib import Path
@@ -93,9 +96,10 @@ class Fit:
 
     def report(self, path: PathLike) -> None:
         """Write the report to an HTML file, as for a fit that was saved without one."""
-        from qjax.results.report import render
+        with _without_collection():
+            from qjax.results.report import render
 
-        page = render(self)
+            page = render(self)
         with replacing(path) as scratch:
             scratch.write_text(page, encoding="utf-8")
 
@@ -173,6 +177,18 @@ class Fit:
             ]
         # These classes stop a notebook from typesetting a name such as $x$.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Figures make many objects, and each collection would walk all of JAX's and Numba's too."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _checked(fit: Fit) -> list[str]:

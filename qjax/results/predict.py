@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qjax.errors import InputError, warn
+from qjax.errors import InputError, check_whole, warn
 from qjax.files import PathLike
 from qjax.model import fields as check
 from qjax.model.network import Network
@@ -14,7 +14,6 @@ from qjax.results.fit import Fit, as_fit
 from qjax.results.measures import EXTRAPOLATED, GIVEN_STABLE, RARE, SIMULATION, Measure, Measures
 from qjax.results.scenario import Scenario, change, usual_servers
 from qjax.results.tables import listing
-from qjax.simulation.simulate import checked_seed
 
 MAX_EFFORT = 30
 _KEYS = ["measure", "station", "class"]
@@ -47,7 +46,7 @@ def predict(
     """
     fit = as_fit(fit)
     check.count(draws, "draws", 10_000_000)
-    seed = checked_seed(seed)
+    check_whole(seed, "seed", 0)
     if not 0.01 <= check.number(effort, "effort") <= MAX_EFFORT:
         raise InputError(f"effort must be from 0.01 to {MAX_EFFORT}, not {effort!r}.")
     network, theta = fit.network, fit.posterior.theta.reshape(-1, len(fit.network.parameters))
@@ -80,7 +79,7 @@ def _warn_of_fit(fit: Fit, usual: np.ndarray) -> None:
                 f"fitted network has {count}, the count for most of the watched time, and the "
                 f"arrival rates of the whole log. Ask about another with --servers {name}=N."
             )
-    for sentence in fit.posterior.warnings:
+    for sentence in fit.warnings:
         warn(f"the fit itself is in doubt: {sentence}")
 
 

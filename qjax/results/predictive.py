@@ -114,12 +114,13 @@ def check_warnings(table: pd.DataFrame, unit: str | None) -> list[str]:
     if flagged.empty:
         return []
     names = ["all classes together" if n == POOLED else f"class {n}" for n in flagged["class"]]
+    whose = f" of {listing(list(dict.fromkeys(names)), 3)}" * (table["class"].nunique() > 1)
     first, suffix = flagged.iloc[0], f" {unit}" if unit else ""
     words = {"p10": "10th percentile", "p90": "90th percentile"}.get(first["statistic"], "median")
     return [
         printable(
             "The posterior predictive check fails: the fitted network does not reproduce the "
-            f"sojourn times of {listing(list(dict.fromkeys(names)), 3)}. The {words} is "
+            f"sojourn times{whose}. The {words} is "
             f"{number(first['observed'])}{suffix} in the log and {number(first['predicted'])}"
             f"{suffix} in simulations. Service may not be exponential, or the routes, servers or "
             "disciplines may be wrong."

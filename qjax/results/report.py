@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import jinja2
 import numpy as np
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 
 from qjax import __version__
 from qjax.results.findings import percent, sentences, station_table
@@ -59,7 +60,14 @@ def _svg(fit: "Fit", name: str) -> str:
     file = io.StringIO()
     with styled():
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        PLOTS[name](fit).savefig(file, format="svg", metadata=metadata)
+        figure = PLOTS[name](fit)
+        # While a figure has a layout engine, saving it draws it twice.
+        FigureCanvasSVG(figure)
+        if engine := figure.get_layout_engine():
+            figure.set_dpi(72)
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(file, format="svg", metadata=metadata)
     text = file.getvalue()
     box = re.findall(r'viewBox="([^"]*)"', text)[0]
     body = text[text.index(">", text.index("<svg")) + 1 :]

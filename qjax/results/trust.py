@@ -63,8 +63,8 @@ def _loop_warnings(network: Network) -> list[str]:
         return []
     return [
         f"observed_fraction is unknown at {listing([printable(name) for name in looping])}, on a "
-        "loop, where it may not be identified: more rounds, with fewer of them recorded, can explain "
-        "the log as well. Give observed_fraction a number if you can."
+        "loop, where it may not be identified: more rounds, with fewer of them recorded, can "
+        "explain the log as well. Give observed_fraction a number if you can."
     ]
 
 

@@ -1,13 +1,12 @@
 """`simulate`: from a model and its values to an event table, and the path behind it."""
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 
-from qjax.errors import InputError, suggest, warn
+from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
 from qjax.model import fields as check
@@ -51,7 +50,7 @@ def simulate(  # type: ignore[misc]
     network = resolve(model)
     theta = theta_from(network, values)
     count = check.count(realizations, "realizations", MAX_TASKS)
-    seed = checked_seed(seed)
+    check_whole(seed, "seed", 0)
     start, end = _window(model, horizon)
     counts, columns = _servers(model, servers or {})
     _check_drains(network, theta)
@@ -64,13 +63,6 @@ def simulate(  # type: ignore[misc]
     )
     log = _events(network, theta, visits, count, start, seed).assign(**columns)
     return (log, _path(network, visits, start)) if hidden else log
-
-
-def checked_seed(seed: Any) -> int:
-    """A seed, which is any whole number from 0."""
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
-        raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
-    return int(seed)
 
 
 def _window(model: Model, horizon: float | None) -> tuple[float, float]:

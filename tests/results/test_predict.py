@@ -29,7 +29,9 @@ def made_up(model, spread=0.0, draws=400, log=None):
     if log is None:
         log = pd.DataFrame({"class": network.classes[0], "arrival": [0.25], "departure": [0.75]})
     posterior = Posterior(theta.reshape(2, draws // 2, -1), "exact", {}, {"sample": 1.0})
-    return qjax.Fit(network, qjax.read_log(log, model), posterior)
+    fit = qjax.Fit(network, qjax.read_log(log, model), posterior)
+    fit.warnings = []  # Its log is only a placeholder.
+    return fit
 
 
 def fit_of(nodes, arrivals, routing=None, **options):
@@ -300,6 +302,14 @@ def test_servers_that_vary_are_taken_at_their_usual_count():
         assert_exact(qjax.predict(fit), {("utilisation", "s0"): 0.5})
 
 
+def test_chains_that_disagree_are_not_passed_over():
+    sound = fit_of([Node({"all": 2.0})], {"all": 0.5}, spread=0.01)
+    apart = replace(sound.posterior, theta=sound.posterior.theta * [[[1.0]], [[1.5]]])
+    with pytest.warns(qjax.QjaxWarning) as said:
+        qjax.predict(qjax.Fit(sound.network, sound.log, apart))
+    assert "in doubt: The chains disagree" in str(said[0].message)
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("predict") / "fit"
@@ -339,8 +349,9 @@ def test_the_command_prints_both_networks_and_writes_safe_names(folder, tmp_path
         ("--draws 0", "not 0"),
         ("--effort 1000", "not 1000"),
         ("--seed -3", "not -3"),
+        ("--out {}/summary.csv", "part of the fit"),
     ],
 )
 def test_bad_options_exit_2(folder, flags, words, capsys):
-    assert main(["predict", folder, *flags.split()]) == 2
+    assert main(["predict", folder, *(flag.format(folder) for flag in flags.split())]) == 2
     assert words in capsys.readouterr().err

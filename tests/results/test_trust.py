@@ -48,6 +48,8 @@ def test_arrivals_are_judged():
     poisson = rng.exponential(1, 2000)
     assert not judged(poisson) and not judged(poisson, digits=0)
     assert "not exponential" in judged(rng.uniform(0.5, 1.5, 2000))
+    paired = np.where(rng.random(2000) < 0.12, 1e-4, rng.gamma(1.3, size=2000))
+    assert "much the same spread" in judged(paired)
     assert "of one rate" in judged(poisson * np.repeat([0.7, 1.3], 1000))
 
 

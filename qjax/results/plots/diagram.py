@@ -14,7 +14,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
-from scipy.optimize import isotonic_regression
 
 from qjax.model.network import OUTSIDE
 from qjax.model.spec import ENTRY, EXIT, Address
@@ -214,8 +213,16 @@ def _straighten(
         room = np.array([half[slot] for slot in layer])
         packed = 2 * np.cumsum(room) - room
         wanted = np.array([np.mean([offset[n] for n in links[slot]]) for slot in layer])
-        offset.update(zip(layer, packed + isotonic_regression(wanted - packed).x, strict=True))
+        offset.update(zip(layer, packed + _rising(wanted - packed), strict=True))
     return offset
+
+
+def _rising(values: np.ndarray) -> np.ndarray:
+    """The nearest sequence that never falls. SciPy's takes longer to import than this to draw."""
+    sums, (first, last) = np.append(0, np.cumsum(values)), np.indices((len(values),) * 2)
+    means = (sums[last + 1] - sums[first]) / np.maximum(last + 1 - first, 1)
+    least = np.minimum.accumulate(means[:, ::-1], axis=1)[:, ::-1]
+    return np.asarray(np.where(first <= last, least, -np.inf).max(axis=0))
 
 
 def _ports(

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
+from qjax.inference.mixing import autocovariance
 from qjax.results.plots.style import (
     BLUE,
     COLOURS,
@@ -152,13 +153,12 @@ def traces(fit: "Fit") -> Figure:
 
 def autocorrelations(fit: "Fit") -> Figure:
     """How long each chain remembers, averaged over the chains. A row runs from 0 up to 1."""
-    from arviz_stats.base import array_stats
-
     if fit.posterior.theta.shape[1] < 4:
         return notice(fit, "Autocorrelations need four draws in a chain.")
     figure, axes, draws = _slowest(fit, "Autocorrelations", 0.3)
+    covariance = autocovariance(draws)
     with np.errstate(all="ignore"):
-        values = np.nan_to_num(array_stats.autocorr(draws), nan=1.0).mean(axis=1)
+        values = np.nan_to_num(covariance / covariance[..., :1], nan=1.0).mean(axis=1)
     values = values[:, : min(_LAGS, draws.shape[2] // 2) + 1]
     row, lag = np.indices(values.shape)
     axes.hlines(row[:, 0] + 0.35, -0.5, lag.max() + 0.5, color=RULE, linewidth=0.6)

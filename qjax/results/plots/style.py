@@ -38,6 +38,8 @@ SETTINGS: dict[str, Any] = {
     "xtick.color": MUTED,
     "ytick.color": MUTED,
     "ytick.labelcolor": INK,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "figure.constrained_layout.h_pad": 0.07,
     "figure.constrained_layout.w_pad": 0.1,
     "legend.frameon": False,

@@ -6,6 +6,13 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from qjax.inference import devices
+from tests import commands
+
+# As every command does, so that no test depends on whether a command ran before it.
+devices.use_all_cores()
+devices.cache_compilations()
+
 settings.register_profile(
     "qjax", deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -25,3 +32,13 @@ def data():
     if not Path(folder).is_dir():
         pytest.skip("set QJAX_DATA to the folder of the published logs to run this test")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def inputs(tmp_path_factory):
+    """The model file of `tests.commands`, and a log of about 200 tasks from it."""
+    folder = tmp_path_factory.mktemp("inputs")
+    model, log = folder / "model.toml", folder / "log.csv"
+    model.write_text(commands.MODEL)
+    commands.run("simulate", model, "--realizations", 12, "--seed", 1, "--out", log).succeeded()
+    return model, log

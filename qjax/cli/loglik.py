@@ -24,11 +24,12 @@ def add(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import pandas as pd
 
-    from qjax.errors import warn
+    from qjax.errors import check_whole, warn
     from qjax.inference.devices import cache_compilations
     from qjax.inference.likelihood import Likelihood
     from qjax.results.tables import escape
 
+    check_whole(args.max_states, "--max-states", 1)
     cache_compilations()
     likelihood = Likelihood(*read_inputs(args), max_states=args.max_states)
     total = float(likelihood())

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from qjax.errors import check_whole
 from qjax.files import PathLike, replacing
 from qjax.fitting import fit
 from qjax.model.reader import load_model
@@ -20,6 +21,7 @@ MODEL, LOG = "demo-model.toml", "demo-log.csv"
 
 def run_demo(out: PathLike, *, seed: int, overwrite: bool, report: bool) -> Fit:
     """Write the model, a simulated log and their fit to a folder."""
+    check_whole(seed, "--seed", 0)
     folder = Path(out)
     if storage.is_finished(folder) and not overwrite:
         raise storage.already_finished(folder)

@@ -1,0 +1,205 @@
+"""From a path's records to its stays, and back. Each busy period's clock starts at 0."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.compiled import compiled, helper, inlined
+from qjax.lattice.moves import (
+    NEWEST_FIRST,
+    apply_move,
+    enter_gap,
+    position_of,
+    station_of,
+    step_of,
+)
+from qjax.lattice.replay import RECORD
+from qjax.lattice.timeline import PLACEMENT
+from qjax.lattice.world import NO_MOVE, Setting, World
+from qjax.logs.log import ARRIVAL
+from qjax.model.disciplines import UNLIMITED
+from qjax.stays.lines import FAR, LINE, MARK, OUTSIDE, QUEUE, SHARED, SINGLE, STAY, Yard, link
+
+_INSTANT = 1e-280  # between the beginnings of the tasks that are inside at the start
+
+
+class Roll(NamedTuple):
+    """Where to find each task and each spare stay."""
+
+    doors: np.ndarray  # [task] its stay before it comes
+    periods: np.ndarray  # [task]
+    period_gaps: np.ndarray
+    clock: np.ndarray  # [gap] when it starts
+    spare: np.ndarray  # a count, then unused stays
+
+
+def make_lines(setting: Setting) -> np.ndarray:
+    """[period * station] the lines, each of the quickest kind that is right for it."""
+    world, stations = setting.world, len(setting.network.stations)
+    rules = world.lines[world.gap_staffing[setting.timeline.period_gaps[:-1]], :stations]
+    lines = np.zeros(rules.shape[:2], LINE)
+    for column, name in enumerate(("seats", "capacity", "protected", "newest_first")):
+        lines[name] = rules[..., column]
+    ranks = [set(world.place_rank[world.place_station == s].tolist()) for s in range(stations)]
+    single = (lines["seats"] == 1) & (lines["protected"] == 1) & (lines["newest_first"] == 0)
+    single &= np.array([len(at_station) <= 1 for at_station in ranks])
+    lines["kind"] = np.select([lines["seats"] >= UNLIMITED, single], [SHARED, SINGLE], QUEUE)
+    return lines.ravel()
+
+
+def lay_out(setting: Setting, lines: np.ndarray, path: np.ndarray, spare: int) -> tuple[Yard, Roll]:
+    """A path's stays, with at least `spare` more to hand. Their rates and counts are not set."""
+    world, tasks = setting.world, len(setting.world.newcomers)
+    room = 2 * len(lines) + int(np.count_nonzero(path["term"])) + 2 * tasks + spare
+    queues = np.zeros((2, setting.width + 2), np.int64)
+    yard = Yard(np.zeros(2 * room, MARK), np.zeros(room, STAY), lines.copy(), queues)
+    roll = Roll(
+        np.zeros(tasks, np.int64),
+        np.zeros(tasks, np.int64),
+        setting.timeline.period_gaps,
+        np.zeros(len(world.gap_length)),
+        np.zeros(room + 1, np.int64),
+    )
+    standing = np.zeros(len(world.step_kind))
+    if len(placements := path[(path["term"] & 1 == 1) & (world.step_kind[path["step"]] == PLACEMENT)]):
+        _stand(world, placements, np.zeros(setting.width, np.int64), standing)
+    _read(world, path, standing, yard, roll, np.zeros(len(standing) + 1, np.int64))
+    return yard, roll
+
+
+def records_of(world: World, yard: Yard, roll: Roll) -> np.ndarray:
+    """The path that the stays now make."""
+    unopened = np.flatnonzero(world.gap_step < 0)
+    path = np.zeros(len(unopened) + len(yard.stays), RECORD)
+    for name, value in {"gap": unopened, "step": -1, "offset": -1.0}.items():
+        path[name][: len(unopened)] = value
+    path = path[: _write(world, yard, roll, path, len(unopened))]
+    path = path[np.lexsort((path["offset"], path["gap"]))]
+    gap = path["gap"]
+    path["offset"] = np.clip(path["offset"] - roll.clock[gap], 0, world.gap_length[gap])
+    return path
+
+
+@inlined
+def settle(world: World, yard: Yard, stay: int, period: int, place: int) -> None:
+    """Say where a stay is. A door, or a place below 0, is outside."""
+    own = yard.stays[stay]
+    own["place"], own["kind"], own["cut"], own["option"] = place, OUTSIDE, 0, 0
+    if place >= 0 and world.place_rate[place] >= 0:
+        own["line"] = period * (world.lines.shape[1] - 1) + world.place_station[place]
+        own["kind"], own["rank"] = yard.lines[own["line"]]["kind"], world.place_rank[place]
+        own["seated"] = FAR
+
+
+@compiled
+def _stand(
+    world: World, placements: np.ndarray, state: np.ndarray, at: np.ndarray
+) -> None:
+    """Give those inside at the start beginnings just before 0, that would form their lines."""
+    for i in range(len(placements)):
+        move = placements[i]
+        gap = move["gap"]
+        if world.gap_fresh[gap]:
+            state[0] = 0
+        enter_gap(world, gap, state)
+        apply_move(world, gap, state, position_of(state, move["step"]), move["term"], move["option"])
+        for position in range(1, state[0] + 1):
+            slot = state[position]
+            newest = world.lines[world.gap_staffing[gap], station_of(slot), NEWEST_FIRST]
+            at[step_of(slot) - 1] = -_INSTANT * (position if newest else len(state) - position)
+
+
+@inlined
+def _after(time: float) -> float:
+    return time * (1 + 2.0**-51) + _INSTANT
+
+
+@compiled
+def _read(
+    world: World,
+    path: np.ndarray,
+    standing: np.ndarray,
+    yard: Yard,
+    roll: Roll,
+    current: np.ndarray,
+) -> None:
+    """Times that would round to one number are kept apart by the least that can be told."""
+    marks, stays = yard.marks, yard.stays
+    for line in range(len(yard.lines)):
+        first, last = 4 * line, 4 * line + 2
+        marks[first]["time"], marks[first]["later"], marks[last]["earlier"] = -FAR, last, first
+        marks[last]["time"] = marks[last + 1]["time"] = FAR
+        yard.lines[line]["cursor"], stays[2 * line + 1]["cut"] = first, 1
+    used, tasks, i = 2 * len(yard.lines), 0, 0
+    for period in range(len(roll.period_gaps) - 1):
+        clock, latest, earliest_task = 0.0, 0.0, tasks
+        for gap in range(roll.period_gaps[period], roll.period_gaps[period + 1]):
+            roll.clock[gap] = clock = max(clock, _after(latest))
+            while i < len(path) and path[i]["gap"] == gap:
+                step, term, time = path[i]["step"], path[i]["term"], clock + path[i]["offset"]
+                i += 1
+                if term == NO_MOVE:
+                    continue
+                kind = world.step_kind[step] if term & 1 else -1
+                latest = time = max(time, _after(latest))
+                if kind == ARRIVAL or kind == PLACEMENT:  # noqa: SIM109
+                    settle(world, yard, used, period, world.route_source[term >> 1])
+                    marks[2 * used]["time"] = -FAR
+                    current[step] = roll.doors[tasks] = used
+                    roll.periods[tasks] = period
+                    used, tasks = used + 1, tasks + 1
+                own = stays[used]
+                settle(world, yard, used, period, world.route_target[term >> 1])
+                own["term"], own["step"], own["option"] = term, step, path[i - 1]["option"]
+                own["low"], own["high"] = 0.0, FAR
+                if term & 1:
+                    in_tick = world.gap_boost[gap, 0] > 0
+                    own["low"], own["high"] = clock, clock + in_tick * world.gap_length[gap]
+                _follow(yard, current[step], used, standing[step] if kind == PLACEMENT else time)
+                current[step + (term & 1)] = used
+                used += 1
+            clock += world.gap_length[gap]
+        for task in range(earliest_task, tasks):
+            stay = roll.doors[task]
+            while stays[stay]["after"]:
+                stay = stays[stay]["after"]
+            if stays[stay]["kind"] != OUTSIDE:
+                stays[stay]["cut"], stays[used]["place"] = 1, -1
+                _follow(yard, stay, used, max(clock, _after(latest)))
+                used += 1
+    roll.spare[0] = len(stays) - used
+    for k in range(roll.spare[0]):
+        roll.spare[1 + k] = len(stays) - 1 - k
+
+
+@helper
+def _follow(yard: Yard, before: int, stay: int, time: float) -> None:
+    """End one stay and begin the next. A task's last stay has none `after` it, which is 0."""
+    marks, stays = yard.marks, yard.stays
+    stays[before]["after"], stays[stay]["before"] = stay, before
+    marks[2 * before + 1]["time"] = marks[2 * stay]["time"] = time
+    marks[2 * stay + 1]["time"] = FAR
+    for mark in (2 * before + 1, 2 * stay):
+        own = stays[mark >> 1]
+        if own["kind"] > (SINGLE if mark & 1 else OUTSIDE):
+            link(marks, yard.lines[own["line"]], mark)
+
+
+@compiled
+def _write(world: World, yard: Yard, roll: Roll, path: np.ndarray, used: int) -> int:
+    """Append each move with its time, or with -1 if it opens its gap. Returns the length."""
+    for task in range(len(roll.doors)):
+        stay, gap = yard.stays[roll.doors[task]]["after"], 0
+        last_gap = roll.period_gaps[roll.periods[task] + 1] - 1
+        while stay and yard.stays[stay]["term"] != NO_MOVE:
+            own, time, record = yard.stays[stay], yard.marks[2 * stay]["time"], path[used]
+            if own["term"] & 1:
+                gap = world.step_gap[own["step"]]
+                time = -1.0 if world.gap_step[gap] >= 0 else time
+            else:
+                while gap < last_gap and roll.clock[gap + 1] <= time:
+                    gap += 1
+            record["gap"], record["step"], record["term"] = gap, own["step"], own["term"]
+            record["option"], record["offset"] = own["option"], time
+            stay, used = own["after"], used + 1
+    return used

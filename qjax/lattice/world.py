@@ -65,8 +65,8 @@ class Setting(NamedTuple):
 
     @property
     def most_moves(self) -> int:
-        """A bound on the moves out of one state."""
-        return self.width * int(np.diff(self.world.place_routes).max()) + 1
+        """A bound on the moves out of one state. In a tick a route may be seen or unseen."""
+        return 2 * self.width * int(np.diff(self.world.place_routes).max()) + 1
 
     def terms(self, theta: np.ndarray) -> np.ndarray:
         """[..., term] the rate or probability of each term."""

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import qjax
+from qjax.inference.devices import cache_compilations
 
 MODELS = Path(__file__).parent / "models"
 
@@ -27,6 +28,7 @@ def parser_for(name: str, description: str | None) -> argparse.ArgumentParser:
 def run(main: Callable[[argparse.Namespace], None], parser: argparse.ArgumentParser) -> None:
     args = parser.parse_args()
     qjax.use_all_cores()
+    cache_compilations()
     try:
         main(args)
     except qjax.InputError as error:

@@ -1,4 +1,4 @@
-"""Every example in docs/ runs, page by page, in an empty folder.
+"""Every example in docs/ runs, page by page, in a folder that holds only docs/*.csv.
 
 - `<!-- file: NAME -->` before a fenced block writes the block to that file.
 - `<!-- not run: REASON -->` before a block skips it.
@@ -9,17 +9,20 @@
 
 import re
 import shlex
+import shutil
 import textwrap
 from collections.abc import Iterator
 from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
 import pytest
 
 from qjax.cli import main
 
 DOCS = Path(__file__).parent.parent / "docs"
+TUTORIAL = DOCS / "tutorial.md"
 MARK = r"<!-- *(?P<mark>file|not run): *(?P<detail>[^\n]*?) *-->"
 BLOCK = re.compile(
     rf"^(?: *{MARK}\s*\n)? *(?P<fence>```+)(?P<language>\w*)[^\n]*\n(?P<text>.*?)^ *(?P=fence) *$",
@@ -79,11 +82,30 @@ def run_page(page: Path) -> None:
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    Path("docs").mkdir()
+    for log in DOCS.glob("*.csv"):
+        shutil.copy(log, "docs")
 
 
-@pytest.mark.parametrize("page", sorted(DOCS.rglob("*.md")), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", sorted({*DOCS.rglob("*.md")} - {TUTORIAL}), ids=lambda p: p.stem)
 def test_the_examples_run(page):
     run_page(page)
+
+
+@pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+def test_the_tutorial_reaches_its_decision():
+    run_page(TUTORIAL)
+    rates = pd.read_csv("out/pharmacy/summary.csv").set_index("station")
+    for station, minutes in {"counter": 2.5, "dispensary": 9}.items():
+        assert rates.loc[station, "q2.5"] < 1 / minutes < rates.loc[station, "q97.5"]
+    assert "The bottleneck is counter" in Path("out/pharmacy/report.html").read_text("utf-8")
+    rival = pd.read_csv("out/ranking.csv").iloc[1]
+    assert Path(rival["fit"]).name == "three" and -rival["elpd_diff"] > 2 * rival["se_diff"]
+    counter, dispensary = (
+        pd.read_csv(f"out/hire-{station}.csv").set_index("measure").loc["overall_waiting_time"]
+        for station in ("counter", "dispensary")
+    )
+    assert counter["q97.5"] < counter["fitted_q2.5"] < counter["fitted_q97.5"] < dispensary["q2.5"]
 
 
 def test_each_kind_of_block(tmp_path):

@@ -33,8 +33,13 @@ def near(table, column):
     return (abs(table["mean"] - table[column]) < 4 * table["sd"]).all()
 
 
+def test_the_tutorial_log_is_the_one_that_its_script_makes(tmp_path):
+    run("scripts/tutorial_log.py", "--out", tmp_path / "log.csv")
+    assert (tmp_path / "log.csv").read_text() == (ROOT / "docs" / "pharmacy.csv").read_text()
+
+
 def test_tandem(tmp_path):
-    assert "17,827" in run("scripts/tandem.py", "--quick", "--out", tmp_path)
+    assert "17,827" in run("scripts/paper_tandem.py", "--quick", "--out", tmp_path)
     rates = pd.read_csv(tmp_path / "rates.csv")
     assert len(rates) == 6
     assert near(rates, "paper")
@@ -43,7 +48,7 @@ def test_tandem(tmp_path):
 
 
 def test_bottleneck_simulates_without_data(tmp_path):
-    assert "simulated" in run("scripts/bottleneck.py", "--quick", "--out", tmp_path)
+    assert "simulated" in run("scripts/paper_bottleneck.py", "--quick", "--out", tmp_path)
     assert near(pd.read_csv(tmp_path / "table1.csv"), "true")
     assert (pd.read_csv(tmp_path / "table1-settings.csv")["least ESS/s"] > 0).sum() == 4
     assert len(pd.read_csv(tmp_path / "table2.csv").dropna()) == 36
@@ -51,14 +56,16 @@ def test_bottleneck_simulates_without_data(tmp_path):
 
 
 def test_bottleneck_on_the_authors_data(tmp_path, data):
-    printed = run("scripts/bottleneck.py", data / "bottleneck.csv", "--quick", "--out", tmp_path)
+    printed = run(
+        "scripts/paper_bottleneck.py", data / "bottleneck.csv", "--quick", "--out", tmp_path
+    )
     assert "simulated" not in printed
     table = pd.read_csv(tmp_path / "table1.csv")
     assert (abs(table["mean"] - table["paper mean"]) < table["paper sd"]).all()
 
 
 def test_feedback(tmp_path):
-    assert "simulated shifts" in run("scripts/feedback.py", "--quick", "--out", tmp_path)
+    assert "simulated shifts" in run("scripts/paper_feedback.py", "--quick", "--out", tmp_path)
     assert len(pd.read_csv(tmp_path / "table3.csv").dropna()) == 29
     times = pd.read_csv(tmp_path / "table4.csv")
     assert len(times) == 14

@@ -16,12 +16,15 @@ def add(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from qjax.inference import devices
     from qjax.results.compare import compare, verdict
     from qjax.results.storage import protect
     from qjax.results.tables import printable, text_table, write_csv
 
     for folder in args.fits if args.out else ():
         protect(folder, args.out)
+    devices.use_all_cores()
+    devices.cache_compilations()
     table = compare(args.fits, max_states=args.max_states)
     if args.out:
         write_csv(table, args.out)

@@ -27,6 +27,10 @@ _FEW_FOLDS = 20
 _FEWEST_DRAWS = 25  # Pareto smoothing needs five draws in the top fifth.
 _DEFAULT_WORK = 20_000_000  # draws x tasks
 _CELLS = 20_000_000  # draws x busy periods held at once
+_SET_ASIDE = (
+    " A model that sets aside busy periods which a rival explains gives them no probability, and "
+    "so has lost. If those rows are wrong, remove them from the log."
+)
 
 
 class _Score(NamedTuple):
@@ -50,10 +54,11 @@ def compare(
     first, *others = named
     for name in others:
         if difference := _difference(named[first], named[name], periods[first], periods[name]):
+            aside = any(named[n].posterior.settings.get("set_aside") for n in (first, name))
             raise InputError(
                 f"{first} and {name} are fits of different logs ({named[first].log.source} and "
                 f"{named[name].log.source}): {difference}. Only fits of one log can be ranked; "
-                "fit every model to the same log."
+                f"fit every model to the same log.{_SET_ASIDE * aside}"
             )
     count = len(periods[first].start)
     fold = np.arange(count) * min(count, _MOST_FOLDS) // max(count, 1)

@@ -17,7 +17,6 @@ from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import theta_from
 from qjax.results.fit import Fit, as_fit
-from qjax.results.summary import APPROXIMATE
 from qjax.results.visits import joint_visits, stations_of, waiting_of
 
 
@@ -82,10 +81,6 @@ def _table(network: Network, log: Log, draw: int, visits: Visits) -> pd.DataFram
 
 
 def warn_of_doubts(fit: Fit) -> None:
-    """Pass on the doubts about a fit's draws to whoever builds on them."""
-    if fit.method == "map":
-        warn(APPROXIMATE)
-    elif fit.warnings:
-        warn(
-            f"This rests on a fit with {len(fit.warnings)} warning(s). The first: {fit.warnings[0]}"
-        )
+    """Pass on the doubts about a fit to whoever builds on them."""
+    for sentence in fit.warnings:
+        warn(f"From the fit: {sentence}")

@@ -12,6 +12,7 @@ from qjax.model import fields as check
 from qjax.model.network import Network
 from qjax.results.fit import Fit, as_fit
 from qjax.results.measures import EXTRAPOLATED, GIVEN_STABLE, RARE, SIMULATION, Measure, Measures
+from qjax.results.paths import warn_of_doubts
 from qjax.results.scenario import Scenario, change, usual_servers
 from qjax.results.tables import listing
 
@@ -79,8 +80,7 @@ def _warn_of_fit(fit: Fit, usual: np.ndarray) -> None:
                 f"fitted network has {count}, the count for most of the watched time, and the "
                 f"arrival rates of the whole log. Ask about another with --servers {name}=N."
             )
-    for sentence in fit.warnings:
-        warn(f"the fit itself is in doubt: {sentence}")
+    warn_of_doubts(fit)
 
 
 def _table(

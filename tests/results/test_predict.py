@@ -307,7 +307,7 @@ def test_chains_that_disagree_are_not_passed_over():
     apart = replace(sound.posterior, theta=sound.posterior.theta * [[[1.0]], [[1.5]]])
     with pytest.warns(qjax.QjaxWarning) as said:
         qjax.predict(qjax.Fit(sound.network, sound.log, apart))
-    assert "in doubt: The chains disagree" in str(said[0].message)
+    assert "From the fit: The chains disagree" in str(said[0].message)
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ import qjax
 from qjax.cli import main
 from tests.results.fits import clinic, line_log, made_up_fit, quick_fit, single, tandem
 
-pytestmark = pytest.mark.filterwarnings("ignore:This rests on", "ignore:This fit is approximate")
+pytestmark = pytest.mark.filterwarnings("ignore:From the fit")
 KEYS = ["realization", "task", "station"]
 MODEL = clinic(["=1+1", "<script>"], observed_fraction=0.2)
 
@@ -99,6 +99,14 @@ def test_a_large_log_is_done_in_pieces(monkeypatch):
     whole = qjax.reconstruct(fit, draws=20)
     monkeypatch.setattr("qjax.results.reconstruct._CELLS", 7 * 20)
     pd.testing.assert_frame_equal(qjax.reconstruct(fit, draws=20), whole)
+
+
+def test_every_doubt_about_the_fit_is_passed_on():
+    log = line_log(*np.random.default_rng(0).exponential([[1], [2]], (2, 30)))
+    fit = made_up_fit(single(), log, draws=20, warnings=("A harmless remark.",))
+    with pytest.warns(qjax.QjaxWarning) as said:
+        qjax.reconstruct(fit, draws=20)
+    assert "few effective draws" in " ".join(str(warning.message) for warning in said)
 
 
 def test_the_seed_fixes_the_result(fit):

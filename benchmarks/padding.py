@@ -1,0 +1,48 @@
+"""The share of the kernels' padded arrays that holds real states."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from qjax import load_model, read_log
+from qjax.chance import stream
+from qjax.inference.problem import prepare
+from qjax.inference.settings import OMEGA, Settings
+from qjax.inference.sweeps import FrameSweep
+from qjax.lattice.lattice import Lattice
+from qjax.lattice.rows import pack
+from qjax.model.network import resolve
+
+
+def useful_shares(model: Path, log: Path, theta: np.ndarray) -> dict[str, float]:
+    """By method. One-state gaps that are solved in closed form count for neither."""
+    read = read_log(log, spec := load_model(model))
+    lattice = prepare(resolve(spec, read.classes), read, Settings()).lattice
+    if lattice.settled.all():
+        return {}
+    with jax.enable_x64(True):
+        return {"gibbs": _in_frames(lattice, theta), "exact": _in_rows(lattice)}
+
+
+def _in_rows(lattice: Lattice) -> float:
+    """Of the slots in the rows that the likelihood crosses."""
+    packed = pack(lattice)
+    slots = np.dot(packed.round_rows[-1], [rows.load.shape[1] for rows in packed.shapes])
+    return float(lattice.gaps["states"][~lattice.settled].sum() / slots)
+
+
+def _in_frames(lattice: Lattice, theta: np.ndarray) -> float:
+    """Of the cells that the forward filter computes, once the lanes have grown for a while."""
+    sweep = FrameSweep(lattice, OMEGA, 0.0, jax.local_devices()[0])
+    chain = {"theta": theta, "rng": stream(0)}
+    sweep.start(chain)
+    for _ in range(50):
+        sweep.update([chain], adapt=False)
+    real = cells = 0
+    for lanes, bucket in zip(sweep.lanes, sweep.buckets, strict=True):
+        cells += lanes.length * lanes.count * bucket.states
+        for frames, _ in lanes._laid:
+            sizes = np.append(0, np.cumsum(frames.nodes["size"][: frames.end.max()]))
+            real += (sizes[frames.end] - sizes[frames.first]).sum()
+    return float(real / cells)

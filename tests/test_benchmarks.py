@@ -1,0 +1,46 @@
+"""Short runs of the benchmarks. They check what is reported, and never how fast it was."""
+
+import re
+import shlex
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from tests.commands import ROOT
+
+pytestmark = pytest.mark.slow
+# 4,000 independent draws, which it says took 2 seconds.
+PEER = """
+import sys, numpy
+draws = numpy.random.default_rng(0).normal(size=(4000, 2))
+numpy.savetxt(sys.argv[-1], draws, delimiter=",", header="a,b", comments="")
+print("Warming up.\\n2.0")
+"""
+
+
+def benchmark(name, *options):
+    command = sys.executable, ROOT / "benchmarks" / name, "--quick", *options
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_speed():
+    printed = benchmark("speed.py", "--peer", shlex.join([sys.executable, "-c", PEER]))
+    figures = re.search(r"(?m)^peer 1(.*)", printed)[1].replace(",", "").split()
+    assert [float(figure) for figure in figures[:4]] == pytest.approx([4000, 4000, 2, 2000], 0.15)
+    for name in ("baseline", "gibbs, sampling", "exact, sampling", "exact, whole command"):
+        assert re.search(rf"(?m)^{name} +\d", printed)
+    shares = re.findall(r"Useful share .*: (\d+)%", printed)
+    assert [0 < int(share) <= 100 for share in shares] == [True, True]
+
+
+def test_scaling(tmp_path):
+    assert "The ratio of each size" in benchmark("scaling.py", "--out", tmp_path)
+    tasks = pd.read_csv(tmp_path / "tasks.csv")
+    assert tasks["tasks"].tolist() == pytest.approx([100, 1000] * 2, rel=0.3)
+    assert len(pd.read_csv(tmp_path / "load.csv")) == 2
+    assert len(pd.read_csv(tmp_path / "shifts.csv")) == 1
+    assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")

@@ -18,7 +18,11 @@ from qjax.kernels import differentiable
 from qjax.kernels import likelihood as kernel
 from qjax.lattice.conflicts import require_explained, require_whole
 from qjax.lattice.lattice import Lattice, build_lattice
+from qjax.lattice.logarithms import risky_terms
+from qjax.lattice.padding import power_of_two
 from qjax.lattice.rows import Packed, pack
+from qjax.lattice.values import Values as Indexed
+from qjax.lattice.values import index_values
 from qjax.lattice.world import extend, make_setting
 from qjax.logs.clock import to_user_time
 from qjax.logs.log import Log
@@ -30,6 +34,7 @@ from qjax.model.spec import Model
 from qjax.model.values import look_up, theta_from, values_from
 
 Values = Mapping[str, Any]
+_SUM_TOLERANCE = 1e-4  # of probabilities in an array, which leaves room for finite differences
 _total, _by_stretch = jax.jit(differentiable.total), jax.jit(differentiable.by_stretch)
 
 
@@ -55,7 +60,8 @@ class Likelihood:
         self._lattice = build_lattice(make_setting(self._network, self._log), max_states)
         require_explained(self._lattice)
         require_whole(self._lattice, max_states)
-        self._packs: dict[bool, Packed] = {}
+        self._packs: dict[bool, Packed] = {}  # by whether each realization has its own parameters
+        self._indexed: dict[bool, Indexed] = {}
 
     @property
     def realizations(self) -> list[str]:
@@ -84,7 +90,7 @@ class Likelihood:
     def __call__(self, values: Values | None = None) -> Any:
         """The log-likelihood."""
         return self._evaluate(
-            values, lambda theta: _total(*self._inputs(theta)) + self._arrivals(theta).sum()
+            values, lambda theta: self._paths(theta) + self._arrivals(theta).sum()
         )
 
     def by_realization(self, values: Values | None = None) -> Any:
@@ -99,14 +105,22 @@ class Likelihood:
         return self._evaluate(values, self._stretch_terms)
 
     def _evaluate(self, values: Values | None, function: Callable[[Array], Array]) -> Any:
-        leaves = jax.tree.leaves(values)
-        if not jax.config.jax_enable_x64 and any(isinstance(x, jax.core.Tracer) for x in leaves):  # type: ignore[attr-defined]
+        if not jax.config.jax_enable_x64 and _is_traced(values):  # type: ignore[attr-defined]
             raise InputError(
                 "the likelihood needs 64-bit floats inside jit, vmap or grad. Call "
                 'jax.config.update("jax_enable_x64", True) first, or use `with jax.enable_x64():`.'
             )
         with jax.enable_x64(True):
-            found = function(self._theta(values))
+            theta = self._theta(values)
+            sound = self._in_range(theta)
+            if not _is_traced(theta) and not sound.all():
+                group, index = np.argwhere(~np.asarray(sound))[0]
+                raise InputError(
+                    f"the value of {self._network.parameters[index].label} is "
+                    f"{float(theta[group, index]):g}. A rate must be positive and finite, and "
+                    "probabilities must lie in [0, 1] and sum to 1."
+                )
+            found = function(jnp.where(sound, theta, 0.5)) * jnp.where(sound.all(), 1.0, jnp.nan)
         # Without 64-bit floats, JAX would round the result at its next operation.
         return found if jax.config.jax_enable_x64 else np.asarray(found)[()]  # type: ignore[attr-defined]
 
@@ -125,21 +139,53 @@ class Likelihood:
                 )
         return jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*columns), axis=-1))
 
+    def _in_range(self, theta: Array) -> Array:
+        """[group, parameter] whether each value is one that it can have."""
+        kinds = np.array([parameter.kind for parameter in self._network.parameters])
+        theta, is_rate = jax.lax.stop_gradient(theta), np.char.endswith(kinds, "rate")
+        sound = jnp.where(kinds == "service_rate", theta > 0, theta >= 0)
+        sound &= jnp.where(is_rate, theta < np.inf, theta <= 1)
+        if simplices := self._network.simplices:
+            members = np.concatenate(simplices)
+            of = np.repeat(np.arange(len(simplices)), [len(simplex) for simplex in simplices])
+            sums = jnp.zeros((len(theta), len(simplices))).at[:, of].add(theta[:, members])
+            sound = sound.at[:, members].min(abs(sums[:, of] - 1) < _SUM_TOLERANCE)
+        return sound
+
     def _inputs(self, theta: Array) -> tuple[Packed, Array]:
         apart = len(theta) > 1
         if apart not in self._packs:
             with jax.ensure_compile_time_eval():
                 self._packs[apart] = jax.device_put(pack(self._lattice, apart))
-        return self._packs[apart], extend(theta).ravel()
+        entries = extend(theta).ravel()
+        # Padding lets models of a similar size share a compilation.
+        return self._packs[apart], jnp.pad(
+            entries, (0, power_of_two(len(entries), 128) - len(entries))
+        )
+
+    def _paths(self, theta: Array) -> Array:
+        return (
+            _total(*self._inputs(theta)) if _is_traced(theta) else self._stretch_terms(theta).sum()
+        )
 
     def _stretch_terms(self, theta: Array) -> Array:
-        return _by_stretch(*self._inputs(theta))[: len(self._lattice.stretch_gaps) - 1]
+        terms = _by_stretch(*self._inputs(theta))[: len(self._lattice.stretch_gaps) - 1]
+        if _is_traced(theta):
+            return terms
+        if (apart := len(theta) > 1) not in self._indexed:
+            self._indexed[apart] = index_values(self._lattice, apart)
+        stretches, risky = risky_terms(self._lattice, self._indexed[apart], np.asarray(theta))
+        return terms.at[stretches].set(risky) if len(stretches) else terms
 
     def _arrivals(self, theta: Array) -> Array:
         index = np.array(self._network.arrival)
         rates, watched = theta[:, index[index >= 0]], self._log.end - self._log.start
         counts = arrival_counts(self._log)[:, index >= 0]
         return (xlogy(counts, rates) - rates * watched[:, None]).sum(1)
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # type: ignore[attr-defined]
 
 
 def _is_list(leaf: object) -> bool:

@@ -85,9 +85,9 @@ class Nuts:
         )
         if diverged > 0.002:
             found.warnings.append(
-                f"NUTS diverged in {diverged:.1%} of its iterations, so it may have missed a narrow "
-                "part of the posterior. Confirm the result with --method gibbs, or use a firmer "
-                "rate_prior."
+                f"NUTS diverged in {diverged:.1%} of its iterations, so it may have missed a "
+                "narrow part of the posterior. Confirm the result with --method gibbs, or use a "
+                "firmer rate_prior."
             )
         return found
 

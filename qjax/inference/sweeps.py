@@ -1,7 +1,7 @@
 """The path step of the Gibbs sampler, on a prebuilt lattice.
 
-Every kind of path step has one shape. A `Sweep` serves a group of chains on one device, and keeps all that a
-chain must remember in that chain's dictionary of arrays, which is what a checkpoint holds.
+Every kind of path step has one shape. A `Sweep` serves a group of chains on one device, and keeps
+all that a chain must remember in that chain's dictionary of arrays, which a checkpoint holds.
 """
 
 from collections.abc import Sequence

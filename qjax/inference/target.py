@@ -18,6 +18,7 @@ from qjax.lattice.world import extend
 
 STIFF = 1500.0  # services expected in one gap, past which compiling the stiff kernel pays
 _GRADIENTS, _STIFF_PART = 4, 8  # points to a device at a time
+_SLOPES = 8
 _STATES_A_SECOND = 2e7  # times points; sizes the steps between checkpoints, and no result
 
 
@@ -86,7 +87,10 @@ class Target:
         )
         size = self.statistics.shape[1]
         statistics = rows[:, 1:].reshape(len(rows), 2, -1)[:, :, :size] + self.statistics
-        slope = np.asarray(_slope(self.space, points, statistics))
+        # Parts of one size need one compilation.
+        parts = np.resize(np.arange(len(points)), (-(-len(points) // _SLOPES), _SLOPES))
+        slope = np.concatenate([_slope(self.space, points[at], statistics[at]) for at in parts])
+        slope = slope[: len(points)]
         density = density + rows[:, 0] + complete(self.statistics, theta)
         sound = np.isfinite(density) & np.isfinite(slope).all(1)
         return (

@@ -24,8 +24,8 @@ class Recipe(NamedTuple):
     factors: np.ndarray  # [part, 3]
 
     def cook(self, theta: np.ndarray) -> np.ndarray:
-        """[value] the values at one parameter vector, on the host."""
-        parts = self.scale * extend(theta)[self.factors].prod(-1)
+        """[value] the values at one parameter vector, or one for each realization, on the host."""
+        parts = self.scale * extend(theta).ravel()[self.factors].prod(-1)
         return np.bincount(self.value, parts, len(self.value))
 
 

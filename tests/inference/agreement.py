@@ -1,15 +1,33 @@
 """Comparing two posteriors within their Monte Carlo errors, through the public interface."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
 
 import qjax
+from tests import reference
+from tests.networks import NETWORKS, log_of
 
 KEY = ["parameter", "station", "class", "to"]
 # In Monte Carlo errors. Of the 1,500 or so comparisons in the suite, correct code fails one in
 # about one set of seeds in a hundred.
 LIMIT = 4.5
+
+
+def runs_of(log, most_tasks):
+    return [run for _, run in log.groupby("realization") if run["task"].nunique() <= most_tasks]
+
+
+@cache
+def ordinary_log(name):
+    return pd.concat(runs_of(log_of(NETWORKS[name], realizations=24, seed=1, named=0.15), 5))
+
+
+@cache
+def expected(name):
+    return reference.posterior(NETWORKS[name], ordinary_log(name))
 
 
 def fit(model, log, *, tick=None, **options):
@@ -36,24 +54,24 @@ def table_of(found):
     return found.summary.assign(mcse_sd=errors).set_index(KEY)
 
 
-def distances(found, expected):
+def distances(found, table):
     """How far each mean and sd of a fit is from a table's, in their joint Monte Carlo error.
 
     A chain that has not mixed has errors wide enough to agree with anything, and so fails here.
     """
     ours = table_of(found)
-    assert sorted(ours.index) == sorted(expected.index)
+    assert sorted(ours.index) == sorted(table.index)
     assert ours["ess_bulk"].min() > 200, ours.to_string()
     assert ours["r_hat"].max() < 1.05, ours.to_string()
     return pd.DataFrame(
         {
-            name: (ours[name] - expected[name])
-            / np.sqrt(ours[f"mcse_{name}"] ** 2 + expected[f"mcse_{name}"] ** 2)
+            name: (ours[name] - table[name])
+            / np.sqrt(ours[f"mcse_{name}"] ** 2 + table[f"mcse_{name}"] ** 2)
             for name in ("mean", "sd")
         }
     )
 
 
-def assert_agrees(found, expected):
-    apart = distances(found, expected)
+def assert_agrees(found, table):
+    apart = distances(found, table)
     assert (apart.abs() < LIMIT).all(axis=None), f"in Monte Carlo errors:\n{apart.round(1)}"

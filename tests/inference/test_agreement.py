@@ -6,7 +6,16 @@ import pandas as pd
 import pytest
 
 from tests import reference
-from tests.inference.agreement import LIMIT, assert_agrees, distances, fit, table_of
+from tests.inference.agreement import (
+    LIMIT,
+    assert_agrees,
+    distances,
+    expected,
+    fit,
+    ordinary_log,
+    runs_of,
+    table_of,
+)
 from tests.networks import NETWORKS, log_of
 from tests.reference.likelihood import UNRECORDED
 
@@ -32,20 +41,6 @@ def cases(names, samplers, quick=()):
         for name in names
         for sampler in samplers
     ]
-
-
-def runs_of(log, most_tasks):
-    return [run for _, run in log.groupby("realization") if run["task"].nunique() <= most_tasks]
-
-
-@cache
-def ordinary_log(name):
-    return pd.concat(runs_of(log_of(NETWORKS[name], realizations=24, seed=1, named=0.15), 5))
-
-
-@cache
-def expected(name):
-    return reference.posterior(NETWORKS[name], ordinary_log(name))
 
 
 @cache

@@ -6,6 +6,7 @@ A model is the dictionary that its TOML file parses to, and a log is a DataFrame
 from tests.reference.likelihood import Likelihood, log_likelihood
 from tests.reference.network import Network
 from tests.reference.posterior import draw_values, posterior
+from tests.reference.precise import precise_log_likelihood
 from tests.reference.simulator import as_tasks, cut, is_coarse, rounded, simulate
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "is_coarse",
     "log_likelihood",
     "posterior",
+    "precise_log_likelihood",
     "rounded",
     "simulate",
 ]

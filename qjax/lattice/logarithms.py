@@ -1,0 +1,164 @@
+"""The likelihood of a stretch in logarithms, for parameters at which the kernel could underflow.
+
+The kernel scales each gap's vector as a whole, so it loses a state that falls e^700 behind the
+leader. That matters only if later gaps let the state win after all. Here each state has a scale of
+its own.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.compiled import compiled, helper, inlined
+from qjax.lattice.graph import Graph, make_graph
+from qjax.lattice.lattice import Lattice
+from qjax.lattice.values import Values
+
+_SAFE = 500.0  # the most that one state of a stretch can fall behind another, in the log
+_LEG = 64.0
+_WIDEST_SQUARED = 2048
+
+
+class Work(NamedTuple):
+    """Scratch space, by state of a gap."""
+
+    vectors: np.ndarray  # [(before, now), state] logarithms
+    series: np.ndarray  # [(scale, sum, term, next term), state]
+    weights: np.ndarray  # [inner edge]
+    powers: np.ndarray  # [(this, next), from, to] logarithms
+
+
+def risky_terms(lattice: Lattice, values: Values, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The stretches that could underflow, and their log-likelihoods."""
+    gaps, cooked = lattice.gaps, values.recipe.cook(theta)
+    rates, first = cooked[values.of_state], lattice.gap_states[:-1]
+    top = np.maximum.reduceat(rates, first)
+    reach = (top - np.where(gaps["loops"], 0, np.minimum.reduceat(rates, first))) * gaps["length"]
+    behind = np.bincount(lattice.gap_stretch, reach * (gaps["states"] > 1))
+    stretches = np.flatnonzero(behind > _SAFE)
+    if not len(stretches):
+        return stretches, np.zeros(0)
+    graph = make_graph(lattice, values, np.flatnonzero(behind[lattice.gap_stretch] > _SAFE))
+
+    sizes, halvings = gaps["states"].astype(float), np.ceil(np.log2(1 + top * gaps["length"]))
+    squared = (sizes**3 * halvings < reach * (sizes + gaps["inner"])) & (sizes <= _WIDEST_SQUARED)
+    legs = np.where(squared, 2**halvings, np.maximum(np.ceil(reach / _LEG), 1))
+    terms = lattice.gap_depth + np.ceil(reach / legs + 8 * np.sqrt(reach / legs) + 10)
+    widest = int(sizes[graph.chosen][squared[graph.chosen]].max(initial=0))
+    work = Work(
+        np.zeros((2, lattice.largest)),
+        np.empty((4, lattice.largest)),
+        np.empty(gaps["inner"].max()),
+        np.empty((2, widest, widest)),
+    )
+    found = np.empty(len(stretches))
+    _forward(graph, cooked, top, legs, terms.astype(np.int64), squared, work, found)
+    constants = lattice.setting.timeline.gap_constant[gaps["origin"]]
+    return stretches, found + np.bincount(lattice.gap_stretch, constants)[stretches]
+
+
+@inlined
+def _plus(first: float, second: float) -> float:
+    """The logarithm of a sum, from those of its two terms."""
+    high, low = max(first, second), min(first, second)
+    return high + math.log1p(math.exp(low - high)) if low > high - 40 else high
+
+
+@compiled
+def _forward(
+    graph: Graph,
+    values: np.ndarray,
+    top: np.ndarray,
+    legs: np.ndarray,
+    terms: np.ndarray,
+    squared: np.ndarray,
+    work: Work,
+    found: np.ndarray,
+) -> None:
+    before, now, stretch = work.vectors[0], work.vectors[1], 0
+    for gap in graph.chosen:
+        size, first = graph.gaps[gap]["states"], graph.gap_edges[gap]
+        for s in range(size):
+            now[s] = -math.inf
+        for e in range(first, first + graph.gaps[gap]["opening"]):
+            edge, weight = graph.edges[e], np.log(values[graph.edge_value[e]])
+            now[edge["target"]] = _plus(now[edge["target"]], before[edge["source"]] + weight)
+        span = graph.gaps[gap]["length"] / legs[gap]
+        if squared[gap]:
+            for s in range(size):
+                for to in range(size):
+                    work.powers[0, s, to] = 0.0 if to == s else -math.inf
+                _leg(graph, values, gap, top[gap], span, terms[gap], work, work.powers[0, s])
+            halvings = round(math.log2(legs[gap]))
+            for k in range(halvings):
+                power, square = work.powers[k & 1], work.powers[1 - (k & 1)]
+                for s in range(size):
+                    _multiply(power[s], power, size, square[s])
+            _multiply(now, work.powers[halvings & 1], size, before)
+        else:
+            for _ in range(int(legs[gap])):
+                _leg(graph, values, gap, top[gap], span, terms[gap], work, now)
+            before, now = now, before
+        if size == 1:
+            found[stretch], before[0] = before[0], 0.0
+            stretch += 1
+
+
+@helper
+def _multiply(vector: np.ndarray, matrix: np.ndarray, size: int, product: np.ndarray) -> None:
+    for to in range(size):
+        product[to] = -math.inf
+    for s in range(size):
+        if vector[s] > -math.inf:
+            for to in range(size):
+                product[to] = _plus(product[to], vector[s] + matrix[s, to])
+
+
+@helper
+def _leg(
+    graph: Graph,
+    values: np.ndarray,
+    gap: int,
+    top: float,
+    span: float,
+    terms: int,
+    work: Work,
+    logs: np.ndarray,
+) -> None:
+    """Advance a vector of logarithms by `span`, with a series in plain numbers.
+
+    A state's scale is the most that any chain of moves could bring to it, roughly.
+    """
+    size, inner = graph.gaps[gap]["states"], graph.gaps[gap]["inner"]
+    first = graph.gap_edges[gap + 1] - inner
+    scale, total, term, following = work.series[0], work.series[1], work.series[2], work.series[3]
+    for s in range(size):
+        scale[s] = max(logs[s], -1e300)
+    for e in range(inner):
+        weight = values[graph.edge_value[first + e]] * span / (1 + graph.gap_depth[gap] / 3)
+        work.weights[e] = min(np.log(weight), 0.0)
+    changed = True
+    while changed:
+        changed = False
+        for e in range(inner):
+            edge = graph.edges[first + e]
+            if scale[edge["source"]] + work.weights[e] > scale[edge["target"]]:
+                scale[edge["target"]], changed = scale[edge["source"]] + work.weights[e], True
+    for e in range(inner):
+        edge, weight = graph.edges[first + e], values[graph.edge_value[first + e]] * span
+        work.weights[e] = math.exp(np.log(weight) + (scale[edge["source"]] - scale[edge["target"]]))
+    for s in range(size):
+        total[s] = term[s] = math.exp(logs[s] - scale[s])
+    for n in range(1, terms + 1):
+        for s in range(size):
+            rate = values[graph.state_value[graph.gap_states[gap] + s]]
+            following[s] = (top - rate) * span * term[s]
+        for e in range(inner):
+            edge = graph.edges[first + e]
+            following[edge["target"]] += work.weights[e] * term[edge["source"]]
+        for s in range(size):
+            term[s] = following[s] / n
+            total[s] += term[s]
+    for s in range(size):
+        logs[s] = scale[s] + np.log(total[s]) - top * span

@@ -104,7 +104,11 @@ class FrameSweep(BridgeSweep):
                 for lanes, b in zip(self.lanes, self.buckets, strict=True)
             )
             tables = Tables(self.source, weight, self.label if self.clamp else None)  # type: ignore[arg-type]
-            choices = sample_frames(tables, laid, tuple(bucket[1:] for bucket in self.buckets))
+            # A call for each bucket, so that lanes that grow recompile no other bucket's kernel.
+            choices = [
+                sample_frames(tables, (nodes,), (bucket[1:],))[0]
+                for nodes, bucket in zip(laid, self.buckets, strict=True)
+            ]
             for lanes, choice in zip(self.lanes, choices, strict=True):
                 lanes.collect(choice)
             for chain, (nodes, hops, edges) in zip(chains, made, strict=True):

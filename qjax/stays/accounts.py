@@ -3,18 +3,22 @@
 import numpy as np
 
 from qjax.compiled import helper
+from qjax.stays.desk import Desk
 from qjax.stays.lines import QUEUE, SHARED, SINGLE, Yard, pass_mark, share
 
 
 @helper
-def price(yard: Yard, place_rates: np.ndarray) -> None:
-    """Give each stay its rate, and each mark its count and load."""
-    marks, stays = yard.marks, yard.stays
+def price(yard: Yard, desk: Desk, place_rate: np.ndarray) -> None:
+    """Give each stay its rate, each mark its count and load, and each rate its users."""
+    marks, stays, place_rates = yard.marks, yard.stays, desk.place_rates
+    for index in range(len(desk.rates)):
+        desk.rates[index]["users"] = 0
     for line in range(len(yard.lines)):
         at, count, load = marks[4 * line]["later"], 0, 0.0
         while at != 4 * line + 2:
             own, sign = stays[at >> 1], 1 - 2 * (at & 1)
             own["rate"] = place_rates[own["place"]]
+            desk.rates[place_rate[own["place"]]]["users"] += sign > 0
             count, load = count + sign, load + sign * own["rate"] if count + sign else 0.0
             marks[at]["count"], marks[at]["load"] = count, load
             at = marks[at]["later"]

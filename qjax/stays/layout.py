@@ -27,7 +27,7 @@ class Roll(NamedTuple):
     """Where to find each task and each spare stay."""
 
     doors: np.ndarray  # [task] its stay before it comes
-    periods: np.ndarray  # [task]
+    legs: np.ndarray  # [step] the stay that it begins
     period_gaps: np.ndarray
     clock: np.ndarray  # [gap] when it starts
     spare: np.ndarray  # a count, then unused stays
@@ -55,7 +55,7 @@ def lay_out(setting: Setting, lines: np.ndarray, path: np.ndarray, spare: int) -
     yard = Yard(np.zeros(2 * room, MARK), np.zeros(room, STAY), lines.copy(), queues)
     roll = Roll(
         np.zeros(tasks, np.int64),
-        np.zeros(tasks, np.int64),
+        np.zeros(len(world.step_kind), np.int64),
         setting.timeline.period_gaps,
         np.zeros(len(world.gap_length)),
         np.zeros(room + 1, np.int64),
@@ -146,14 +146,13 @@ def _read(
                     settle(world, yard, used, period, world.route_source[term >> 1])
                     marks[2 * used]["time"] = -FAR
                     current[step] = roll.doors[tasks] = used
-                    roll.periods[tasks] = period
                     used, tasks = used + 1, tasks + 1
                 own = stays[used]
                 settle(world, yard, used, period, world.route_target[term >> 1])
                 own["term"], own["step"], own["option"] = term, step, path[i - 1]["option"]
                 own["low"], own["high"] = 0.0, FAR
                 if term & 1:
-                    in_tick = world.gap_boost[gap, 0] > 0
+                    roll.legs[step], in_tick = used, world.gap_boost[gap, 0] > 0
                     own["low"], own["high"] = clock, clock + in_tick * world.gap_length[gap]
                 _follow(yard, current[step], used, standing[step] if kind == PLACEMENT else time)
                 current[step + (term & 1)] = used
@@ -190,7 +189,7 @@ def _write(world: World, yard: Yard, roll: Roll, path: np.ndarray, used: int) ->
     """Append each move with its time, or with -1 if it opens its gap. Returns the length."""
     for task in range(len(roll.doors)):
         stay, gap = yard.stays[roll.doors[task]]["after"], 0
-        last_gap = roll.period_gaps[roll.periods[task] + 1] - 1
+        last_gap = roll.period_gaps[yard.stays[stay]["line"] // (world.lines.shape[1] - 1) + 1] - 1
         while stay and yard.stays[stay]["term"] != NO_MOVE:
             own, time, record = yard.stays[stay], yard.marks[2 * stay]["time"], path[used]
             if own["term"] & 1:

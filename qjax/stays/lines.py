@@ -47,6 +47,12 @@ class Yard(NamedTuple):
 
 
 @inlined
+def is_loose(stays: np.ndarray, stay: int) -> bool:
+    """Whether the log leaves the beginning of a stay open."""
+    return bool(stays[stay]["low"] < stays[stay]["high"])
+
+
+@inlined
 def mark_before(marks: np.ndarray, line: np.void, time: float, end: int) -> int:
     """The link after which a beginning at `time` belongs, or an `end`, which wins a tie."""
     at = line["cursor"]

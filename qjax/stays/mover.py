@@ -3,31 +3,22 @@
 import numpy as np
 
 from qjax.inference.conjugate import Conditionals
+from qjax.lattice.timeline import END
 from qjax.lattice.world import Setting
+from qjax.logs.log import DEPARTURE
+from qjax.stays.desk import LARGEST_GROUP, make_desk
 from qjax.stays.layout import lay_out, make_lines, records_of
-from qjax.stays.regrow import LONGEST, RUN
-from qjax.stays.sweep import Desk, run_sweeps
+from qjax.stays.regrow import LONGEST
+from qjax.stays.sweep import run_sweeps
 
 
 class Mover:
     """Moves the paths of a setting's busy periods. One thread may use it at a time."""
 
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.lines = setting, make_lines(setting)
-        world = setting.world
-        self.branching = bool(np.diff(world.place_routes)[world.place_rate >= 0].max() > 1)
-        self.branching |= bool(np.bincount(world.route_source[1:]).max() > 1)
-        self.spare = 4 * LONGEST + len(world.newcomers) // 4
-        self.desk = Desk(
-            setting.factors,
-            np.zeros(len(setting.factors)),
-            np.zeros(len(world.place_rate)),
-            np.zeros(len(world.place_rate)),
-            np.zeros((2, LONGEST), RUN),
-            np.zeros((2, LONGEST + 1), np.int64),
-            np.zeros((3, 2), np.int64),
-            np.array([4, 0.8]),
-        )
+        self.setting, self.lines, self.desk = setting, make_lines(setting), make_desk(setting)
+        self.ends = _ends_of_legs(setting)
+        self.spare = 2 * LONGEST * LARGEST_GROUP + len(setting.world.newcomers) // 4
 
     def move(
         self, chain: dict[str, np.ndarray], sweeps: int, prior: Conditionals, elsewhere: np.ndarray
@@ -36,15 +27,35 @@ class Mover:
 
         `elsewhere` is the statistics of all else. Returns those plus the new path's.
         """
-        world, statistics = self.setting.world, np.empty_like(elsewhere)
+        world, statistics, rates = self.setting.world, np.empty_like(elsewhere), self.desk.rates
+        jumping = prior.rates[np.diff(prior.neighbour_starts)[prior.rates] == 0]
+        rates["shape"], rates["low"], rates["high"] = 0.0, prior.low, prior.high
+        rates["shape"][jumping] = prior.shape[jumping] + elsewhere[0, jumping]
+        rates["rate"][jumping] = prior.rate[jumping] + elsewhere[1, jumping]
         while True:
             yard, roll = lay_out(self.setting, self.lines, chain["records"], self.spare)
             rng, theta = chain["rng"].copy(), chain["theta"].copy()
             self.desk.counts[:] = 0
-            work = prior, elsewhere, sweeps, self.branching, rng, theta, statistics
+            work = prior, elsewhere, sweeps, self.ends, rng, theta, statistics
             if run_sweeps(world, yard, roll, self.desk, *work):
                 break
             self.spare *= 2
         chain["rng"][:], chain["theta"][:] = rng, theta
         chain["records"] = records_of(world, yard, roll)
         return statistics
+
+
+def _ends_of_legs(setting: Setting) -> np.ndarray:
+    """Each leg's opening step, once for its beginning and once for its end, in the log's order.
+
+    Where every route is fixed there are none.
+    """
+    world, period_gaps = setting.world, setting.timeline.period_gaps
+    legs = np.flatnonzero(~np.isin(world.step_kind, (DEPARTURE, END)))
+    if np.diff(world.place_routes)[: len(setting.network.places)].max() == 1:
+        doors = world.step_door[world.newcomers]
+        legs = legs[: len(legs) * (np.diff(world.place_routes)[doors].max() > 1)]
+    opens = world.step_gap[legs]
+    closing = period_gaps[np.searchsorted(period_gaps, opens, side="right")] - 0.5
+    gaps = np.concatenate([opens, np.minimum(world.step_gap[legs + 1], closing)])
+    return np.tile(legs, 2)[np.argsort(gaps, kind="stable")]

@@ -1,4 +1,4 @@
-"""Proposing new times for a run of one task's stays, and the Metropolis-Hastings decision."""
+"""Proposing new times for runs of stays, and the Metropolis-Hastings decision."""
 
 import math
 
@@ -19,80 +19,73 @@ from qjax.stays.lines import (
 
 LONGEST = 16  # stays in a run
 OLD, NEW = range(2)
-# A run is a row of these. The move that begins its stay is proposed between `low` and `high`.
+# A *run* is some consecutive stays of one task: a row of these, up to a stay of 0. The move that
+# begins each but the first is proposed between `low` and `high`. `time` is where it was.
 RUN = np.dtype([("stay", "i8"), ("low", "f8"), ("high", "f8"), ("time", "f8")], align=True)
-
-
-@inlined
-def slide(marks: np.ndarray, stays: np.ndarray, rng: np.ndarray, stay: int, mirror: bool) -> bool:
-    """Move the beginning of a stay, between two different SINGLE lines, keeping both orders.
-
-    To `mirror` the time in its range trades the spans on its two sides. Done to one task after
-    another, that carries a span along a whole queue, where random steps would only diffuse.
-    """
-    right, before = stays[stay], stays[stay]["before"]
-    left, old = stays[before], marks[2 * stay]["time"]
-    low, high, came, freed = right["low"], right["high"], old, old
-    own = behind = onward = 0.0
-    if left["kind"] == SINGLE:
-        link = marks[2 * before]
-        low = max(low, link["time"], marks[link["earlier"] + 1]["time"])
-        high = min(high, marks[link["later"] + 1]["time"])
-        own, behind = left["rate"], stays[link["later"] >> 1]["rate"]
-        came = marks[link["later"]]["time"]
-    if right["kind"] == SINGLE:
-        link = marks[2 * stay]
-        low = max(low, marks[link["earlier"]]["time"])
-        high = min(high, marks[link["later"]]["time"], marks[2 * stay + 1]["time"])
-        onward, freed = right["rate"], marks[link["earlier"] + 1]["time"]
-    width = 4 / max(own, onward)
-    if mirror and high - low < 2 * width:
-        new = low + high - old
-    else:
-        start = old - uniform(rng) * width
-        low, high = max(low, start), min(high, start + width)
-        new = low + uniform(rng) * (high - low)
-    gain = own * (old - new) + behind * (max(came, new) - max(came, old))
-    gain += onward * (max(freed, new) - max(freed, old))
-    if not low < new < high or (gain < -1e-12 and uniform(rng) > math.exp(gain)):
-        return False
-    marks[2 * stay]["time"] = marks[2 * before + 1]["time"] = new
-    return True
 
 
 @helper
 def exchange(
-    yard: Yard, rng: np.ndarray, runs: np.ndarray, old: int, new: int, log_odds: float
+    yard: Yard, rng: np.ndarray, runs: np.ndarray, tasks: int, log_odds: float, pair: np.ndarray
 ) -> bool:
-    """Try `new` stays in the lines in place of `old` ones, over the same span of time.
+    """Try `runs[task, NEW]` in the lines in place of `runs[task, OLD]`, over the same spans.
 
-    They may be the same stays, which then only get new times. `log_odds` is the part of the acceptance ratio that comes from the routes.
+    They may be the same stays, which then only get new times. Each task's are proposed with the
+    later tasks out of the way. `log_odds` is the part of the acceptance ratio that comes from the
+    routes. The two stays of `pair`, unless it is empty, must still be neighbours afterwards.
     """
-    marks = yard.marks
-    marks[2 * runs[NEW, 0]["stay"]]["time"] = marks[2 * runs[OLD, 0]["stay"]]["time"]
-    end = marks[2 * runs[OLD, old - 1]["stay"] + 1]["time"]
-    marks[2 * runs[NEW, new - 1]["stay"] + 1]["time"] = end
-    for i in range(old):
-        runs[OLD, i]["time"] = marks[2 * runs[OLD, i]["stay"]]["time"]
-        log_odds -= toggle(yard, runs[OLD, i]["stay"], np.int64(-1))
-    flat, pivot, placed = uniform(rng) < 0.3, uniform(rng), 0
-    for side in (OLD, NEW):
-        count = new if side == NEW else old
-        density = _times(yard, rng, runs[side], count, pivot, flat, side == NEW)
+    marks, flat, pivot, placed = yard.marks, uniform(rng) < 0.3, uniform(rng), 0
+    for turn in range(2 * tasks):
+        side = NEW if turn >= tasks else OLD
+        task = turn - tasks if side == NEW else tasks - 1 - turn
+        run, count = runs[task, side], run_length(runs[task, side])
+        if side == OLD:
+            for i in range(count):
+                run[i]["time"] = marks[2 * run[i]["stay"]]["time"]
+                log_odds -= toggle(yard, run[i]["stay"], np.int64(-1))
+            run[count]["time"] = marks[2 * run[count - 1]["stay"] + 1]["time"]
+        elif log_odds > -math.inf:  # and not NaN
+            old = runs[task, OLD]
+            marks[2 * run[0]["stay"]]["time"] = old[0]["time"]
+            marks[2 * run[count - 1]["stay"] + 1]["time"] = old[run_length(old)]["time"]
+        else:
+            break
+        density = _times(yard, rng, run, count, pivot, flat, side == NEW)
         log_odds += -density if side == NEW else density
-    if not math.isnan(log_odds):
-        for placed in range(1, new + 1):
-            log_odds += toggle(yard, runs[NEW, placed - 1]["stay"], np.int64(1))
-        if log_odds > 0 or (log_odds > -FORBIDDEN / 2 and log_odds > -exponential(rng)):
+        if side == NEW and log_odds > -math.inf:
+            placed += 1
+            for i in range(count):
+                log_odds += toggle(yard, run[i]["stay"], np.int64(1))
+    if log_odds > -FORBIDDEN / 2 and (log_odds > 0 or log_odds > -exponential(rng)):
+        if not len(pair) or pair[1] in (neighbour(marks, pair[0], 0), neighbour(marks, pair[0], 1)):
             return True
-    for i in range(placed):
-        toggle(yard, runs[NEW, i]["stay"], np.int64(-1))
-    for i in range(1, old):
-        time = runs[OLD, i]["time"]
-        marks[2 * runs[OLD, i]["stay"]]["time"] = marks[2 * runs[OLD, i - 1]["stay"] + 1]["time"] = time
-    for i in range(old):
-        toggle(yard, runs[OLD, i]["stay"], np.int64(1))
+    for task in range(placed):
+        for i in range(run_length(runs[task, NEW])):
+            toggle(yard, runs[task, NEW, i]["stay"], np.int64(-1))
+    for task in range(tasks):
+        run = runs[task, OLD]
+        for i in range(run_length(run)):
+            stay = run[i]["stay"]
+            marks[2 * stay]["time"], marks[2 * stay + 1]["time"] = run[i]["time"], run[i + 1]["time"]
+            toggle(yard, stay, np.int64(1))
     return False
+
+
+@inlined
+def neighbour(marks: np.ndarray, stay: int, later: int) -> int:
+    """The stay that began just before this one in its line, or just after."""
+    at = np.int64(2 * stay)
+    while at == 2 * stay or at & 1:
+        at = np.int64(marks[at]["later"] if later else marks[at]["earlier"])
+    return int(at >> 1)
+
+
+@inlined
+def run_length(run: np.ndarray) -> int:
+    count = 1
+    while run[count]["stay"]:
+        count += 1
+    return count
 
 
 @inlined

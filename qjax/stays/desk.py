@@ -1,0 +1,63 @@
+"""What the moves read of the parameters, and their scratch space."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.compiled import helper
+from qjax.lattice.world import Setting
+from qjax.stays.regrow import LONGEST, RUN
+
+SLIDES, RETIMINGS, SWAPS, REROUTINGS, JUMPS = range(5)  # kinds of move
+LARGEST_GROUP = 6  # of tasks that move at once
+
+# A parameter. `shape`, `rate`, `low` and `high` are a service rate's Gamma given all but these
+# stays, with a `shape` of 0 if it may not jump. `users` counts the stays that have it.
+RATE = np.dtype(
+    [*((name, "f8") for name in ("shape", "rate", "low", "high")), ("users", "i8")], align=True
+)
+
+
+class Desk(NamedTuple):
+    """One thread may use it at a time."""
+
+    factors: np.ndarray  # as in `Setting`
+    terms: np.ndarray
+    place_rates: np.ndarray
+    rates: np.ndarray
+    service: np.ndarray  # [place]
+    runs: np.ndarray  # [task, side, LONGEST + 1]
+    routes: np.ndarray  # [task, side, LONGEST + 1] terms
+    group: np.ndarray  # [task]
+    counts: np.ndarray  # [kind of move, (tried, accepted)]
+    knobs: np.ndarray
+
+
+def make_desk(setting: Setting) -> Desk:
+    """A desk for a setting's paths."""
+    places = len(setting.world.place_rate)
+    return Desk(
+        setting.factors,
+        np.zeros(len(setting.factors)),
+        np.zeros(places),
+        np.zeros(len(setting.network.parameters), RATE),
+        np.zeros(places),
+        np.zeros((LARGEST_GROUP, 2, LONGEST + 1), RUN),
+        np.zeros((LARGEST_GROUP, 2, LONGEST + 1), np.int64),
+        np.zeros(LARGEST_GROUP, np.int64),
+        np.zeros((5, 2), np.int64),
+        np.array([4, 0.5, 0]),
+    )
+
+
+@helper
+def read_parameters(desk: Desk, place_rate: np.ndarray, theta: np.ndarray) -> None:
+    """Work out the terms and each place's rate."""
+    size = len(theta)
+    for term in range(len(desk.terms)):
+        desk.terms[term] = 1.0
+        for i in desk.factors[term]:
+            if i < 2 * size:
+                desk.terms[term] *= theta[i] if i < size else 1 - theta[i - size]
+    for place in range(len(place_rate)):
+        desk.place_rates[place] = theta[place_rate[place]] if place_rate[place] >= 0 else 0.0

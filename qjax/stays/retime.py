@@ -1,0 +1,77 @@
+"""Which runs of a task's stays to redraw on their own route, for new times or places in line."""
+
+import numpy as np
+
+from qjax.chance import uniform
+from qjax.compiled import helper, inlined
+from qjax.stays.desk import RETIMINGS, SWAPS, Desk
+from qjax.stays.lines import QUEUE, SINGLE, Yard, is_loose
+from qjax.stays.regrow import LONGEST, NEW, OLD, exchange, neighbour
+from qjax.stays.slides import can_slide
+
+
+@inlined
+def retime(yard: Yard, desk: Desk, step_task: np.ndarray, rng: np.ndarray, door: int) -> None:
+    """Redraw each open time of a task that cannot slide, and try other places in its lines.
+
+    A stay with two open ends can change places alone. Otherwise its neighbour must move too.
+    """
+    stays, stay = yard.stays, np.int64(yard.stays[door]["after"])
+    while stay:
+        before, after = np.int64(stays[stay]["before"]), np.int64(stays[stay]["after"])
+        opens, closes = is_loose(stays, stay), after > 0 and is_loose(stays, after)
+        ordered = stays[stay]["kind"] in (SINGLE, QUEUE)
+        for move in range(3):
+            tasks = np.int64(1 + (move == 2))
+            if move == 0 and opens and not can_slide(stays, stay):
+                _gather(yard, rng, desk.runs[0], before, np.int64(0), np.int64(1))
+            elif move == 1 and ordered and opens and closes:
+                _gather(yard, rng, desk.runs[0], stay, np.int64(1), np.int64(1))
+            elif not (move == 2 and ordered and _pair_up(yard, desk, step_task, rng, stay)):
+                continue
+            count = desk.counts[SWAPS if move == 2 else RETIMINGS]
+            count[0] += 1
+            count[1] += exchange(yard, rng, desk.runs, tasks, 0.0, desk.group[: 2 * tasks - 2])
+        stay = after
+
+
+@inlined
+def _pair_up(yard: Yard, desk: Desk, step_task: np.ndarray, rng: np.ndarray, stay: int) -> bool:
+    """Gather the runs around a stay and a neighbour, if only together they could change places."""
+    stays, chance = yard.stays, uniform(rng)
+    other = neighbour(yard.marks, stay, chance < 0.5)
+    if other < 2 * len(yard.lines) or step_task[stays[other]["step"]] == step_task[stays[stay]["step"]]:
+        return False
+    opens = is_loose(stays, stay), is_loose(stays, other)
+    closes = is_loose(stays, stays[stay]["after"]), is_loose(stays, stays[other]["after"])
+    if not ((opens[0] or opens[1]) and (closes[0] or closes[1])):
+        return False
+    reach = np.int64(1 if chance % 0.5 < 0.35 else (LONGEST - 1) // 2)
+    for task in range(2):
+        desk.group[task] = other if task else stay
+        _gather(yard, rng, desk.runs[task], desk.group[task], reach, reach)
+    return True
+
+
+@helper
+def _gather(yard: Yard, rng: np.ndarray, runs: np.ndarray, at: int, back: int, on: int) -> None:
+    """Make both runs of a stay and some on each side, as far as the times between are open.
+
+    Now and then each time is held near where it is, by a range that is placed at random.
+    """
+    stays, count, narrow = yard.stays, 1, uniform(rng) < 0.3
+    last = at
+    while back and is_loose(stays, at):
+        at, back, count = np.int64(stays[at]["before"]), back - 1, count + 1
+    while on and stays[last]["after"] and is_loose(stays, stays[last]["after"]):
+        last, on, count = np.int64(stays[last]["after"]), on - 1, count + 1
+    for i in range(count):
+        low, high = stays[at]["low"], stays[at]["high"]
+        if narrow and i:
+            width = 4 / max(stays[at]["rate"], stays[stays[at]["before"]]["rate"])
+            start = yard.marks[2 * at]["time"] - uniform(rng) * width
+            low, high = max(low, start), min(high, start + width)
+        for side in (OLD, NEW):
+            runs[side, i]["stay"], runs[side, i]["low"], runs[side, i]["high"] = at, low, high
+            runs[side, i + 1]["stay"] = 0
+        at = np.int64(stays[at]["after"])

@@ -40,5 +40,5 @@ def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
     model, log = folder / "model.toml", folder / "log.csv"
     model.write_text(commands.MODEL)
-    commands.run("simulate", model, "--realizations", 12, "--seed", 1, "--out", log).succeeded()
+    commands.run("simulate", model, "--realizations", 12, "--seed", 5, "--out", log).succeeded()
     return model, log

@@ -31,7 +31,8 @@ def choose(problem: Problem, settings: Settings) -> Choice:
             "gibbs",
             f"{len(lattice.crowded):,} of {len(lattice.outcomes):,} busy periods, with "
             f"{problem.crowded_tasks:,} of {len(problem.log.tasks):,} tasks, are too crowded to "
-            f"sum out (--max-states {problem.max_states:,}), so their paths are sampled",
+            f"sum out (over {problem.max_states:,} states in a gap; see --max-states), so their "
+            "paths are sampled",
         )
     if asked != "auto":
         return Choice(asked, "it was asked for")

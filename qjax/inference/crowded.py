@@ -1,161 +1,122 @@
-"""The path step for busy periods whose lattice is over the budget."""
+"""The path step for crowded busy periods: moves on single tasks, and now and then the clamps.
+
+The first give most of the mixing for their cost. The second can change anything at all, such as
+where tasks were at the start, or the routes of many tasks at once.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from qjax.inference.problem import starting_path
+from qjax.inference.clamped import ClampedSweep
+from qjax.inference.conjugate import Conditionals, make_conditionals
+from qjax.inference.problem import Problem, starting_path
 from qjax.inference.sampler import Outcome
-from qjax.inference.sweeps import Chain, more_room
-from qjax.kernels.ffbs import Tables, sample_frames
-from qjax.lattice import reindex
-from qjax.lattice.clamps import KNOT, WINDOW, Freedom
-from qjax.lattice.lanes import NODE, Frames, Lanes
-from qjax.lattice.moves import MOVE
-from qjax.lattice.padding import power_of_two
-from qjax.lattice.pruning import make_pruner
-from qjax.lattice.replay import RECORD, statistics
+from qjax.inference.sweeps import Chain
+from qjax.lattice.timeline import PLACEMENT
 from qjax.lattice.world import Setting
-from qjax.logs.scales import busy_periods
+from qjax.logs.scales import busy_periods, prior_for
+from qjax.stays.desk import MOVES
+from qjax.stays.mover import Mover
 
-MOST_CAPACITY = 64
+_TASKS_IN_AN_UPDATE, _FEWEST_SWEEPS, _MOST_SWEEPS = 12_000, 2, 25
+_CLAMPS_EVERY, _CLAMPS_EVERY_IF_CUT = 400, 50  # sweeps
+_SETTLING = 25  # updates at the starting values, so that a path starts where they would put it
 _STUCK = 0.02
-TRIED, MOVED, OVERFLOWED = range(3)
 
 
-class CrowdedSweep:
-    """The paper's sampler where the clamps bound the states, which are indexed in each sweep."""
+class CrowdedPaths:
+    """A `Sweep`. An update is several sweeps of moves, whose number depends on the log alone."""
 
     def __init__(self, setting: Setting, max_states: int, clamp: float, device: Any) -> None:
-        self.setting, self.device = setting, device
-        world, timeline, width = setting.world, setting.timeline, setting.width
-        self.capacity = capacity = min(max(max_states, 2), MOST_CAPACITY)
-        self.target = min(max(capacity / 3, 1.2), 10.0)
-        movers = world.route_source[world.route_hides | world.gap_boost.any()]
-        last_step = np.searchsorted(world.step_task, world.step_task, side="right") - 1
-        self.free = Freedom(
-            step=np.zeros(len(world.step_task), bool),
-            station=np.zeros(world.lines.shape[1], bool),
-            levels=np.zeros((0, 0)),
-            schemes=np.unique(world.place_station[movers[movers >= 0]]),
-            gap_crowd=timeline.gap_crowd.astype(np.int64),
-            last_gap=world.step_gap[last_step],
-            leaving=np.zeros(len(world.gap_length) + 1, np.int64),
-            clamp=float(clamp),
-        )
-        self.bench = reindex.Bench(
-            np.zeros((2, capacity + 1, width), np.int64),
-            np.zeros(capacity, np.int64),
-            np.zeros(capacity),
-            np.zeros(capacity),
-            np.zeros(width, np.int64),
-            np.empty(setting.most_moves, MOVE),
-        )
-        self.pruner, self.lanes = make_pruner(), Lanes()
-        self.trellises: list[reindex.Trellis] = []
-        self.shrink()
+        self.setting, self.mover = setting, Mover(setting)
+        self.clamps = ClampedSweep(setting, max_states, clamp, device)
+        world, network = setting.world, setting.network
+        sweeps = _TASKS_IN_AN_UPDATE // len(world.newcomers)
+        self.sweeps = min(max(sweeps, _FEWEST_SWEEPS), _MOST_SWEEPS)
+        cut = (world.step_kind == PLACEMENT).any()
+        self.clamps_every = (_CLAMPS_EVERY_IF_CUT if cut else _CLAMPS_EVERY) // self.sweeps
+        self.held = make_conditionals(network, prior_for(network, setting.log)).only([])
 
     def start(self, chain: Chain) -> None:
         chain["records"] = starting_path(self.setting, chain["rng"])
-        chain["levels"] = np.full((1 + len(self.free.schemes), 8), np.log(2.0))
-        chain["visits"] = np.zeros_like(chain["levels"])
-        chain["windows"] = np.zeros((len(self.setting.timeline.periods), 3), np.int64)
+        self.mover.move(chain, _SETTLING * self.sweeps, self.held, self._nothing())
+        chain["updates"] = np.zeros(2, np.int64)  # in all, and after the warm-up
+        chain["changes"] = np.zeros(len(self.setting.timeline.periods), np.int64)
+        chain["moves"] = np.zeros((len(MOVES), 2), np.int64)
+        self.clamps.start(chain)
 
-    def update(self, chains: Sequence[Chain], adapt: bool) -> list[np.ndarray]:
-        trellises = [self._index(chain, slot) for slot, chain in enumerate(chains)]
-        most = np.max([trellis.used for trellis in trellises], axis=0)
-        self.states = max(self.states, power_of_two(most[reindex.LARGEST]))
-        degree = -(-max(int(most[reindex.DEGREE]), 1) // 4) * 4
-        rows = max(int(t.layers["size"][: t.used[reindex.LAYERS]].sum()) for t in trellises)
-        self.rows = max(self.rows, power_of_two(rows + 1))
-        source = np.zeros((len(chains), self.rows * degree), np.int32)
-        weight, frames = np.zeros(source.shape), []
-        for i, (chain, trellis) in enumerate(zip(chains, trellises, strict=True)):
-            count, windows = (
-                trellis.used[reindex.LAYERS],
-                trellis.windows[: trellis.used[reindex.WINDOWS]],
-            )
-            nodes = np.empty(count, NODE)
-            reindex.fill_tables(trellis, degree, chain["rng"], source[i], weight[i], nodes)
-            frames.append(
-                Frames(nodes, count - windows["end_layer"], count - windows["first_layer"])
-            )
-        with jax.default_device(self.device):
-            tables = Tables(source, weight, None)  # type: ignore[arg-type]
-            choices = sample_frames(tables, (self.lanes.lay(frames),), ((self.states, degree),))
-        self.lanes.collect(choices[0])
-        for chain, trellis, (nodes, *_) in zip(chains, trellises, frames, strict=True):
-            self._finish(chain, trellis, nodes, adapt)
-        return [statistics(self.setting, chain["records"]) for chain in chains]
+    def update(
+        self,
+        chains: Sequence[Chain],
+        adapt: bool,
+        prior: Conditionals | None = None,
+        elsewhere: np.ndarray | None = None,
+    ) -> list[np.ndarray]:
+        """With a `prior`, the parameters are drawn too, between the sweeps.
+
+        `elsewhere` is then each chain's statistics of all but these paths, and is in the result.
+        """
+        shapes = [self._shapes(chain) for chain in chains if not adapt]
+        if chains[0]["updates"][int(not adapt)] % self._spacing(adapt) == 0:
+            self.clamps.update(chains, adapt)
+        found = []
+        for at, chain in enumerate(chains):
+            rest = self._nothing() if elsewhere is None else elsewhere[at]
+            found.append(self.mover.move(chain, self.sweeps, prior or self.held, rest))
+            chain["updates"] += 1, not adapt
+            if not adapt:
+                chain["moves"] += self.mover.desk.counts
+                chain["changes"] += self._shapes(chain) != shapes[at]
+        return found
 
     def shrink(self) -> None:
-        self.states, self.rows = min(power_of_two(self.capacity), 32), 4096
-        self.lanes.shrink()
+        self.clamps.shrink()
 
-    def _index(self, chain: Chain, slot: int) -> reindex.Trellis:
-        world, theta, rng = self.setting.world, chain["theta"], chain["rng"]
-        if slot == len(self.trellises):
-            arrays = [np.empty(1024, t) for t in (KNOT, reindex.LAYER, reindex.ARC, WINDOW)]
-            self.trellises.append(reindex.Trellis._make([*arrays, np.zeros(6, np.int64)]))
-        free, seed = self.free._replace(levels=chain["levels"]), rng[0]
-        rates = self.setting.terms(theta), np.append(theta, 0.0)[world.place_rate]
-        while True:
-            trellis = self.trellises[slot]
-            tools = self.pruner, free, self.bench, trellis
-            full = reindex.index_sweep(world, *tools, *rates, rng, chain["records"])
-            if full < 0:
-                return trellis
-            larger = np.empty(
-                more_room(len(trellis[full]), len(world.gap_length)), trellis[full].dtype
-            )
-            self.trellises[slot], rng[0] = trellis._replace(**{trellis._fields[full]: larger}), seed
+    def _spacing(self, adapt: bool) -> int:
+        """The clamps get more turns while they tune themselves."""
+        return max(self.clamps_every // (1 + adapt), 1)
 
-    def _finish(
-        self, chain: Chain, trellis: reindex.Trellis, nodes: np.ndarray, adapt: bool
-    ) -> None:
-        windows = trellis.windows[: trellis.used[reindex.WINDOWS]]
-        path, outcomes = np.zeros(trellis.used[reindex.KNOTS], RECORD), np.empty((len(windows), 2))
-        chain["records"] = path[: reindex.splice(trellis, nodes, path, outcomes)]
-        moved, mean_states = outcomes.T
-        if not adapt:
-            gaps = trellis.knots["gap"][windows["end"] - 1]
-            period = np.searchsorted(self.setting.timeline.period_gaps, gaps, side="right") - 1
-            np.add.at(chain["windows"], period, np.stack([moved > -2, moved > 0, moved < 0], 1))
-            return
-        # Robbins-Monro steps toward the target size of a layer, and away from overflows. A window
-        # in which everything was free already is no reason to free more.
-        push = np.where(moved < 0, -4.0, np.clip(1 - mean_states / self.target, -1, 1))
-        counted = (windows["limited"] > 0) | (push < 0)
-        cell = (windows["scheme"] * chain["levels"].shape[1] + windows["band"])[counted]
-        seen = np.bincount(cell, minlength=chain["levels"].size).reshape(chain["levels"].shape)
-        total = np.bincount(cell, push[counted], seen.size).reshape(seen.shape)
-        chain["visits"] += seen > 0
-        change = total / np.maximum(seen, 1) * 0.5 / (4 + chain["visits"]) ** 0.55
-        chain["levels"] = np.clip(chain["levels"] + change, np.log(0.02), np.log(500))
+    def _nothing(self) -> np.ndarray:
+        return np.zeros((2, 2 * len(self.setting.network.parameters) + 1))
+
+    def _shapes(self, chain: Chain) -> np.ndarray:
+        """[period] a hash of which moves fall in which gap, without their times."""
+        path = chain["records"]
+        mixed = (path["step"] * np.int64(1_000_003) + path["term"]) * (path["gap"] % 8191 + 1)
+        starts = np.searchsorted(path["gap"], self.setting.timeline.period_gaps[:-1])
+        return np.add.reduceat(mixed * (mixed >> 3), starts)
 
 
-def movement(setting: Setting, chains: Sequence[Chain], outcome: Outcome) -> None:
-    """Add to `outcome` how often the paths moved and the capacity overflowed."""
-    counts = np.array([chain["windows"] for chain in chains])  # [chain, period, kind]
-    tried, moved, overflowed = counts.sum((0, 1))
+def movement(problem: Problem, chains: Sequence[Chain], outcome: Outcome) -> None:
+    """Add to `outcome` how often the crowded paths moved and the capacity overflowed."""
+    assert problem.crowded is not None
+    periods, updates = problem.lattice.crowded, int(chains[0]["updates"][1])
+    over = np.isin(problem.crowded.timeline.periods, periods)
+    changes = np.array([chain["changes"][over] for chain in chains]) / updates
+    windows, redrawn, overflowed = np.sum([chain["windows"] for chain in chains], axis=0).tolist()
+    moves = np.sum([chain["moves"] for chain in chains], axis=0).tolist()
     outcome.diagnostics |= {
-        "crowded_periods": counts.shape[1],
-        "paths_moved": moved / tried,
-        "overflowed": overflowed / tried,
+        "crowded_periods": len(periods),
+        "paths_moved": float(changes.mean()),
+        "frames_moved": redrawn / windows,
+        "overflowed": overflowed / windows,
+        "moves_accepted": {
+            name: accepted / tried
+            for name, (tried, accepted) in zip(MOVES, moves, strict=True)
+            if tried
+        },
     }
     outcome.notes.append(
-        f"In the crowded periods the hidden paths moved in {moved / tried:.0%} of {tried:,} "
-        f"updates, and the capacity overflowed in {overflowed / tried:.1%}."
+        f"In the crowded periods the hidden paths moved in {changes.mean():.0%} of the iterations. "
+        f"Of {windows:,} clamped frames, {redrawn / windows:.0%} changed and "
+        f"{overflowed / windows:.1%} overflowed the capacity."
     )
-    stuck = (counts[..., MOVED] < _STUCK * counts[..., TRIED]) & (counts[..., TRIED] >= 1 / _STUCK)
-    if (periods := np.flatnonzero(stuck.any(0))).size:
-        task = setting.log.tasks[
-            busy_periods(setting.log).first_task[setting.timeline.periods[periods[0]]]
-        ]
+    if updates >= 1 / _STUCK and (stuck := periods[(changes < _STUCK).any(0)]).size:
+        task = problem.log.tasks[busy_periods(problem.log).first_task[stuck[0]]]
         outcome.warnings.append(
-            f"The hidden paths are stuck in {len(periods):,} crowded period(s), the first opening "
-            f"with task {task}: they moved in under {_STUCK:.0%} of a chain's updates. The result "
-            "may depend on the starting paths. Raise --max-states, or lower --clamp."
+            f"The hidden paths are stuck in {len(stuck):,} crowded period(s), the first opening "
+            f"with task {task}: they moved in under {_STUCK:.0%} of a chain's iterations. The "
+            "result may depend on the starting paths. Raise --max-states, or lower --clamp."
         )

@@ -10,7 +10,7 @@ from qjax.inference.chains import Chains, Crew
 from qjax.inference.collapsed import tune_proposal
 from qjax.inference.conjugate import draw_parameters, make_conditionals
 from qjax.inference.course import Course
-from qjax.inference.crowded import CrowdedSweep, movement
+from qjax.inference.crowded import CrowdedPaths, movement
 from qjax.inference.leaps import Leaps, leap
 from qjax.inference.modes import find_modes
 from qjax.inference.paths import keep_path, kept_paths
@@ -22,7 +22,6 @@ from qjax.inference.sweeps import BridgeSweep, Chain, FrameSweep, Sweep
 from qjax.inference.target import Target
 
 WARMUP = 500
-_CROWDED_SHARE = 0.2  # of the tasks; beyond it, proposals made from the light periods fit badly
 _LEAST_ACCEPTANCE, _TRIAL = 0.15, 60
 _MOST_IN_A_BLOCK = 2000
 
@@ -30,16 +29,18 @@ _MOST_IN_A_BLOCK = 2000
 class Gibbs:
     """A `Sampler`. Light periods are drawn by the paper's `frames` if it was asked for by name.
 
-    Otherwise they stay collapsed (see `leaps`), or else are drawn exactly in each iteration.
+    Otherwise they stay collapsed (see `leaps`), or else are drawn exactly in each iteration. Where
+    they are few, they move with the crowded ones.
     """
 
     def __init__(self, problem: Problem, settings: Settings, course: Course, frames: bool) -> None:
-        self.problem, self.settings, self.course, self.frames = problem, settings, course, frames
+        self.problem, self.settings, self.course = problem, settings, course
+        self.frames = frames and problem.mostly_light
         self.conditionals = make_conditionals(problem.network, problem.prior)
         self.iterations, self.leaps = 0, None
         rng = np.random.default_rng([settings.seed, 0])
         starts = starting_values(problem.network, problem.log, problem.prior, settings.chains, rng)
-        if not frames and problem.crowded_tasks <= _CROWDED_SHARE * len(problem.log.tasks):
+        if not frames and problem.mostly_light:
             self.leaps = self._prepare_leaps(rng)
         if self.leaps:
             starts = self.leaps.starts[:, 1:-1]
@@ -62,7 +63,7 @@ class Gibbs:
                 "so some paths may be stuck. Confirm the result with --method exact."
             )
         if problem.crowded is not None:
-            movement(problem.crowded, chains, found)
+            movement(problem, chains, found)
             found.paths = kept_paths(problem, chains, dropped * self.iterations)
         if self.leaps:
             tried, accepted = np.sum([chain["leaps"] for chain in chains], axis=0)
@@ -90,10 +91,10 @@ class Gibbs:
         sweeps: list[Sweep] = []
         if self.frames:
             sweeps.append(FrameSweep(problem.lattice, self.settings.omega or OMEGA, clamp, device))
-        elif not self.leaps:
+        elif problem.mostly_light and not self.leaps:
             sweeps.append(BridgeSweep(problem.lattice))
         if problem.crowded is not None:
-            sweeps.append(CrowdedSweep(problem.crowded, problem.max_states, clamp, device))
+            sweeps.append(CrowdedPaths(problem.crowded, problem.max_states, clamp, device))
         return sweeps
 
     def _warm_up(self, iterations: int) -> None:
@@ -135,14 +136,18 @@ class Gibbs:
         found = np.empty((len(chains), draws, len(problem.network.parameters)))
         arrivals = self.conditionals.only(problem.network.indices("arrival_rate"))
         for i in range(draws * stride):
-            by_chain = np.sum([sweep.update(chains, adapt) for sweep in crew.sweeps], axis=0)
+            by_chain = np.tile(problem.arrivals * (not leaps), (len(chains), 1, 1))
+            for sweep in crew.sweeps:
+                if isinstance(sweep, CrowdedPaths) and not leaps:
+                    by_chain = np.array(sweep.update(chains, adapt, self.conditionals, by_chain))
+                else:
+                    by_chain += sweep.update(chains, adapt)
             for at, (number, chain) in enumerate(zip(crew.numbers, chains, strict=True)):
                 if leaps and proposals is not None:
                     leap(chain, leaps.starts[number], proposals[number, i], by_chain[at])
                     draw_parameters(arrivals, problem.arrivals, chain["rng"], chain["theta"])
                 else:
-                    statistics = by_chain[at] + problem.arrivals
-                    draw_parameters(self.conditionals, statistics, chain["rng"], chain["theta"])
+                    draw_parameters(self.conditionals, by_chain[at], chain["rng"], chain["theta"])
                 found[at, i // stride] = chain["theta"]
                 if problem.crowded is not None and not adapt:
                     keep_path(chain, self.iterations + i + 1, self.settings.chains)

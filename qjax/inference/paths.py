@@ -1,4 +1,4 @@
-"""Draws of the hidden paths: exact ones through the lattice, and those kept from crowded periods."""
+"""Draws of the hidden paths: exact ones through the lattice, and those that a chain kept."""
 
 from collections.abc import Iterator, Sequence
 
@@ -24,7 +24,7 @@ from qjax.logs.scales import busy_periods
 from qjax.model.network import Network
 
 _MOST_PATHS, _FEWEST_PATHS, _MOST_RECORDS = 1000, 40, 2_000_000  # kept by all chains together
-_SETTLING, _APART = 500, 20  # sweeps before the first path at given values, and between two
+_SETTLING, _APART = 200, 5  # updates before the first path at given values, and between two
 
 
 def draw_visits(network: Network, log: Log, theta: np.ndarray, seed: int) -> Iterator[Visits]:
@@ -36,7 +36,7 @@ def draw_visits(network: Network, log: Log, theta: np.ndarray, seed: int) -> Ite
         return light
     warn(
         f"{len(lattice.crowded):,} busy period(s) are too crowded for independent draws. Their "
-        f"paths come from a Markov chain, {_APART} sweeps apart, and may resemble each other."
+        f"paths come from a Markov chain, {_APART} updates apart, and may resemble each other."
     )
     heavy = _by_chain(make_setting(network, log, lattice.crowded), theta, stream(seed, 3))
     return map(_joined, light, heavy)
@@ -105,7 +105,7 @@ def kept_paths(problem: Problem, chains: Sequence[Chain], since: float) -> dict[
             theta.append(index[at, 2:])
             paths.append(visits_of(problem.crowded, records[at]))
     return {
-        "periods": problem.lattice.crowded,
+        "periods": problem.crowded.timeline.periods,
         "theta": np.array(theta),
         "starts": np.cumsum([0, *(len(path.task) for path in paths)]),
         **dict(zip(Visits._fields, map(np.concatenate, zip(*paths, strict=True)), strict=True)),
@@ -138,14 +138,15 @@ def _through(lattice: Lattice, theta: np.ndarray, rng: np.ndarray) -> Iterator[V
 
 
 def _by_chain(setting: Setting, theta: np.ndarray, rng: np.ndarray) -> Iterator[Visits]:
-    from qjax.inference.crowded import CrowdedSweep
+    from qjax.inference.crowded import CrowdedPaths
 
-    sweep, chain = CrowdedSweep(setting, MAX_STATES, 0.0, None), {"theta": theta[0], "rng": rng}
-    sweep.start(chain)
-    for number, chain["theta"] in enumerate(theta):
+    paths, chain = CrowdedPaths(setting, MAX_STATES, 0.0, None), {"theta": theta[0], "rng": rng}
+    paths.start(chain)
+    for number, row in enumerate(theta):
+        chain["theta"] = np.array(row, float)
         with jax.enable_x64(True):
             for _ in range(_APART if number else _SETTLING):
-                sweep.update([chain], adapt=not number)
+                paths.update([chain], adapt=not number)
         yield visits_of(setting, chain["records"])
 
 

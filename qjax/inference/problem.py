@@ -17,6 +17,11 @@ from qjax.logs.scales import busy_periods, prior_for
 from qjax.model.network import Network
 from qjax.model.priors import Prior
 
+_CROWDED_SHARE = 0.2  # of the tasks; beyond it, proposals made from the light periods fit badly
+# A lattice with more states than this, in all and for each task, is slower to sum than its heavier
+# periods are to sample. Those over the last number of states in a gap are then sampled.
+_COSTLY_STATES, _COSTLY_FOR_A_TASK, _CHEAP_BUDGET = 200_000, 100, 64
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -30,15 +35,26 @@ class Problem:
     max_states: int
     warnings: tuple[str, ...]
 
-    @cached_property
-    def crowded(self) -> Setting | None:
-        """The busy periods that are over the budget, if any."""
-        periods = self.lattice.crowded
-        return make_setting(self.network, self.log, periods) if len(periods) else None
-
     @property
     def crowded_tasks(self) -> int:
-        return int(self.crowded.timeline.period_tasks.sum()) if self.crowded else 0
+        """The tasks of the busy periods that are over the budget."""
+        return int(self.lattice.setting.timeline.period_tasks[self.lattice.crowded].sum())
+
+    @property
+    def mostly_light(self) -> bool:
+        """Whether the other periods say so much that they are worth summing out."""
+        return self.crowded_tasks <= _CROWDED_SHARE * len(self.log.tasks)
+
+    @cached_property
+    def crowded(self) -> Setting | None:
+        """The busy periods whose paths a Markov chain must carry, if any.
+
+        Unless the log is mostly light, that is all: the light ones are then cheap to take along.
+        """
+        if not self.mostly_light:
+            return self.lattice.setting
+        periods = self.lattice.crowded
+        return make_setting(self.network, self.log, periods) if len(periods) else None
 
     def draw_arrival_rates(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Fill in the arrival rates of [..., parameter], whose posterior is a Gamma."""
@@ -64,12 +80,15 @@ def prepare(network: Network, log: Log, settings: Settings) -> Problem:
         warnings.append(
             f"Set aside {len(faulty):,} of {len(sizes):,} busy periods that the model cannot "
             f"explain, with {aside.sum():,} of {len(aside):,} tasks (the first in row "
-            f"{rows.min()}). Their arrivals still count. Long busy periods are the likeliest to go, "
-            "so service may look faster than it is."
+            f"{rows.min()}). Their arrivals still count. Long busy periods are the likeliest to "
+            "go, so service may look faster than it is."
         )
         log = drop_tasks(log, aside)
         lattice = build_lattice(make_setting(network, log), budget)
     require_explained(lattice)
+    costly = len(lattice.state_load) > max(_COSTLY_STATES, _COSTLY_FOR_A_TASK * len(log.tasks))
+    if costly and not settings.max_states and (settings.method == "auto" or len(lattice.crowded)):
+        lattice = build_lattice(lattice.setting, budget := _CHEAP_BUDGET)
     return Problem(network, log, prior, arrivals, lattice, budget, tuple(warnings))
 
 

@@ -8,7 +8,8 @@ from qjax.compiled import helper
 from qjax.lattice.world import Setting
 from qjax.stays.regrow import LONGEST, RUN
 
-SLIDES, RETIMINGS, SWAPS, REROUTINGS, JUMPS = range(5)  # kinds of move
+MOVES = ("slides", "retimings", "swaps", "reroutings", "jumps")
+SLIDES, RETIMINGS, SWAPS, REROUTINGS, JUMPS = range(len(MOVES))
 LARGEST_GROUP = 6  # of tasks that move at once
 
 # A parameter. `shape`, `rate`, `low` and `high` are a service rate's Gamma given all but these
@@ -30,7 +31,6 @@ class Desk(NamedTuple):
     routes: np.ndarray  # [task, side, LONGEST + 1] terms
     group: np.ndarray  # [task]
     counts: np.ndarray  # [kind of move, (tried, accepted)]
-    knobs: np.ndarray
 
 
 def make_desk(setting: Setting) -> Desk:
@@ -45,8 +45,7 @@ def make_desk(setting: Setting) -> Desk:
         np.zeros((LARGEST_GROUP, 2, LONGEST + 1), RUN),
         np.zeros((LARGEST_GROUP, 2, LONGEST + 1), np.int64),
         np.zeros(LARGEST_GROUP, np.int64),
-        np.zeros((5, 2), np.int64),
-        np.array([4, 0.5, 0]),
+        np.zeros((len(MOVES), 2), np.int64),
     )
 
 

@@ -61,7 +61,9 @@ def lay_out(setting: Setting, lines: np.ndarray, path: np.ndarray, spare: int) -
         np.zeros(room + 1, np.int64),
     )
     standing = np.zeros(len(world.step_kind))
-    if len(placements := path[(path["term"] & 1 == 1) & (world.step_kind[path["step"]] == PLACEMENT)]):
+    if len(
+        placements := path[(path["term"] & 1 == 1) & (world.step_kind[path["step"]] == PLACEMENT)]
+    ):
         _stand(world, placements, np.zeros(setting.width, np.int64), standing)
     _read(world, path, standing, yard, roll, np.zeros(len(standing) + 1, np.int64))
     return yard, roll
@@ -92,9 +94,7 @@ def settle(world: World, yard: Yard, stay: int, period: int, place: int) -> None
 
 
 @compiled
-def _stand(
-    world: World, placements: np.ndarray, state: np.ndarray, at: np.ndarray
-) -> None:
+def _stand(world: World, placements: np.ndarray, state: np.ndarray, at: np.ndarray) -> None:
     """Give those inside at the start beginnings just before 0, that would form their lines."""
     for i in range(len(placements)):
         move = placements[i]
@@ -102,7 +102,9 @@ def _stand(
         if world.gap_fresh[gap]:
             state[0] = 0
         enter_gap(world, gap, state)
-        apply_move(world, gap, state, position_of(state, move["step"]), move["term"], move["option"])
+        apply_move(
+            world, gap, state, position_of(state, move["step"]), move["term"], move["option"]
+        )
         for position in range(1, state[0] + 1):
             slot = state[position]
             newest = world.lines[world.gap_staffing[gap], station_of(slot), NEWEST_FIRST]

@@ -11,10 +11,11 @@ import numpy as np
 from qjax.chance import uniform
 from qjax.compiled import inlined
 from qjax.lattice.moves import can_hide, can_show
-from qjax.lattice.timeline import END, PLACEMENT
+from qjax.lattice.timeline import END
 from qjax.lattice.world import NO_MOVE, World
 from qjax.stays.regrow import LONGEST
 
+ANYWHERE = -2  # as the target of a leg
 _STUCK = -1
 
 
@@ -37,7 +38,8 @@ def _choose(
     for term in range(2 * world.place_routes[place], 2 * world.place_routes[place + 1]):
         route = term >> 1
         if term & 1:
-            fits = (opening or world.route_target[route] == target) and can_show(world, step, route)
+            fits = opening or target == ANYWHERE or world.route_target[route] == target
+            fits = fits and can_show(world, step, route)
         else:
             fits = not opening and can_hide(world, step, route)
         if fits:
@@ -55,17 +57,18 @@ def walk(
     step: int,
     target: int,
     route: np.ndarray,
+    opened: bool,
     draw: bool,
 ) -> tuple[int, float]:
     """The number of stays of a leg, and the log of its weight over its chance.
 
     `route` holds its terms, from the one that takes `step` to the one that leads to `target`. To
-    `draw` replaces them, all but a placement. A walk that fails has no stays.
+    `draw` replaces them, but not the first if the leg is `opened`. A walk that fails has no stays.
     """
     place, odds, weight = np.int64(world.route_source[route[0] >> 1]), 1.0, 0.0
     for i in range(LONGEST + 1):
         stop = place_rates[place] if i and world.step_kind[step + 1] == END else 0.0
-        if i or world.step_kind[step] != PLACEMENT:
+        if i or not opened:
             total, next_step = 0.0, step + (i > 0)
             for again in range(1 + draw):
                 mark = uniform(rng) * total if again else 0.0

@@ -56,9 +56,11 @@ def exchange(
             placed += 1
             for i in range(count):
                 log_odds += toggle(yard, run[i]["stay"], np.int64(1))
-    if log_odds > -FORBIDDEN / 2 and (log_odds > 0 or log_odds > -exponential(rng)):
-        if not len(pair) or pair[1] in (neighbour(marks, pair[0], 0), neighbour(marks, pair[0], 1)):
-            return True
+    accepted = log_odds > -FORBIDDEN / 2 and (log_odds > 0 or log_odds > -exponential(rng))
+    if accepted and len(pair):
+        accepted = pair[1] in (neighbour(marks, pair[0], 0), neighbour(marks, pair[0], 1))
+    if accepted:
+        return True
     for task in range(placed):
         for i in range(run_length(runs[task, NEW])):
             toggle(yard, runs[task, NEW, i]["stay"], np.int64(-1))
@@ -66,7 +68,10 @@ def exchange(
         run = runs[task, OLD]
         for i in range(run_length(run)):
             stay = run[i]["stay"]
-            marks[2 * stay]["time"], marks[2 * stay + 1]["time"] = run[i]["time"], run[i + 1]["time"]
+            marks[2 * stay]["time"], marks[2 * stay + 1]["time"] = (
+                run[i]["time"],
+                run[i + 1]["time"],
+            )
             toggle(yard, stay, np.int64(1))
     return False
 

@@ -1,4 +1,4 @@
-"""Redrawing the legs of a group of tasks: their routes, their times, and a rate that only they use."""
+"""Redrawing the legs of a group of tasks: their routes and times, and a rate of their own."""
 
 import math
 
@@ -6,10 +6,11 @@ import numpy as np
 
 from qjax.chance import truncated_gamma, uniform
 from qjax.compiled import helper, inlined
+from qjax.lattice.timeline import PLACEMENT
 from qjax.lattice.world import NO_MOVE, World
 from qjax.stays.desk import JUMPS, REROUTINGS, Desk, read_parameters
 from qjax.stays.layout import Roll, settle
-from qjax.stays.legs import walk
+from qjax.stays.legs import ANYWHERE, walk
 from qjax.stays.lines import FAR, Yard
 from qjax.stays.regrow import LONGEST, NEW, OLD, exchange, run_length
 
@@ -20,23 +21,38 @@ _RETIMED = 3  # stays; a leg this short gets new times from cheaper moves
 def reroute(
     world: World, yard: Yard, roll: Roll, desk: Desk, rng: np.ndarray, theta: np.ndarray, legs: int
 ) -> None:
-    """Redraw the first `legs` of `desk.group`, which are steps of different tasks."""
+    """Redraw the first `legs` of `desk.group`, given by their opening steps.
+
+    They belong to different tasks, or else follow each other in one.
+    """
     tasks, log_odds = np.int64(0), 0.0
-    spare = roll.spare[0]
+    spare, new = roll.spare[0], 0
+    joined = legs > 1 and desk.group[1] == desk.group[0] + 1
     for k in range(legs):
         step, routes = desk.group[k], desk.routes[tasks]
         old, after = _read_leg(yard.stays, roll.legs[step], desk.runs[tasks, OLD], routes[OLD])
         if old > LONGEST:
-            continue
-        routes[NEW, 0], target, gain, new = routes[OLD, 0], yard.stays[after]["place"], 0.0, 0
+            return
+        follows, gain = joined and k > 0, 0.0
+        routes[NEW, 0] = desk.routes[k - 1, NEW, new] if follows else routes[OLD, 0]
+        opened = follows or world.step_kind[step] == PLACEMENT
+        target = np.int64(ANYWHERE if joined and k < legs - 1 else yard.stays[after]["place"])
         for side in (NEW, OLD):
             count, weight = walk(
-                world, desk.terms, desk.place_rates, rng, step, target, routes[side], side == NEW
+                world,
+                desk.terms,
+                desk.place_rates,
+                rng,
+                step,
+                target,
+                routes[side],
+                opened,
+                side == NEW,
             )
             if not count:
                 return
             gain, new = (weight, count) if side == NEW else (gain - weight, new)
-            same = new == old and old <= (_RETIMED if legs == 1 else 1)
+            same = not joined and new == old <= (_RETIMED if legs == 1 else 1)
             for i in range(new + 1 if same else 0):
                 same = same and routes[NEW, i] == routes[OLD, i]
             if same:

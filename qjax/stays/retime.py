@@ -40,7 +40,10 @@ def _pair_up(yard: Yard, desk: Desk, step_task: np.ndarray, rng: np.ndarray, sta
     """Gather the runs around a stay and a neighbour, if only together they could change places."""
     stays, chance = yard.stays, uniform(rng)
     other = neighbour(yard.marks, stay, chance < 0.5)
-    if other < 2 * len(yard.lines) or step_task[stays[other]["step"]] == step_task[stays[stay]["step"]]:
+    if (
+        other < 2 * len(yard.lines)
+        or step_task[stays[other]["step"]] == step_task[stays[stay]["step"]]
+    ):
         return False
     opens = is_loose(stays, stay), is_loose(stays, other)
     closes = is_loose(stays, stays[stay]["after"]), is_loose(stays, stays[other]["after"])

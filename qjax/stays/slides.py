@@ -19,7 +19,7 @@ def can_slide(stays: np.ndarray, stay: int) -> bool:
 
 
 @helper
-def slide_all(yard: Yard, doors: np.ndarray, rng: np.ndarray, counts: np.ndarray, p: float) -> None:
+def slide_all(yard: Yard, doors: np.ndarray, rng: np.ndarray, counts: np.ndarray) -> None:
     """Slide every time that can, task by task, and count the tries and the successes."""
     stays, mirror = yard.stays, uniform(rng) < _MIRRORED
     tried = accepted = 0
@@ -28,14 +28,14 @@ def slide_all(yard: Yard, doors: np.ndarray, rng: np.ndarray, counts: np.ndarray
         while stay:
             if is_loose(stays, stay) and can_slide(stays, stay):
                 tried += 1
-                accepted += _slide(yard, rng, stay, mirror, p)
+                accepted += _slide(yard, rng, stay, mirror)
             stay = np.int64(stays[stay]["after"])
     counts[0] += tried
     counts[1] += accepted
 
 
 @inlined
-def _slide(yard: Yard, rng: np.ndarray, stay: int, mirror: bool, p: float) -> bool:
+def _slide(yard: Yard, rng: np.ndarray, stay: int, mirror: bool) -> bool:
     """Move the beginning of a stay, keeping the order of every SINGLE line.
 
     To `mirror` the time in its range trades the spans on its two sides. Done to one task after
@@ -65,7 +65,7 @@ def _slide(yard: Yard, rng: np.ndarray, stay: int, mirror: bool, p: float) -> bo
         capacity = yard.lines[right["line"]]["capacity"]
         pace = max(pace, right["rate"] * share(capacity, marks[2 * stay + 1]["count"] + 1))
     width = 5 / max(own, onward, pace)
-    if mirror and (not pace or uniform(rng) < p) and high - low < 2 * width:
+    if mirror and not pace and high - low < 2 * width:
         new = low + high - old
     else:
         start = old - uniform(rng) * width

@@ -6,6 +6,7 @@ from qjax.chance import uniform
 from qjax.compiled import compiled, inlined
 from qjax.inference.conjugate import Conditionals, draw_parameters
 from qjax.lattice.world import World
+from qjax.logs.log import SERVICE
 from qjax.stays.accounts import add_service, price
 from qjax.stays.desk import LARGEST_GROUP, SLIDES, Desk, read_parameters
 from qjax.stays.layout import Roll
@@ -14,6 +15,9 @@ from qjax.stays.regrow import LONGEST
 from qjax.stays.reroute import reroute
 from qjax.stays.retime import retime
 from qjax.stays.slides import slide_all
+
+_PASSES = 3  # of slides, in a sweep
+_ALONE, _TOGETHER = 0.35, 0.35  # the chances, at each end of a leg, of rerouting it in these ways
 
 
 @compiled
@@ -41,8 +45,8 @@ def run_sweeps(
             draw_parameters(prior, statistics, rng, theta)
         read_parameters(desk, world.place_rate, theta)
         price(yard, desk, world.place_rate)
-        for _ in range(int(desk.knobs[0])):
-            slide_all(yard, roll.doors, rng, desk.counts[SLIDES], desk.knobs[2])
+        for _ in range(_PASSES):
+            slide_all(yard, roll.doors, rng, desk.counts[SLIDES])
         for door in roll.doors:
             retime(yard, desk, world.step_task, rng, door)
         for end in range(len(ends)):
@@ -57,14 +61,20 @@ def run_sweeps(
 
 @inlined
 def _group(world: World, desk: Desk, rng: np.ndarray, ends: np.ndarray, end: int) -> int:
-    """Choose a leg, or a few that begin or end one after another, or none. Returns their number.
+    """Choose the legs to reroute, if any, and return their number.
 
-    Tasks in one FCFS line hold each other to their routes, and can often only change together.
+    They are one leg; a task's next few, since a change of class outlasts a leg; or those that begin
+    or end one after another, since tasks in one FCFS line can often only change routes together.
     """
     chance, legs = uniform(rng), np.int64(0)
-    if chance > 0.4 + desk.knobs[1]:
+    if chance > _ALONE + _TOGETHER:
         return legs  # type: ignore[return-value]
-    span = 1 if chance < 0.4 else 2 + int((LARGEST_GROUP - 1) * uniform(rng) ** 2)
+    if chance < _ALONE / 3:
+        while legs < LARGEST_GROUP and (not legs or world.step_kind[ends[end] + legs] == SERVICE):
+            desk.group[legs] = ends[end] + legs
+            legs += 1
+        return legs  # type: ignore[return-value]
+    span = 1 if chance < _ALONE else 2 + int((LARGEST_GROUP - 1) * uniform(rng) ** 2)
     span, backward = min(span, len(ends) - end), uniform(rng) < 0.3
     for i in range(span):
         step, fresh = ends[end + (span - 1 - i if backward else i)], True

@@ -1,0 +1,127 @@
+"""The paper's path step, for busy periods whose lattice is over the budget."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from qjax.inference.sweeps import Chain, more_room
+from qjax.kernels.ffbs import Tables, sample_frames
+from qjax.lattice import reindex
+from qjax.lattice.clamps import KNOT, WINDOW, Freedom
+from qjax.lattice.lanes import NODE, Frames, Lanes
+from qjax.lattice.moves import MOVE
+from qjax.lattice.padding import power_of_two
+from qjax.lattice.pruning import make_pruner
+from qjax.lattice.replay import RECORD
+from qjax.lattice.world import Setting
+
+MOST_CAPACITY = 64
+
+
+class ClampedSweep:
+    """The paper's sampler where the clamps bound the states, which are indexed in each sweep."""
+
+    def __init__(self, setting: Setting, max_states: int, clamp: float, device: Any) -> None:
+        self.setting, self.device = setting, device
+        world, timeline, width = setting.world, setting.timeline, setting.width
+        self.capacity = capacity = min(max(max_states, 2), MOST_CAPACITY)
+        self.target = min(max(capacity / 3, 1.2), 10.0)
+        movers = world.route_source[world.route_hides | world.gap_boost.any()]
+        last_step = np.searchsorted(world.step_task, world.step_task, side="right") - 1
+        self.free = Freedom(
+            step=np.zeros(len(world.step_task), bool),
+            station=np.zeros(world.lines.shape[1], bool),
+            levels=np.zeros((0, 0)),
+            schemes=np.unique(world.place_station[movers[movers >= 0]]),
+            gap_crowd=timeline.gap_crowd.astype(np.int64),
+            last_gap=world.step_gap[last_step],
+            leaving=np.zeros(len(world.gap_length) + 1, np.int64),
+            clamp=float(clamp),
+        )
+        self.bench = reindex.Bench(
+            np.zeros((2, capacity + 1, width), np.int64),
+            np.zeros(capacity, np.int64),
+            np.zeros(capacity),
+            np.zeros(capacity),
+            np.zeros(width, np.int64),
+            np.empty(setting.most_moves, MOVE),
+        )
+        self.pruner, self.lanes = make_pruner(), Lanes()
+        self.trellises: list[reindex.Trellis] = []
+        self.shrink()
+
+    def start(self, chain: Chain) -> None:
+        chain["levels"] = np.full((1 + len(self.free.schemes), 8), np.log(2.0))
+        chain["visits"] = np.zeros_like(chain["levels"])
+        chain["windows"] = np.zeros(3, np.int64)  # tried, moved, overflowed
+
+    def update(self, chains: Sequence[Chain], adapt: bool) -> None:
+        trellises = [self._index(chain, slot) for slot, chain in enumerate(chains)]
+        most = np.max([trellis.used for trellis in trellises], axis=0)
+        self.states = max(self.states, power_of_two(most[reindex.LARGEST]))
+        degree = -(-max(int(most[reindex.DEGREE]), 1) // 4) * 4
+        rows = max(int(t.layers["size"][: t.used[reindex.LAYERS]].sum()) for t in trellises)
+        self.rows = max(self.rows, power_of_two(rows + 1))
+        source = np.zeros((len(chains), self.rows * degree), np.int32)
+        weight, frames = np.zeros(source.shape), []
+        for i, (chain, trellis) in enumerate(zip(chains, trellises, strict=True)):
+            count, windows = (
+                trellis.used[reindex.LAYERS],
+                trellis.windows[: trellis.used[reindex.WINDOWS]],
+            )
+            nodes = np.empty(count, NODE)
+            reindex.fill_tables(trellis, degree, chain["rng"], source[i], weight[i], nodes)
+            frames.append(
+                Frames(nodes, count - windows["end_layer"], count - windows["first_layer"])
+            )
+        with jax.default_device(self.device):
+            tables = Tables(source, weight, None)  # type: ignore[arg-type]
+            choices = sample_frames(tables, (self.lanes.lay(frames),), ((self.states, degree),))
+        self.lanes.collect(choices[0])
+        for chain, trellis, (nodes, *_) in zip(chains, trellises, frames, strict=True):
+            self._finish(chain, trellis, nodes, adapt)
+
+    def shrink(self) -> None:
+        self.states, self.rows = min(power_of_two(self.capacity), 32), 4096
+        self.lanes.shrink()
+
+    def _index(self, chain: Chain, slot: int) -> reindex.Trellis:
+        world, theta, rng = self.setting.world, chain["theta"], chain["rng"]
+        if slot == len(self.trellises):
+            arrays = [np.empty(1024, t) for t in (KNOT, reindex.LAYER, reindex.ARC, WINDOW)]
+            self.trellises.append(reindex.Trellis._make([*arrays, np.zeros(6, np.int64)]))
+        free, seed = self.free._replace(levels=chain["levels"]), rng[0]
+        rates = self.setting.terms(theta), np.append(theta, 0.0)[world.place_rate]
+        while True:
+            trellis = self.trellises[slot]
+            tools = self.pruner, free, self.bench, trellis
+            full = reindex.index_sweep(world, *tools, *rates, rng, chain["records"])
+            if full < 0:
+                return trellis
+            larger = np.empty(
+                more_room(len(trellis[full]), len(world.gap_length)), trellis[full].dtype
+            )
+            self.trellises[slot], rng[0] = trellis._replace(**{trellis._fields[full]: larger}), seed
+
+    def _finish(
+        self, chain: Chain, trellis: reindex.Trellis, nodes: np.ndarray, adapt: bool
+    ) -> None:
+        windows = trellis.windows[: trellis.used[reindex.WINDOWS]]
+        path, outcomes = np.zeros(trellis.used[reindex.KNOTS], RECORD), np.empty((len(windows), 2))
+        chain["records"] = path[: reindex.splice(trellis, nodes, path, outcomes)]
+        moved, mean_states = outcomes.T
+        if not adapt:
+            chain["windows"] += len(moved), (moved > 0).sum(), (moved < 0).sum()
+            return
+        # Robbins-Monro steps toward the target size of a layer, and away from overflows. A window
+        # in which everything was free already is no reason to free more.
+        push = np.where(moved < 0, -4.0, np.clip(1 - mean_states / self.target, -1, 1))
+        counted = (windows["limited"] > 0) | (push < 0)
+        cell = (windows["scheme"] * chain["levels"].shape[1] + windows["band"])[counted]
+        seen = np.bincount(cell, minlength=chain["levels"].size).reshape(chain["levels"].shape)
+        total = np.bincount(cell, push[counted], seen.size).reshape(seen.shape)
+        chain["visits"] += seen > 0
+        change = total / np.maximum(seen, 1) * 0.5 / (4 + chain["visits"]) ** 0.55
+        chain["levels"] = np.clip(chain["levels"] + change, np.log(0.02), np.log(500))

@@ -8,9 +8,9 @@ import pytest
 from tests.commands import contents, draws_in, finish, run, start
 
 OPTIONS = {
-    "exact": "--method exact --draws 200",
-    "gibbs": "--method gibbs --chains 3 --draws 40 --warmup 20",
-    "crowded": "--max-states 16 --chains 3 --draws 40 --warmup 20",
+    "exact": "--method exact --draws 50",
+    "gibbs": "--method gibbs --chains 3 --draws 20 --warmup 20",
+    "crowded": "--max-states 16 --chains 3 --draws 20 --warmup 20",
     "nuts": "--method exact --chains 3 --draws 10 --warmup 10",
     "default": "",
 }

@@ -82,7 +82,7 @@ def start_collapsed(
             return sampler
         from qjax.inference.nuts import WARMUP, Nuts
 
-        nuts = Nuts(problem, target, tuned, settings.chains, rng)
+        nuts = Nuts(problem, target, modes, tuned, settings.chains, rng)
         nuts.warm_up(WARMUP if settings.warmup is None else settings.warmup)
         return nuts
 

@@ -16,6 +16,7 @@ from qjax.files import PathLike
 from qjax.inference.devices import replicate, spread
 from qjax.kernels import differentiable
 from qjax.kernels import likelihood as kernel
+from qjax.kernels.crossing import WIDEST_SQUARED
 from qjax.lattice.conflicts import require_explained, require_whole
 from qjax.lattice.lattice import Lattice, build_lattice
 from qjax.lattice.logarithms import risky_terms
@@ -35,6 +36,8 @@ from qjax.model.values import look_up, theta_from, values_from
 
 Values = Mapping[str, Any]
 _SUM_TOLERANCE = 1e-4  # of probabilities in an array, which leaves room for finite differences
+_MOST_SERVICES = 1e6  # expected in a gap that is too wide to cross by squaring
+_TINY = 1e-30  # stands in for a value out of range, and is quick in any unit of time
 _total, _by_stretch = jax.jit(differentiable.total), jax.jit(differentiable.by_stretch)
 
 
@@ -43,7 +46,8 @@ class Likelihood:
 
     Call it with a table shaped like `[values]`, by default the model's own. It is a pure JAX
     function of that table, so it can be jitted, vmapped and differentiated. Any number in the table
-    may be an array with one element for each of `realizations`.
+    may be an array with one element for each of `realizations`. A value out of range is an
+    `InputError`, or gives NaN inside a transformation.
     """
 
     def __init__(
@@ -60,6 +64,7 @@ class Likelihood:
         self._lattice = build_lattice(make_setting(self._network, self._log), max_states)
         require_explained(self._lattice)
         require_whole(self._lattice, max_states)
+        self._wide_reach = self._lattice.reach(self._lattice.gaps["states"] > WIDEST_SQUARED)
         self._packs: dict[bool, Packed] = {}  # by whether each realization has its own parameters
         self._indexed: dict[bool, Indexed] = {}
 
@@ -120,7 +125,9 @@ class Likelihood:
                     f"{float(theta[group, index]):g}. A rate must be positive and finite, and "
                     "probabilities must lie in [0, 1] and sum to 1."
                 )
-            found = function(jnp.where(sound, theta, 0.5)) * jnp.where(sound.all(), 1.0, jnp.nan)
+            if _is_traced(theta):  # A sampler's wild proposal must not take for ever.
+                sound &= theta * self._wide_reach < _MOST_SERVICES
+            found = function(jnp.where(sound, theta, _TINY)) * jnp.where(sound.all(), 1.0, jnp.nan)
         # Without 64-bit floats, JAX would round the result at its next operation.
         return found if jax.config.jax_enable_x64 else np.asarray(found)[()]  # type: ignore[attr-defined]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from scipy.special import softmax
+from scipy.special import log_softmax, softmax
 
 from qjax.errors import InputError
 from qjax.inference.problem import Problem
@@ -71,6 +71,33 @@ def draw_laplace(modes: list[Mode], count: int, rng: np.random.Generator) -> np.
         factor = np.linalg.cholesky(mode.covariance)
         points[which == index] = mode.point + points[which == index] @ factor.T
     return points
+
+
+def hop(
+    target: Target, modes: list[Mode], points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A Metropolis step from each point to the like point of another mode.
+
+    The mode to leave is drawn by its nearness, and the one to join uniformly from the others. The
+    map between their normal approximations is linear, and the reverse step is its inverse.
+    """
+    spectra = [np.linalg.eigh(mode.covariance) for mode in modes]
+    roots = np.array([(axes * np.sqrt(variance)) @ axes.T for variance, axes in spectra])
+    volumes, centres = np.linalg.slogdet(roots)[1], np.array([mode.point for mode in modes])
+
+    def nearness(points: np.ndarray) -> np.ndarray:
+        squares = np.column_stack([mode.distance(points) ** 2 for mode in modes])
+        return np.asarray(log_softmax(-squares / 2 - volumes, axis=1))
+
+    rows, near = np.arange(len(points)), nearness(points)
+    left = (near + rng.gumbel(size=near.shape)).argmax(1)
+    joined = (left + rng.integers(1, len(modes), len(points))) % len(modes)
+    standard = np.linalg.solve(roots[left], (points - centres[left])[..., None])
+    trial = centres[joined] + (roots[joined] @ standard)[..., 0]
+    old, new = np.split(target(np.vstack([points, trial])), 2)
+    gain = new - old + volumes[joined] - volumes[left]
+    gain += nearness(trial)[rows, joined] - near[rows, left]
+    return np.where((gain + rng.exponential(size=len(points)) > 0)[:, None], trial, points)
 
 
 def mode_warnings(network: Network, target: Target, modes: list[Mode]) -> list[str]:

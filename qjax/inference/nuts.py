@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.inference.devices import replicate, spread
+from qjax.inference.modes import Mode, hop
 from qjax.inference.problem import Problem
 from qjax.inference.proposal import Tuned
 from qjax.inference.sampler import Outcome
@@ -20,16 +21,26 @@ from qjax.lattice.world import extend
 
 WARMUP = 300
 _BLOCK = 10  # the most iterations in one call
+_BETWEEN_HOPS = 3
 _ACCEPTANCE, _DOUBLINGS = 0.85, 8
 
 
 class Nuts:
-    """A `Sampler`. The chains share one step size and one metric, tuned during warm-up."""
+    """A `Sampler`. The chains share one step size and one metric, tuned during warm-up.
+
+    No trajectory crosses from one mode to another, so chains also try to `hop` between them.
+    """
 
     def __init__(
-        self, problem: Problem, target: Target, tuned: Tuned, chains: int, rng: np.random.Generator
+        self,
+        problem: Problem,
+        target: Target,
+        modes: list[Mode],
+        tuned: Tuned,
+        chains: int,
+        rng: np.random.Generator,
     ) -> None:
-        self.problem, self.target, self.rng = problem, target, rng
+        self.problem, self.target, self.modes, self.rng = problem, target, modes, rng
         self.points = tuned.points[rng.choice(len(tuned.points), chains, p=tuned.weights)]
         self.metric = np.atleast_2d(np.cov(tuned.points.T, aweights=tuned.weights))
         self.step_size = 0.5 * len(self.metric) ** -0.25
@@ -64,7 +75,10 @@ class Nuts:
     def advance(self, draws: int, stride: int) -> np.ndarray:
         left, parts = stride * min(draws, max(self.block // stride, 1)), []
         while left:
-            points, reports = self._run(min(left, self.block))
+            several = len(self.modes) > 1
+            points, reports = self._run(min(left, self.block, _BETWEEN_HOPS if several else left))
+            if several:
+                self.points = hop(self.target, self.modes, self.points, self.rng)
             self.totals += [reports[..., 0].size, *reports.sum((0, 1))]
             parts.append(points)
             left -= points.shape[1]

@@ -39,13 +39,7 @@ class Target:
         self.part = 64 if states < 50_000 else 32 if states < 2_000_000 else 16
         self.block = int(np.clip(power_of_two(int(_STATES_A_SECOND / states)), 64, 2048))
 
-        # A bound on the services expected in one gap is `reach` times the rates.
-        moving = (lattice.gaps["states"] > 1) | (lattice.gaps["inner"] > 0)
-        longest, entries = np.zeros(lattice.load_count), lattice.load_entries
-        lengths = np.repeat(lattice.gaps["length"] * moving, lattice.gaps["states"])
-        np.maximum.at(longest, lattice.state_load, lengths)
-        self.reach = np.zeros(len(self.space.known))
-        np.maximum.at(self.reach, entries["rate"], entries["share"] * longest[entries["load"]])
+        self.reach = lattice.reach((lattice.gaps["states"] > 1) | (lattice.gaps["inner"] > 0))
         # Past this rate the prior is under e^-100 of its peak. See `allow`.
         shape = self.space.shape
         self.ceiling = (shape + 15 * np.sqrt(shape) + 100) / self.space.rate

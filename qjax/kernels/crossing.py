@@ -18,7 +18,7 @@ from jax import Array, lax
 LEG = 64.0  # A longer gap is crossed in legs, between which its vector is rescaled.
 _KEPT_LEGS = 32
 _TOLERANCE = 1e-12
-_WIDEST_SQUARED = 256
+WIDEST_SQUARED = 256
 _SQUARING_TERMS = 14
 
 
@@ -114,7 +114,13 @@ def cross_back(
     slots = jnp.arange(len(start), dtype=matrix.other.dtype)
     columns = jnp.concatenate([slots[None], matrix.other])
     terms += 1  # Differentiating a series shortens it by one.
-    kept = len(store) - _KEPT_LEGS
+    # Legs are undone last first. The store keeps the starts of the last few, and of evenly spaced
+    # ones from which the others are found again.
+    kept, spaced = len(store) - _KEPT_LEGS, len(store) - 2 * _KEPT_LEGS
+    spacing = _KEPT_LEGS * (1 + legs // _KEPT_LEGS**2)
+
+    def home(leg: Array) -> Array:
+        return jnp.where(leg % spacing == 0, spaced + leg // spacing, kept + leg % _KEPT_LEGS)
 
     def record(vector: Array, store: Array) -> tuple[Array, Array, Array]:
         def term(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -127,17 +133,16 @@ def cross_back(
     def leg(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pull, gradient, store = carry
         now = legs - 1 - k
-        # The starts of the last few legs are kept; earlier ones are found again when needed.
-        afresh = (k == 0) | (now % _KEPT_LEGS == _KEPT_LEGS - 1)
+        afresh = now % _KEPT_LEGS == _KEPT_LEGS - 1
+        since = jnp.where(k == 0, 0, jnp.where(afresh, now - now % spacing, now))
 
         def advance(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             vector, _, store = carry
-            end, total, store = record(vector, store.at[kept + i % _KEPT_LEGS].set(vector))
+            end, total, store = record(vector, store.at[home(i)].set(vector))
             return layout.divide(end, total), total, store
 
-        origin = jnp.where(afresh, start, store[kept + now % _KEPT_LEGS])
+        origin = jnp.where(k == 0, start, store[home(since)])
         blank = jnp.zeros((layout.lanes, start.shape[1]))
-        since = jnp.where(afresh, 0, now)
         _, total, store = lax.fori_loop(since, now + 1, advance, (origin, blank, store))
 
         def term(n: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -176,7 +181,7 @@ def cross_back(
 
 def scratch(most_depth: int, width: int, batch: int) -> Array:
     """The `store` of `cross_back`."""
-    return jnp.zeros((most_depth + _MOST_TERMS + _KEPT_LEGS, width, batch))
+    return jnp.zeros((most_depth + _MOST_TERMS + 2 * _KEPT_LEGS, width, batch))
 
 
 def _plan(layout: Layout) -> tuple[Array, Array]:
@@ -202,7 +207,7 @@ def _series(matrix: Sparse, start: Array, legs: Array, terms: Array) -> Array:
 
 
 def _may_square(layout: Layout) -> bool:
-    return layout.stiff and len(layout.lane) <= _WIDEST_SQUARED
+    return layout.stiff and len(layout.lane) <= WIDEST_SQUARED
 
 
 def _squaring_pays(layout: Layout) -> Array:

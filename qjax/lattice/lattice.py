@@ -106,6 +106,15 @@ class Lattice:
         cycling = np.minimum(bound, self.gaps["states"] - 1)
         return np.where(self.gaps["depth"] >= 0, self.gaps["depth"], cycling)
 
+    def reach(self, chosen: np.ndarray) -> np.ndarray:
+        """[parameter] times the rates, it bounds the services expected in one chosen gap."""
+        longest, entries = np.zeros(self.load_count), self.load_entries
+        lengths = np.repeat(self.gaps["length"] * chosen, self.gaps["states"])
+        np.maximum.at(longest, self.state_load, lengths)
+        reach = np.zeros(len(self.setting.network.parameters))
+        np.maximum.at(reach, entries["rate"], entries["share"] * longest[entries["load"]])
+        return reach
+
     def loads(self, theta: np.ndarray) -> np.ndarray:
         """[load] the whole service rate of the states that have it."""
         entries = self.load_entries

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import qjax
 from qjax.inference import collapsed
+from qjax.inference.modes import Mode, hop
 from tests import reference
 from tests.inference.agreement import (
     KEY,
@@ -91,6 +92,22 @@ def test_both_modes_of_an_unordered_tandem_are_drawn_and_reported(tandem_log, sa
     ess = found.summary["ess_bulk"].min()
     assert ess > 200
     assert (abs((first < second).mean(1) - 0.5) < LIMIT * np.sqrt(0.25 * 4 / ess)).all()
+
+
+def test_hops_keep_each_modes_share():
+    """Between modes of unequal mass and shape, whose normal approximations are a little off."""
+    laws = [stats.multivariate_normal(*law) for law in (([0, 0], [1, 4]), ([5, 1], [0.2, 0.1]))]
+    modes = [Mode(law.mean + 0.1, 1.3 * law.cov, 0.0, True) for law in laws]
+    rng, count = np.random.default_rng(0), 20_000
+    points = np.vstack([law.rvs(count // 2, rng) for law in laws])
+
+    def target(points):
+        return np.logaddexp(laws[0].logpdf(points) + np.log(3), laws[1].logpdf(points))
+
+    for _ in range(30):
+        points = hop(target, modes, points, rng)
+    share = 0.75 * stats.norm.cdf(2.5) + 0.25 * stats.norm.cdf(2.5, 5, 0.2**0.5)
+    assert abs((points[:, 0] < 2.5).mean() - share) < LIMIT * np.sqrt(0.75 * 0.25 / count)
 
 
 def test_map_reports_the_second_mode_too(tandem_log):

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import qjax
@@ -129,6 +130,31 @@ def test_traced_values_out_of_range_give_nan(likelihood):
     found = jax.vmap(jax.vmap(lambda x: likelihood(values_at(x))))(xs).ravel()
     assert np.isnan(found[:4]).all()
     assert np.isfinite(found[4:]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_gap_too_wide_for_squaring():
+    """Nine tasks at two PS stations make 512 states. A wild rate there is NaN, and no hang."""
+    model = NETWORKS["tandem_recorded"] | {"observed_fraction": 0}
+    model |= {"stations": {name: {"discipline": "ps"} for name in "ab"}}
+    log = pd.DataFrame({"arrival": 0.11 * np.arange(9), "departure": 3.001 + 0.7 * np.arange(9)})
+    likelihood = qjax.Likelihood(qjax.Model.from_dict(model), log)
+
+    def function(x):
+        return likelihood({"arrival_rate": 1.0, "service_rate": {"a": jnp.exp(x), "b": 1.2}})
+
+    xs = np.array([0.5, 7.0, 300.0])
+    found, slopes = jax.vmap(jax.value_and_grad(function))(xs)
+    assert found[0] == pytest.approx(
+        reference.log_likelihood(
+            model, log, {"arrival_rate": 1.0, "service_rate": {"a": np.exp(0.5), "b": 1.2}}
+        ),
+        rel=1e-10,
+    )
+    assert found[1] == pytest.approx(function(xs[1]), rel=1e-10)
+    np.testing.assert_allclose(slopes[:2], [slope(function, x) for x in xs[:2]], 1e-5, 1e-6)
+    assert np.isnan(found[2])
 
 
 def test_a_log_in_which_nothing_arrived():

@@ -85,14 +85,14 @@ def test_very_long_and_very_short_gaps(name, stretch):
 
 def test_batches_shapes_and_the_plain_series_change_nothing(monkeypatch):
     """A log packed as a large one would be, in many batches and with a shape for sparse gaps."""
-    model = NETWORKS["bottleneck"]
+    model = NETWORKS["ps_1"] | {"observed_fraction": 0}
     log = log_of(model, realizations=25, seed=3)
     log = log[log.groupby("realization")["task"].transform("nunique") <= 4]
     lattice = Case(model, log).lattice()
     theta = theta_from(lattice.setting.network)
     thetas = np.array([theta] * 3)
     rates = lattice.setting.network.indices("service_rate")
-    thetas[1, rates], thetas[2, rates[-1]] = 0.01 * theta[rates], 3e3
+    thetas[1, rates], thetas[2, rates[0]] = 0.01 * theta[rates], 5e4
     expected = totals(lattice, thetas), [mean_statistics(lattice, row) for row in thetas]
 
     monkeypatch.setattr(rows, "_BATCH_STATES", 64)

@@ -259,7 +259,9 @@ def _by_expm(source, target, rates, leaving):
     generator = np.diag(-leaving[:, 0])
     for i, j, rate in zip(source, target, rates[:, 0], strict=True):
         generator[i, j] += rate
-    matrix = scipy.linalg.expm(generator).clip(min=0.0)
+    # SciPy's shortcut for a triangular matrix loses digits where two diagonal entries nearly tie.
+    full = scipy.linalg.block_diag(generator, np.ones((2, 2)))
+    matrix = scipy.linalg.expm(full)[:-2, :-2].clip(min=0.0)
     return lambda vector: matrix.T @ vector
 
 

@@ -1,6 +1,7 @@
 """Infer a model's rates and routing from a log."""
 
 import argparse
+import os
 import sys
 from typing import TYPE_CHECKING
 
@@ -74,12 +75,21 @@ def run(args: argparse.Namespace) -> None:
     devices.use_all_cores()
     devices.cache_compilations()
     devices.join(args.coordinator, args.processes, args.process_id)
+    if args.coordinator:
+        _keep_native_code_off_stdout()
     from qjax.fitting import fit
 
     found = fit(*read_inputs(args), args.out, **{name: getattr(args, name) for name in _KEYWORDS})
     if devices.is_leader():
         print(found)
         point_to_folder(found)
+
+
+def _keep_native_code_off_stdout() -> None:
+    """JAX's collectives announce each connection there, among the results."""
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
 def point_to_folder(found: "Fit") -> None:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ def parser_for(name: str, description: str | None) -> argparse.ArgumentParser:
 
 def run(main: Callable[[argparse.Namespace], None], parser: argparse.ArgumentParser) -> None:
     args = parser.parse_args()
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     qjax.use_all_cores()
     cache_compilations()
     try:

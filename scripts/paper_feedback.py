@@ -5,6 +5,7 @@ The hospital's log is not public, so the shifts are simulated at the paper's pos
 
 import argparse
 from dataclasses import replace
+from typing import Any
 
 import common
 import pandas as pd
@@ -19,11 +20,16 @@ def beside(draws: pd.Series, paper: tuple[float, float]) -> dict[str, float]:
     return {"mean": draws.mean(), "paper mean": paper[0], "sd": draws.std(), "paper sd": paper[1]}
 
 
+def processing_time(buffer: Any, doctor: Any, leaves: Any) -> Any:
+    """One pass through the buffer, and for those that stay, the doctor and a second pass."""
+    return 1 / buffer + (1 - leaves) * (1 / doctor + 1 / buffer)
+
+
 def main(args: argparse.Namespace) -> None:
     model, shifts = qjax.load_model(common.MODELS / "feedback.toml"), 10_000
     if args.quick:
         # The paper's nearly flat prior would rule the rates of classes with so few tasks.
-        model, shifts = replace(model, rate_prior=qjax.Gamma(4, 5)), 150
+        model, shifts = replace(model, rate_prior=qjax.Gamma(2, 3)), 150
         print("This quick run has a tighter prior than the paper's.")
     log = qjax.simulate(model, realizations=shifts, seed=args.seed)
     found = common.fit(args, "fit", model, log)
@@ -32,8 +38,7 @@ def main(args: argparse.Namespace) -> None:
     rows = {}
     for name, paper in published.TABLES_3_AND_4.items():
         doctor, leaves = rates[f"doctor:{name}"], routing[f"buffer:{name} -> exit"]
-        # One pass through the buffer, and for those that stay, the doctor and a second pass.
-        processing = 1 / rates["buffer"] + (1 - leaves) * (1 / doctor + 1 / rates["buffer"])
+        processing = processing_time(rates["buffer"], doctor, leaves)
         for measure, draws, pair in zip(MEASURES, (doctor, leaves, processing), paper, strict=True):
             rows[measure, name] = beside(draws, pair)
     first = {("rate of the buffer", "all"): beside(rates["buffer"], published.BUFFER)}
@@ -42,7 +47,12 @@ def main(args: argparse.Namespace) -> None:
     source = f"on {shifts:,} simulated shifts, beside the paper's on the hospital's log"
     last = table.index.get_level_values("measure") == MEASURES[-1]
     common.show(f"Table 3: rates and routing {source}", table[~last], args.out / "table3.csv")
-    common.show(f"Table 4: processing times {source}", table[last], args.out / "table4.csv")
+    true = [
+        processing_time(published.BUFFER[0], doctor[0], leaves[0])
+        for doctor, leaves, _ in published.TABLES_3_AND_4.values()
+    ]
+    times = table[last].assign(**{"true in the simulation": true})
+    common.show(f"Table 4: processing times {source}", times, args.out / "table4.csv")
 
     figure = common.figure(11, 5.5, f"Feedback network: means and two sds {source}")
     panels = figure.subplots(1, 3, sharey=True)

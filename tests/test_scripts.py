@@ -69,7 +69,8 @@ def test_feedback(tmp_path):
     assert len(pd.read_csv(tmp_path / "table3.csv").dropna()) == 29
     times = pd.read_csv(tmp_path / "table4.csv")
     assert len(times) == 14
-    assert near(times, "paper mean")
+    assert near(times, "true in the simulation")
+    np.testing.assert_allclose(times["true in the simulation"], times["paper mean"], rtol=0.03)
     assert is_picture(tmp_path / "estimates.png")
 
 

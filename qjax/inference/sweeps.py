@@ -103,7 +103,8 @@ class FrameSweep(BridgeSweep):
                 lanes.lay([Frames(n, e[b.frames], e[b.frames + 1]) for n, _, e in made])
                 for lanes, b in zip(self.lanes, self.buckets, strict=True)
             )
-            tables = Tables(self.source, weight, self.label if self.clamp else None)  # type: ignore[arg-type]
+            on_device = jax.device_put(weight, self.source.sharding)
+            tables = Tables(self.source, on_device, self.label if self.clamp else None)
             # A call for each bucket, so that lanes that grow recompile no other bucket's kernel.
             choices = [
                 sample_frames(tables, (nodes,), (bucket[1:],))[0]

@@ -6,6 +6,7 @@ A *frame* is a run of nodes that starts and ends in a single state. Frames lie e
 """
 
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -30,19 +31,22 @@ def sample_lane(tables: Tables, nodes: Nodes, states: int, degree: int) -> Array
     A padded node points at a table with one edge, from state 0 to state 0.
     """
 
-    def flow(node: Nodes, entry: Array, alpha: Array) -> Array:
-        """The mass that comes along the edges at these entries. A clamp admits one label."""
+    def flow(node: Nodes, first: Array, alpha: Array) -> list[Array]:
+        """The running sums of the mass along each edge from `first` on. A clamp admits one label.
+
+        One gather serves all the edges, since each further operation in a scan has a fixed cost.
+        """
+        entry = first + lax.broadcasted_iota(jnp.int32, (degree, *first.shape), 0)
         mass = take(tables.weight, entry) * take(alpha, take(tables.source, entry))
-        if tables.label is None:
-            return mass
-        return jnp.where((node.clamp == OPEN) | (node.clamp == take(tables.label, entry)), mass, 0)
+        if tables.label is not None:
+            admitted = (node.clamp == OPEN) | (node.clamp == take(tables.label, entry))
+            mass = jnp.where(admitted, mass, 0)
+        return list(accumulate(mass[d] for d in range(degree)))
 
     def forward(alpha: Array, node: Nodes) -> tuple[Array, Array]:
         state = jnp.arange(states, dtype=jnp.int32)
         first = node.table + jnp.minimum(state, node.size - 1) * degree
-        new = sum(
-            (flow(node, first + d, alpha) for d in range(1, degree)), flow(node, first, alpha)
-        )
+        new = flow(node, first, alpha)[-1]
         # Padded states repeat the last real one: they move no maximum, and no edge reads them.
         top = new.max()
         return jnp.where((node.size == 1) | ~(top > 0), node.size == 1, new / top), alpha
@@ -50,9 +54,7 @@ def sample_lane(tables: Tables, nodes: Nodes, states: int, degree: int) -> Array
     def backward(state: Array, inputs: tuple[Nodes, Array]) -> tuple[Array, Array]:
         node, alpha = inputs
         first = node.table + jnp.minimum(state, node.size - 1) * degree
-        running = [flow(node, first, alpha)]
-        for d in range(1, degree):
-            running.append(running[-1] + flow(node, first + d, alpha))
+        running = flow(node, first, alpha)
         choice = sum((mass < node.uniform * running[-1] for mass in running[:-1]), jnp.int32(0))
         return take(tables.source, first + choice), jnp.where(running[-1] > 0, choice, FAILED)
 

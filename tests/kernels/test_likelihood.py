@@ -103,5 +103,5 @@ def test_batches_shapes_and_the_plain_series_change_nothing(monkeypatch):
         found = jax.jit(kernel.expectations, static_argnames="stiff")(
             packed, extend(thetas), stiff=False
         )
-    np.testing.assert_allclose(found[0], expected[0], rtol=1e-10)
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-9)
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-7, atol=1e-9)

@@ -40,12 +40,11 @@ class Chains:
             for number, theta in enumerate(starts)
         ]
         self.crews: list[Crew] = []
-        self.rebuild()
         self._restore(course.checkpoint.state)
-        self.work(self._start)
+        self.restart()
 
-    def rebuild(self) -> None:
-        """Make the sweeps, or make them again now that `make_sweeps` would give others."""
+    def restart(self) -> None:
+        """Make the sweeps that `make_sweeps` now gives, and a starting path for each chain."""
         devices = jax.local_devices()
         mine = list(range(jax.process_index(), len(self.all), jax.process_count()))
         threads = min(len(mine), cores() if devices[0].platform == "cpu" else len(devices))
@@ -53,6 +52,7 @@ class Chains:
             Crew(mine[at::threads], self.make_sweeps(devices[at % len(devices)]))
             for at in range(threads)
         ]
+        self.work(self._start)
 
     def affordable(self, iterations: int) -> float:
         """How many times that many iterations fit in one block."""

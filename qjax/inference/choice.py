@@ -21,7 +21,7 @@ class Choice(NamedTuple):
 
 def choose(problem: Problem, settings: Settings) -> Choice:
     """The method that was asked for, if it can be used, or else the one that should be fastest."""
-    network, lattice, asked = problem.network, problem.lattice, settings.method
+    lattice, asked = problem.lattice, settings.method
     if asked == "gibbs":
         return Choice("gibbs", "it was asked for", frames=True)
     if asked == "auto" and (settings.clamp is not None or settings.omega is not None):
@@ -36,9 +36,8 @@ def choose(problem: Problem, settings: Settings) -> Choice:
         )
     if asked != "auto":
         return Choice(asked, "it was asked for")
-    unknowns = len(network.unknown) - len(network.indices("arrival_rate")) - len(network.simplices)
-    if unknowns > _MOST_UNKNOWNS:
-        return Choice("gibbs", f"conjugate steps cope best with {unknowns:,} unknowns")
+    if problem.dimension > _MOST_UNKNOWNS:
+        return Choice("gibbs", f"conjugate steps cope best with {problem.dimension:,} unknowns")
     return Choice(
         "exact",
         f"every hidden path can be summed out: the largest gap has {lattice.largest:,} "

@@ -1,6 +1,7 @@
 """Method `gibbs`: hidden paths given the parameters, and parameters given the paths, in turn."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,8 +30,8 @@ _MOST_IN_A_BLOCK = 2000
 class Gibbs:
     """A `Sampler`. Light periods are drawn by the paper's `frames` if it was asked for by name.
 
-    Otherwise they stay collapsed (see `leaps`), or else are drawn exactly in each iteration. Where
-    they are few, they move with the crowded ones.
+    Otherwise they stay collapsed (see `leaps`). Where they are few, or that fails, they move with
+    the crowded ones; and if there are no crowded ones, they are drawn exactly in each iteration.
     """
 
     def __init__(self, problem: Problem, settings: Settings, course: Course, frames: bool) -> None:
@@ -41,9 +42,11 @@ class Gibbs:
         rng = np.random.default_rng([settings.seed, 0])
         starts = starting_values(problem.network, problem.log, problem.prior, settings.chains, rng)
         if not frames and problem.mostly_light:
-            self.leaps = self._prepare_leaps(rng)
-        if self.leaps:
-            starts = self.leaps.starts[:, 1:-1]
+            self.leaps = self._prepare_leaps(rng) if len(problem.lattice.crowded) else None
+            if self.leaps:
+                starts = self.leaps.starts[:, 1:-1]
+            else:
+                self._stop_summing()
         with course.phase("start"):
             self.chains = Chains(course, starts, settings.seed, self._make_sweeps)
         with course.phase("warmup", "Warming up"):
@@ -86,12 +89,16 @@ class Gibbs:
                 return None
             return Leaps(target, tuned, self.settings.chains, rng)
 
+    def _stop_summing(self) -> None:
+        self.leaps = None
+        self.problem = replace(self.problem, summing=not len(self.problem.lattice.crowded))
+
     def _make_sweeps(self, device: Any) -> list[Sweep]:
         problem, clamp = self.problem, self.settings.clamp or 0.0
         sweeps: list[Sweep] = []
         if self.frames:
             sweeps.append(FrameSweep(problem.lattice, self.settings.omega or OMEGA, clamp, device))
-        elif problem.mostly_light and not self.leaps:
+        elif problem.crowded is None:
             sweeps.append(BridgeSweep(problem.lattice))
         if problem.crowded is not None:
             sweeps.append(CrowdedPaths(problem.crowded, problem.max_states, clamp, device))
@@ -104,8 +111,8 @@ class Gibbs:
         if self.leaps and early:
             tried, accepted = self.chains.work(_leap_counts).T
             if accepted.sum() < _LEAST_ACCEPTANCE * tried.sum() or not accepted.all():
-                self.leaps = None
-                self.chains.rebuild()
+                self._stop_summing()
+                self.chains.restart()
         for crew in self.chains.crews:
             for sweep in crew.sweeps:
                 sweep.shrink()

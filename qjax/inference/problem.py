@@ -1,6 +1,6 @@
 """What every sampler starts from: a log's lattice, its crowded periods and the prior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,9 +18,10 @@ from qjax.model.network import Network
 from qjax.model.priors import Prior
 
 _CROWDED_SHARE = 0.2  # of the tasks; beyond it, proposals made from the light periods fit badly
-# A lattice with more states than this, in all and for each task, is slower to sum than its heavier
-# periods are to sample. Those over the last number of states in a gap are then sampled.
-_COSTLY_STATES, _COSTLY_FOR_A_TASK, _CHEAP_BUDGET = 200_000, 100, 64
+# With more states than these, for each task and in all, the heavier periods are quicker to sample
+# than to sum. Many unknowns need many more evaluations, and so lower the bar.
+_COSTLY_FOR_A_TASK, _COSTLY, _COSTLY_WITH_MANY, _MANY = 15, 400_000, 15_000, 12
+_CHEAP_BUDGET = 64
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,13 @@ class Problem:
     lattice: Lattice  # of the light periods
     max_states: int
     warnings: tuple[str, ...]
+    summing: bool = True  # False once summing out the light periods has proved a poor way
+
+    @property
+    def dimension(self) -> int:
+        """The free unknowns, without the arrival rates."""
+        network = self.network
+        return len(network.unknown) - len(network.indices("arrival_rate")) - len(network.simplices)
 
     @property
     def crowded_tasks(self) -> int:
@@ -43,7 +51,7 @@ class Problem:
     @property
     def mostly_light(self) -> bool:
         """Whether the other periods say so much that they are worth summing out."""
-        return self.crowded_tasks <= _CROWDED_SHARE * len(self.log.tasks)
+        return self.summing and self.crowded_tasks <= _CROWDED_SHARE * len(self.log.tasks)
 
     @cached_property
     def crowded(self) -> Setting | None:
@@ -86,10 +94,17 @@ def prepare(network: Network, log: Log, settings: Settings) -> Problem:
         log = drop_tasks(log, aside)
         lattice = build_lattice(make_setting(network, log), budget)
     require_explained(lattice)
-    costly = len(lattice.state_load) > max(_COSTLY_STATES, _COSTLY_FOR_A_TASK * len(log.tasks))
-    if costly and not settings.max_states and (settings.method == "auto" or len(lattice.crowded)):
-        lattice = build_lattice(lattice.setting, budget := _CHEAP_BUDGET)
-    return Problem(network, log, prior, arrivals, lattice, budget, tuple(warnings))
+    problem = Problem(network, log, prior, arrivals, lattice, budget, tuple(warnings))
+    free_to_sample = settings.method == "auto" or len(lattice.crowded)
+    if free_to_sample and not settings.max_states and problem.mostly_light and _is_costly(problem):
+        lattice = build_lattice(lattice.setting, _CHEAP_BUDGET)
+        return replace(problem, lattice=lattice, max_states=_CHEAP_BUDGET)
+    return problem
+
+
+def _is_costly(problem: Problem) -> bool:
+    most = _COSTLY_WITH_MANY if problem.dimension > _MANY else _COSTLY
+    return len(problem.lattice.state_load) > max(most, _COSTLY_FOR_A_TASK * len(problem.log.tasks))
 
 
 def starting_path(setting: Setting, rng: np.ndarray) -> np.ndarray:

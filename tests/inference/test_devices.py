@@ -87,7 +87,7 @@ def test_three_devices(launch, single, tmp_path, kind):
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param("exact", marks=pytest.mark.smoke), "crowded", *map(slow, ["gibbs", "nuts"])],
+    [pytest.param("exact", marks=pytest.mark.smoke), *map(slow, ["crowded", "gibbs", "nuts"])],
 )
 def test_two_processes(pair, single, tmp_path, kind):
     leader, follower = (ran.succeeded() for ran in pair(kind))

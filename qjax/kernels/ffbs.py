@@ -31,30 +31,33 @@ def sample_lane(tables: Tables, nodes: Nodes, states: int, degree: int) -> Array
     A padded node points at a table with one edge, from state 0 to state 0.
     """
 
-    def flow(node: Nodes, first: Array, alpha: Array) -> list[Array]:
-        """The running sums of the mass along each edge from `first` on. A clamp admits one label.
+    # A node's table is read as one slice, which may run on into other tables or this padding.
+    tables = jax.tree.map(lambda table: jnp.pad(table, (0, states * degree)), tables)
 
-        One gather serves all the edges, since each further operation in a scan has a fixed cost.
-        """
-        entry = first + lax.broadcasted_iota(jnp.int32, (degree, *first.shape), 0)
-        mass = take(tables.weight, entry) * take(alpha, take(tables.source, entry))
-        if tables.label is not None:
-            admitted = (node.clamp == OPEN) | (node.clamp == take(tables.label, entry))
-            mass = jnp.where(admitted, mass, 0)
-        return list(accumulate(mass[d] for d in range(degree)))
+    def flow(node: Nodes, first: Array, count: int, alpha: Array) -> list[Array]:
+        """The running sums of the mass along the edges into `count` states, from entry `first`."""
+        source, weight, label = jax.tree.map(
+            lambda table: lax.dynamic_slice_in_dim(
+                table, first, count * degree, allow_negative_indices=False
+            ).reshape(count, degree),
+            tables,
+        )
+        mass = weight * take(alpha, jnp.minimum(source, states - 1))
+        if label is not None:  # A clamp admits one label.
+            mass = jnp.where((node.clamp == OPEN) | (node.clamp == label), mass, 0)
+        return list(accumulate(mass[:, d] for d in range(degree)))
 
     def forward(alpha: Array, node: Nodes) -> tuple[Array, Array]:
-        state = jnp.arange(states, dtype=jnp.int32)
-        first = node.table + jnp.minimum(state, node.size - 1) * degree
-        new = flow(node, first, alpha)[-1]
-        # Padded states repeat the last real one: they move no maximum, and no edge reads them.
+        new = jnp.where(
+            jnp.arange(states) < node.size, flow(node, node.table, states, alpha)[-1], 0
+        )
         top = new.max()
         return jnp.where((node.size == 1) | ~(top > 0), node.size == 1, new / top), alpha
 
     def backward(state: Array, inputs: tuple[Nodes, Array]) -> tuple[Array, Array]:
         node, alpha = inputs
         first = node.table + jnp.minimum(state, node.size - 1) * degree
-        running = flow(node, first, alpha)
+        running = [mass[0] for mass in flow(node, first, 1, alpha)]
         choice = sum((mass < node.uniform * running[-1] for mass in running[:-1]), jnp.int32(0))
         return take(tables.source, first + choice), jnp.where(running[-1] > 0, choice, FAILED)
 

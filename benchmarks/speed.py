@@ -65,7 +65,7 @@ def main(args: argparse.Namespace, scratch: Path) -> None:
 
     def fit(name: str, *options: object) -> measure.Fitted:
         print(f"Running {name}", file=sys.stderr)
-        size = "--chains", 4, "--draws", args.draws
+        size = "--chains", 4, "--draws", args.draws, *(["--warmup", 20] if args.quick else [])
         found = measure.fit(args.model, args.log, scratch / "fit", *size, *options)
         if found.run["method"] != options[1]:
             raise SystemExit(f"The log is too crowded for {options[1]}. See crowded.py.")

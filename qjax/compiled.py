@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from qjax.files import cache_folder
 
@@ -24,11 +25,18 @@ _SHARED = (
     "lattice/moves",
     "lattice/pruning",
     "lattice/clamps",
+    "inference/conjugate",
+    *(f"stays/{name}" for name in ("accounts", "desk", "layout", "legs", "lines", "orders")),
+    *(f"stays/{name}" for name in ("regrow", "reroute", "retime", "slides")),
 )
 _SOURCES = b"".join((Path(__file__).parent / f"{name}.py").read_bytes() for name in _SHARED)
 _FOLDER = cache_folder() / f"numba-{hashlib.sha256(_SOURCES).hexdigest()[:12]}"
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_NO_C_ENTRY: dict[str, Any] = {"no_cfunc_wrapper": True}
+_NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True, **_NO_C_ENTRY}
+
+# A whole number as 64 bits, and not as a constant: one type of argument means one compilation.
+wide = cast(Callable[[Any], int], np.int64)
 
 
 def compiled(function: F) -> F:
@@ -36,7 +44,7 @@ def compiled(function: F) -> F:
     before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = os.fspath(_FOLDER)  # type: ignore[attr-defined]
     try:
-        return cast(F, numba.njit(function, cache=True, no_cfunc_wrapper=True, **_OPTIONS))
+        return cast(F, numba.njit(function, cache=True, **_OPTIONS, **_NO_C_ENTRY))
     except RuntimeError:  # No folder can be written.
         return cast(F, numba.njit(function, **_OPTIONS))
     finally:

@@ -65,7 +65,7 @@ def gradient(
     `weights`, as [stretch, batch], make that a weighted sum.
     """
     settled = packed.settled
-    counts, exposure = settled.counts[:, None], settled.exposure[:, None]
+    counts, exposure = jnp.asarray(settled.counts)[:, None], jnp.asarray(settled.exposure)[:, None]
     if weights is not None:
         each = jnp.where(settled.stretch[:, None] >= 0, weights[settled.stretch], 0.0)
         counts = jax.ops.segment_sum(each, settled.weight, len(values))

@@ -128,7 +128,7 @@ class _Story:
     def lone_fault(self) -> str | None:
         """A task that no route explains, even with the network to itself."""
         world = self.world
-        for step in self.due:
+        for step in self.due.tolist():
             first = self.steps(step)[0]
             if world.distance[world.step_future[first], world.step_door[first]] < 0:
                 task_class = self.log.classes[self.log.task_class[self.timeline.step_task[step]]]

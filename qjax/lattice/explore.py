@@ -174,7 +174,7 @@ def _forward(
     while size > 1:
         if used[EDGES] + size > len(store.edges):
             return -1 - EDGES, end - 1
-        full = _add_gap(store, end - 1, (size + 1) // 2, size, np.int64(0))
+        full = _add_gap(store, end - 1, (size + 1) // 2, size, np.int64(0))  # type: ignore[arg-type]
         if full >= 0:
             return -1 - full, end - 1
         for i in range(size):

@@ -176,7 +176,8 @@ def _build(
     period_gaps = setting.timeline.period_gaps.astype(np.int64)
     room = 8 * int(period_gaps[stop] - period_gaps[period]) + 4096
     types = walk.GAP, np.dtype(np.int32), walk.EDGE, walk.LOAD
-    arrays = [np.empty(room, dtype) for dtype in types] + [np.zeros((4096, 2), np.int64)]
+    arrays: list[np.ndarray] = [np.empty(room, dtype) for dtype in types]
+    arrays.append(np.zeros((4096, 2), np.int64))
     used, layer, pruner = np.array([0, 0, 0, 0, 1]), min(1024, budget.explored), make_pruner(prune)
     while True:
         desk = walk.Desk(

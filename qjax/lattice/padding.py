@@ -8,7 +8,7 @@ def power_of_two(size: int, least: int = 1) -> int:
     return 1 << (max(int(size), least) - 1).bit_length()
 
 
-def round_up(size: int, least: int = 1) -> int:
+def round_up(size: float, least: int = 1) -> int:
     """The first of 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, ... that is at least `size` and `least`."""
     size = max(int(size), least)
     step = max(power_of_two(size) // 8, 1)

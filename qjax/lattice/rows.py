@@ -121,7 +121,7 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
             return made
 
         def by_slot(content: np.ndarray, dtype: type, fill: int = 0) -> np.ndarray:
-            made = np.full((count, size), fill, dtype)
+            made: np.ndarray = np.full((count, size), fill, dtype)
             made[gap_row[of], slot[states]] = content
             return made
 

@@ -29,7 +29,8 @@ _SHARED = (
     *(f"stays/{name}" for name in ("accounts", "desk", "layout", "legs", "lines", "orders")),
     *(f"stays/{name}" for name in ("regrow", "reroute", "retime", "slides")),
 )
-_SOURCES = b"".join((Path(__file__).parent / f"{name}.py").read_bytes() for name in _SHARED)
+_FILES = (file for name in _SHARED for file in Path(__file__).parent.glob(f"{name}.py"))
+_SOURCES = b"".join(file.read_bytes() for file in _FILES)
 _FOLDER = cache_folder() / f"numba-{hashlib.sha256(_SOURCES).hexdigest()[:12]}"
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _NO_C_ENTRY: dict[str, Any] = {"no_cfunc_wrapper": True}

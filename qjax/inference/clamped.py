@@ -50,6 +50,7 @@ class ClampedSweep:
         )
         self.pruner, self.lanes = make_pruner(), Lanes()
         self.trellises: list[reindex.Trellis] = []
+        self.states = self.rows = 0
         self.shrink()
 
     def start(self, chain: Chain) -> None:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.chance import uniform
-from qjax.compiled import compiled, helper, inlined
+from qjax.compiled import compiled, helper, inlined, wide
 from qjax.lattice.clamps import Freedom, choose, hazards, make_frame, virtual_rate
 from qjax.lattice.lanes import FAILED, OPEN
 from qjax.lattice.moves import (
@@ -78,13 +78,13 @@ def index_sweep(
     path: np.ndarray,
 ) -> int:
     """Clamp and index every window of a path. Returns which array is too small, or -1."""
-    used, record = trellis.used, np.int64(0)
+    used, record = trellis.used, wide(0)
     for i in range(len(used)):
         used[i] = 0
     while record < len(path):
         if used[WINDOWS] == len(trellis.windows):
             return WINDOWS
-        gap, window = np.int64(path[record]["gap"]), trellis.windows[used[WINDOWS]]
+        gap, window = wide(path[record]["gap"]), trellis.windows[used[WINDOWS]]
         if world.gap_fresh[gap]:
             bench.old[0] = 0
         copy_state(bench.old, bench.states[0, 0])
@@ -145,7 +145,7 @@ def _index(
         layer["knot"], layer["size"], layer["first_arc"] = k if k < end else -1, size, used[ARCS]
         used[LAYERS] += 1
         used[LARGEST] = max(used[LARGEST], size)
-        gap = np.int64(knots[min(k, end - 1)]["gap"])
+        gap = wide(knots[min(k, end - 1)]["gap"])
         opening = k < end and (k == first or knots[k - 1]["gap"] != gap)
         fresh = 0
         for s in range(size):
@@ -238,7 +238,7 @@ def _follow(
         if k == window["end"]:
             break
         knot = knots[k]
-        gap, term = np.int64(knot["gap"]), knot["term"]
+        gap, term = wide(knot["gap"]), knot["term"]
         if opening and not enter_gap(world, gap, state):
             return -math.inf
         if k == stop or term == NO_MOVE:

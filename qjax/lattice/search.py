@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.chance import scramble, uniform
-from qjax.compiled import compiled, helper, inlined
+from qjax.compiled import compiled, helper, inlined, wide
 from qjax.lattice.moves import (
     MOVE,
     apply_move,
@@ -58,7 +58,7 @@ def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
     """A path through all of a setting's busy periods, as records. Raises `DeadEnd`."""
     world, period_gaps = setting.world, setting.timeline.period_gaps.tolist()
     chance = np.random.default_rng(rng[0])
-    eagerness, pruner = chance.uniform(size=world.lines.shape[1]) ** 2, make_pruner()
+    eagerness, pruner = np.square(chance.random(world.lines.shape[1])), make_pruner()
     room, period, parts = 1024, 0, [np.empty(0, RECORD)]
     while period < len(period_gaps) - 1:
         stack = _Stack(
@@ -120,11 +120,11 @@ def _search(
                 return _EXHAUSTED
             continue
         gap, state = stack.records[level + 1]["gap"], stack.states[level + 1]
-        key = np.int64(scramble(np.uint64(hash_state(state) ^ epoch) + np.uint64(gap)))
+        key = wide(scramble(np.uint64(hash_state(state) ^ epoch) + np.uint64(gap)))
         if stack.seen[key & (len(stack.seen) - 1)] == key:
             continue
         stack.seen[key & (len(stack.seen) - 1)] = key
-        if is_viable(world, pruner, np.int64(gap), state, position):
+        if is_viable(world, pruner, wide(gap), state, position):
             level += 1
             stack.tried[level], stack.salts[level] = -2.0, int(uniform(rng) * 2.0**52)
             if gap > stack.deepest[0]:
@@ -138,7 +138,7 @@ def _search(
 def _next_move(world: World, stack: _Stack, level: int, started: bool) -> int:
     """Make the best untried move into the next level. Returns the mover's position, or -1."""
     here, state, record = stack.states[level], stack.states[level + 1], stack.records[level + 1]
-    gap, salt, moves = np.int64(stack.records[level]["gap"]), stack.salts[level], stack.moves
+    gap, salt, moves = wide(stack.records[level]["gap"]), stack.salts[level], stack.moves
     best, position = np.inf, 0
     for opening in range(0 if started and world.gap_length[gap] > 0 else 1, 2):
         copy_state(here, state)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qjax.compiled import helper
+from qjax.compiled import helper, wide
 from qjax.stays.desk import Desk
-from qjax.stays.lines import QUEUE, SHARED, SINGLE, Yard, pass_mark, share
+from qjax.stays.lines import SHARED, SINGLE, Yard, pass_mark, share
 
 
 @helper
@@ -29,7 +29,7 @@ def add_service(yard: Yard, service: np.ndarray) -> None:
     """Add to `service`, by place, the server time of every stay. It also notes who is seated."""
     marks, stays, queue = yard.marks, yard.stays, yard.queues[0]
     for index in range(len(yard.lines)):
-        line, at = yard.lines[index], np.int64(marks[4 * index]["later"])
+        line, at = yard.lines[index], wide(marks[4 * index]["later"])
         had, count, queue[0] = 0.0, 0, 0  # `had`: the service of one who was there throughout
         while at != 4 * index + 2:
             mark, place = marks[at], stays[at >> 1]["place"]
@@ -41,9 +41,9 @@ def add_service(yard: Yard, service: np.ndarray) -> None:
                 service[place] += had if at & 1 else -had
                 count += 1 - 2 * (at & 1)
                 had = had + span * share(line["capacity"], count) if count else 0.0
-            elif line["kind"] == QUEUE:
+            else:
                 pass_mark(marks, stays, line, queue, at, at >= 0)
                 served = min(queue[0], line["seats"])
                 for i in range(1, served + 1):
                     service[stays[queue[i]]["place"]] += span * share(line["capacity"], served)
-            at = np.int64(mark["later"])
+            at = wide(mark["later"])

@@ -18,7 +18,19 @@ from qjax.lattice.timeline import PLACEMENT
 from qjax.lattice.world import NO_MOVE, Setting, World
 from qjax.logs.log import ARRIVAL
 from qjax.model.disciplines import UNLIMITED
-from qjax.stays.lines import FAR, LINE, MARK, OUTSIDE, QUEUE, SHARED, SINGLE, STAY, Yard, link
+from qjax.stays.lines import (
+    FAR,
+    LINE,
+    MARK,
+    OUTSIDE,
+    QUEUE,
+    SERVERS,
+    SHARED,
+    SINGLE,
+    STAY,
+    Yard,
+    link,
+)
 
 _INSTANT = 1e-280  # between the beginnings of the tasks that are inside at the start
 
@@ -31,6 +43,7 @@ class Roll(NamedTuple):
     period_gaps: np.ndarray
     clock: np.ndarray  # [gap] when it starts
     spare: np.ndarray  # a count, then unused stays
+    turns: np.ndarray  # [stay] scratch
 
 
 def make_lines(setting: Setting) -> np.ndarray:
@@ -41,9 +54,10 @@ def make_lines(setting: Setting) -> np.ndarray:
     for column, name in enumerate(("seats", "capacity", "protected", "newest_first")):
         lines[name] = rules[..., column]
     ranks = [set(world.place_rank[world.place_station == s].tolist()) for s in range(stations)]
-    single = (lines["seats"] == 1) & (lines["protected"] == 1) & (lines["newest_first"] == 0)
-    single &= np.array([len(at_station) <= 1 for at_station in ranks])
-    lines["kind"] = np.select([lines["seats"] >= UNLIMITED, single], [SHARED, SINGLE], QUEUE)
+    in_turn = (lines["seats"] == lines["protected"]) & (lines["seats"] == lines["capacity"])
+    in_turn &= (lines["newest_first"] == 0) & np.array([len(kinds) <= 1 for kinds in ranks])
+    cases = [lines["seats"] >= UNLIMITED, in_turn & (lines["seats"] == 1), in_turn]
+    lines["kind"] = np.select(cases, [SHARED, SINGLE, SERVERS], QUEUE)
     return lines.ravel()
 
 
@@ -59,6 +73,7 @@ def lay_out(setting: Setting, lines: np.ndarray, path: np.ndarray, spare: int) -
         setting.timeline.period_gaps,
         np.zeros(len(world.gap_length)),
         np.zeros(room + 1, np.int64),
+        np.zeros(room, np.int64),
     )
     standing = np.zeros(len(world.step_kind))
     if len(

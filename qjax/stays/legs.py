@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from qjax.chance import uniform
-from qjax.compiled import inlined
+from qjax.compiled import inlined, wide
 from qjax.lattice.moves import can_hide, can_show
 from qjax.lattice.timeline import END
 from qjax.lattice.world import NO_MOVE, World
@@ -65,7 +65,7 @@ def walk(
     `route` holds its terms, from the one that takes `step` to the one that leads to `target`. To
     `draw` replaces them, but not the first if the leg is `opened`. A walk that fails has no stays.
     """
-    place, odds, weight = np.int64(world.route_source[route[0] >> 1]), 1.0, 0.0
+    place, odds, weight = wide(world.route_source[route[0] >> 1]), 1.0, 0.0
     for i in range(LONGEST + 1):
         stop = place_rates[place] if i and world.step_kind[step + 1] == END else 0.0
         if i or not opened:
@@ -82,5 +82,5 @@ def walk(
                 odds, weight = 1.0, weight + math.log(odds)
         if i and (route[i] & 1 or route[i] == NO_MOVE):
             return i, weight + math.log(odds)
-        place = np.int64(world.route_target[route[i] >> 1])
+        place = wide(world.route_target[route[i] >> 1])
     return 0, 0.0

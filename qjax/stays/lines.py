@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.compiled import helper, inlined
+from qjax.compiled import helper, inlined, wide
 
 
 def _record(floats: str, integers: str) -> np.dtype:
@@ -22,7 +22,7 @@ def _record(floats: str, integers: str) -> np.dtype:
 
 
 # `count` and `load` are the number of tasks just after a mark, and the sum of their rates.
-MARK = _record("time load", "earlier later count")
+MARK = _record("time load", "earlier later count partner")
 # `term`, `step` and `option` are those of the move that begins a stay, which must fall between
 # `low` and `high`. `before` and `after` are its task's other stays. `seated` is when it reached a
 # protected position, and `cut` says that it outlasts the watch.
@@ -30,8 +30,9 @@ STAY = _record("rate low high seated", "line kind place rank term step option be
 LINE = _record("", "kind seats capacity protected newest_first cursor")
 
 # Kinds of line. OUTSIDE is for the stays before a task comes and after it goes. SINGLE, one FCFS
-# server, links only beginnings. SHARED serves everyone. QUEUE is right for every discipline.
-OUTSIDE, SINGLE, SHARED, QUEUE = range(4)
+# server, links only beginnings. SHARED serves everyone. QUEUE is right for every discipline, and
+# SERVERS is a QUEUE that is known to be FCFS.
+OUTSIDE, SINGLE, SHARED, QUEUE, SERVERS = range(5)
 FAR = 1e300
 # What a task loses by leaving while it is not served. It is finite so that it can be undone.
 FORBIDDEN = 1e7
@@ -160,11 +161,11 @@ def _weigh_queue(yard: Yard, line: np.void, stay: int, sign: int) -> float:
     """Follow the line with the stay and without it, until the two are the same again."""
     marks, stays, queues = yard.marks, yard.stays, yard.queues
     _recall(marks, stays, line, stay, queues[0], queues[1])
-    at, weight, inside = np.int64(2 * stay), 0.0, True
+    at, weight, inside = wide(2 * stay), 0.0, True
     while True:
         inside = inside and at != 2 * stay + 1
         marks[at]["count"] += sign * inside
-        later = np.int64(marks[at]["later"])
+        later = wide(marks[at]["later"])
         span = marks[later]["time"] - marks[at]["time"]
         for side in range(1 if at >> 1 == stay else 2):
             gain = pass_mark(marks, stays, line, queues[side], at, (side == 0) == (sign > 0))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qjax.chance import exponential, uniform
-from qjax.compiled import helper, inlined
+from qjax.compiled import helper, inlined, wide
 from qjax.stays.lines import (
     FORBIDDEN,
     OUTSIDE,
@@ -42,7 +42,7 @@ def exchange(
         if side == OLD:
             for i in range(count):
                 run[i]["time"] = marks[2 * run[i]["stay"]]["time"]
-                log_odds -= toggle(yard, run[i]["stay"], np.int64(-1))
+                log_odds -= toggle(yard, run[i]["stay"], wide(-1))
             run[count]["time"] = marks[2 * run[count - 1]["stay"] + 1]["time"]
         elif log_odds > -math.inf:  # and not NaN
             old = runs[task, OLD]
@@ -55,7 +55,7 @@ def exchange(
         if side == NEW and log_odds > -math.inf:
             placed += 1
             for i in range(count):
-                log_odds += toggle(yard, run[i]["stay"], np.int64(1))
+                log_odds += toggle(yard, run[i]["stay"], wide(1))
     accepted = log_odds > -FORBIDDEN / 2 and (log_odds > 0 or log_odds > -exponential(rng))
     if accepted and len(pair):
         accepted = pair[1] in (neighbour(marks, pair[0], 0), neighbour(marks, pair[0], 1))
@@ -63,7 +63,7 @@ def exchange(
         return True
     for task in range(placed):
         for i in range(run_length(runs[task, NEW])):
-            toggle(yard, runs[task, NEW, i]["stay"], np.int64(-1))
+            toggle(yard, runs[task, NEW, i]["stay"], wide(-1))
     for task in range(tasks):
         run = runs[task, OLD]
         for i in range(run_length(run)):
@@ -72,16 +72,16 @@ def exchange(
                 run[i]["time"],
                 run[i + 1]["time"],
             )
-            toggle(yard, stay, np.int64(1))
+            toggle(yard, stay, wide(1))
     return False
 
 
 @inlined
 def neighbour(marks: np.ndarray, stay: int, later: int) -> int:
     """The stay that began just before this one in its line, or just after."""
-    at = np.int64(2 * stay)
+    at = wide(2 * stay)
     while at == 2 * stay or at & 1:
-        at = np.int64(marks[at]["later"] if later else marks[at]["earlier"])
+        at = wide(marks[at]["later"] if later else marks[at]["earlier"])
     return int(at >> 1)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qjax.chance import truncated_gamma, uniform
-from qjax.compiled import helper, inlined
+from qjax.compiled import helper, inlined, wide
 from qjax.lattice.timeline import PLACEMENT
 from qjax.lattice.world import NO_MOVE, World
 from qjax.stays.desk import JUMPS, REROUTINGS, Desk, read_parameters
@@ -25,7 +25,7 @@ def reroute(
 
     They belong to different tasks, or else follow each other in one.
     """
-    tasks, log_odds = np.int64(0), 0.0
+    tasks, log_odds = wide(0), 0.0
     spare, new = roll.spare[0], 0
     joined = legs > 1 and desk.group[1] == desk.group[0] + 1
     for k in range(legs):
@@ -36,7 +36,7 @@ def reroute(
         follows, gain = joined and k > 0, 0.0
         routes[NEW, 0] = desk.routes[k - 1, NEW, new] if follows else routes[OLD, 0]
         opened = follows or world.step_kind[step] == PLACEMENT
-        target = np.int64(ANYWHERE if joined and k < legs - 1 else yard.stays[after]["place"])
+        target = wide(ANYWHERE if joined and k < legs - 1 else yard.stays[after]["place"])
         for side in (NEW, OLD):
             count, weight = walk(
                 world,
@@ -90,7 +90,7 @@ def _read_leg(stays: np.ndarray, stay: int, run: np.ndarray, route: np.ndarray) 
         run[at]["low"], run[at]["high"] = 0.0, FAR
         if ends:
             return count, stay
-        count, stay = count + 1, np.int64(stays[stay]["after"])  # type: ignore[assignment]
+        count, stay = count + 1, wide(stays[stay]["after"])
 
 
 @inlined
@@ -116,7 +116,7 @@ def _new_leg(
 def _adopt(stays: np.ndarray, roll: Roll, desk: Desk, task: int) -> None:
     """Put a new leg in its task's chain of stays, and the old one among the spares."""
     old, new, step = desk.runs[task, OLD], desk.runs[task, NEW], desk.group[task]
-    before, after = np.int64(stays[old[0]["stay"]]["before"]), np.int64(0)
+    before, after = wide(stays[old[0]["stay"]]["before"]), wide(0)
     for i in range(run_length(old)):
         roll.spare[0] += 1
         roll.spare[roll.spare[0]], after = old[i]["stay"], stays[old[i]["stay"]]["after"]

@@ -3,11 +3,13 @@
 import numpy as np
 
 from qjax.chance import uniform
-from qjax.compiled import helper, inlined
+from qjax.compiled import helper, inlined, wide
 from qjax.stays.desk import RETIMINGS, SWAPS, Desk
-from qjax.stays.lines import QUEUE, SINGLE, Yard, is_loose
+from qjax.stays.lines import OUTSIDE, SERVERS, SHARED, Yard, is_loose
 from qjax.stays.regrow import LONGEST, NEW, OLD, exchange, neighbour
 from qjax.stays.slides import can_slide
+
+_AT_SEVERAL = 0.1  # the share of sweeps that redraw a time at a line of the kind SERVERS
 
 
 @inlined
@@ -16,17 +18,20 @@ def retime(yard: Yard, desk: Desk, step_task: np.ndarray, rng: np.ndarray, door:
 
     A stay with two open ends can change places alone. Otherwise its neighbour must move too.
     """
-    stays, stay = yard.stays, np.int64(yard.stays[door]["after"])
+    stays, stay = yard.stays, wide(yard.stays[door]["after"])
     while stay:
-        before, after = np.int64(stays[stay]["before"]), np.int64(stays[stay]["after"])
+        before, after = wide(stays[stay]["before"]), wide(stays[stay]["after"])
         opens, closes = is_loose(stays, stay), after > 0 and is_loose(stays, after)
-        ordered = stays[stay]["kind"] in (SINGLE, QUEUE)
-        for move in range(3):
-            tasks = np.int64(1 + (move == 2))
-            if move == 0 and opens and not can_slide(stays, stay):
-                _gather(yard, rng, desk.runs[0], before, np.int64(0), np.int64(1))
+        ordered = stays[stay]["kind"] not in (OUTSIDE, SHARED)
+        # Slides keep the orders at several servers, so that costlier moves must change them.
+        several = stays[stay]["kind"] == SERVERS or stays[before]["kind"] == SERVERS
+        seldom = several and uniform(rng) > _AT_SEVERAL
+        for move in range(0 if seldom else 3):
+            tasks = wide(1 + (move == 2))
+            if move == 0 and opens and (several or not can_slide(stays, stay)):
+                _gather(yard, rng, desk.runs[0], before, wide(0), wide(1))
             elif move == 1 and ordered and opens and closes:
-                _gather(yard, rng, desk.runs[0], stay, np.int64(1), np.int64(1))
+                _gather(yard, rng, desk.runs[0], stay, wide(1), wide(1))
             elif not (move == 2 and ordered and _pair_up(yard, desk, step_task, rng, stay)):
                 continue
             count = desk.counts[SWAPS if move == 2 else RETIMINGS]
@@ -49,7 +54,7 @@ def _pair_up(yard: Yard, desk: Desk, step_task: np.ndarray, rng: np.ndarray, sta
     closes = is_loose(stays, stays[stay]["after"]), is_loose(stays, stays[other]["after"])
     if not ((opens[0] or opens[1]) and (closes[0] or closes[1])):
         return False
-    reach = np.int64(1 if chance % 0.5 < 0.35 else (LONGEST - 1) // 2)
+    reach = wide(1 if chance % 0.5 < 0.35 else (LONGEST - 1) // 2)
     for task in range(2):
         desk.group[task] = other if task else stay
         _gather(yard, rng, desk.runs[task], desk.group[task], reach, reach)
@@ -65,9 +70,9 @@ def _gather(yard: Yard, rng: np.ndarray, runs: np.ndarray, at: int, back: int, o
     stays, count, narrow = yard.stays, 1, uniform(rng) < 0.3
     last = at
     while back and is_loose(stays, at):
-        at, back, count = np.int64(stays[at]["before"]), back - 1, count + 1
+        at, back, count = wide(stays[at]["before"]), back - 1, count + 1
     while on and stays[last]["after"] and is_loose(stays, stays[last]["after"]):
-        last, on, count = np.int64(stays[last]["after"]), on - 1, count + 1
+        last, on, count = wide(stays[last]["after"]), on - 1, count + 1
     for i in range(count):
         low, high = stays[at]["low"], stays[at]["high"]
         if narrow and i:
@@ -77,4 +82,4 @@ def _gather(yard: Yard, rng: np.ndarray, runs: np.ndarray, at: int, back: int, o
         for side in (OLD, NEW):
             runs[side, i]["stay"], runs[side, i]["low"], runs[side, i]["high"] = at, low, high
             runs[side, i + 1]["stay"] = 0
-        at = np.int64(stays[at]["after"])
+        at = wide(stays[at]["after"])

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from qjax.chance import uniform
-from qjax.compiled import helper, inlined
-from qjax.stays.lines import QUEUE, SHARED, SINGLE, Yard, is_loose, share
+from qjax.compiled import helper, inlined, wide
+from qjax.stays.lines import QUEUE, SERVERS, SHARED, SINGLE, Yard, is_loose, share
+from qjax.stays.orders import merge, separate
 
-_MIRRORED = 0.85  # of the passes
+_PASSES, _MIRRORED = 4, 0.85  # in a sweep, and the share of them that mirror
 
 
 @inlined
@@ -19,48 +20,65 @@ def can_slide(stays: np.ndarray, stay: int) -> bool:
 
 
 @helper
-def slide_all(yard: Yard, doors: np.ndarray, rng: np.ndarray, counts: np.ndarray) -> None:
-    """Slide every time that can, task by task, and count the tries and the successes."""
-    stays, mirror = yard.stays, uniform(rng) < _MIRRORED
-    tried = accepted = 0
+def slide_all(
+    yard: Yard, doors: np.ndarray, turns: np.ndarray, rng: np.ndarray, counts: np.ndarray
+) -> None:
+    """Slide every time that can, a few times over, and count the tries and the successes.
+
+    They take `turns` in an order that no slide changes: that of an FCFS line, or else of the tasks.
+    """
+    marks, stays, used = yard.marks, yard.stays, 0
+    separate(yard)
+    for line in range(len(yard.lines)):
+        at = marks[4 * line]["later"]
+        while at != 4 * line + 2 and yard.lines[line]["kind"] in (SINGLE, SERVERS):
+            turns[used] = at >> 1
+            used += is_loose(stays, at >> 1) and can_slide(stays, at >> 1)
+            at = marks[at]["later"]
     for door in doors:
-        stay = np.int64(stays[door]["after"])
+        stay = wide(stays[door]["after"])
         while stay:
-            if is_loose(stays, stay) and can_slide(stays, stay):
-                tried += 1
-                accepted += _slide(yard, rng, stay, mirror)
-            stay = np.int64(stays[stay]["after"])
-    counts[0] += tried
-    counts[1] += accepted
+            turns[used] = stay
+            if is_loose(stays, stay) and stays[stay]["kind"] not in (SINGLE, SERVERS):
+                used += can_slide(stays, stay)
+            stay = wide(stays[stay]["after"])
+    for _ in range(_PASSES):
+        mirror = uniform(rng) < _MIRRORED
+        for turn in range(used):
+            counts[1] += _slide(yard, rng, turns[turn], mirror)
+        counts[0] += used
+    merge(yard)
 
 
 @inlined
 def _slide(yard: Yard, rng: np.ndarray, stay: int, mirror: bool) -> bool:
-    """Move the beginning of a stay, keeping the order of every SINGLE line.
+    """Move the beginning of a stay, keeping the orders of every FCFS line.
 
     To `mirror` the time in its range trades the spans on its two sides. Done to one task after
     another, that carries a span along a whole queue, where random steps would only diffuse.
     """
     marks, stays = yard.marks, yard.stays
-    right, before = stays[stay], np.int64(stays[stay]["before"])
+    right, before = stays[stay], wide(stays[stay]["before"])
     left, old = stays[before], marks[2 * stay]["time"]
     low = max(right["low"], marks[2 * before]["time"])
     high = min(right["high"], marks[2 * stay + 1]["time"])
     own = behind = onward = pace = came = freed = 0.0
-    if left["kind"] == SINGLE:
-        link = marks[2 * before]
-        low = max(low, marks[link["earlier"] + 1]["time"])
-        high = min(high, marks[link["later"] + 1]["time"])
-        own, behind = left["rate"], stays[link["later"] >> 1]["rate"]
-        came = marks[link["later"]]["time"]
+    if left["kind"] in (SINGLE, SERVERS):
+        single = left["kind"] == SINGLE
+        link = marks[2 * before + 1 - single]
+        low = max(low, marks[link["earlier"] + single]["time"])
+        high = min(high, marks[link["later"] + single]["time"])
+        heir = link["later"] if single else link["partner"]
+        own, behind, came = left["rate"], stays[heir >> 1]["rate"], marks[heir]["time"]
     elif left["kind"] == SHARED:
         capacity = yard.lines[left["line"]]["capacity"]
         pace = left["rate"] * share(capacity, marks[2 * before]["count"])
-    if right["kind"] == SINGLE:
+    if right["kind"] in (SINGLE, SERVERS):
         link = marks[2 * stay]
         low = max(low, marks[link["earlier"]]["time"])
         high = min(high, marks[link["later"]]["time"])
-        onward, freed = right["rate"], marks[link["earlier"] + 1]["time"]
+        opener = link["earlier"] + 1 if right["kind"] == SINGLE else link["partner"]
+        onward, freed = right["rate"], marks[opener]["time"]
     elif right["kind"] == SHARED:
         capacity = yard.lines[right["line"]]["capacity"]
         pace = max(pace, right["rate"] * share(capacity, marks[2 * stay + 1]["count"] + 1))
@@ -96,14 +114,14 @@ def _weigh_shift(yard: Yard, mark: int, new: float) -> tuple[float, float]:
     rate, capacity, now = own["rate"], yard.lines[own["line"]]["capacity"], marks[mark]["time"]
     forward = new > now
     shrinks = forward != (mark & 1)
-    at = mark if forward else np.int64(marks[mark]["earlier"])  # the mark that a span follows
+    at = mark if forward else wide(marks[mark]["earlier"])  # the mark that a span follows
     cost, product, first = 0.0, 1.0, marks[at]["count"] - shrinks + 1
     while True:
         others, load = marks[at]["count"] - shrinks, marks[at]["load"] - rate * shrinks
         each = share(capacity, others + 1)
         shared = others >= capacity
         hazard = each * (rate - (load / others if shared else 0.0))
-        crossed = np.int64(marks[at]["later"]) if forward else at
+        crossed = wide(marks[at]["later"]) if forward else at
         time = marks[crossed]["time"]
         arrived = (time >= new) == forward
         cost += hazard * abs((new if arrived else time) - now)
@@ -115,7 +133,7 @@ def _weigh_shift(yard: Yard, mark: int, new: float) -> tuple[float, float]:
         if product < 1e-100:
             cost -= math.log(product)
             product = 1.0
-        at = crossed if forward else np.int64(marks[at]["earlier"])
+        at = crossed if forward else wide(marks[at]["earlier"])
     ending = each / share(capacity, first) if mark & 1 else 1.0
     return (cost, ending / product) if shrinks else (-cost, ending * product)
 

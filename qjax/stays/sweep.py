@@ -3,7 +3,7 @@
 import numpy as np
 
 from qjax.chance import uniform
-from qjax.compiled import compiled, inlined
+from qjax.compiled import compiled, inlined, wide
 from qjax.inference.conjugate import Conditionals, draw_parameters
 from qjax.lattice.world import World
 from qjax.logs.log import SERVICE
@@ -16,7 +16,6 @@ from qjax.stays.reroute import reroute
 from qjax.stays.retime import retime
 from qjax.stays.slides import slide_all
 
-_PASSES = 3  # of slides, in a sweep
 _ALONE, _TOGETHER = 0.35, 0.35  # the chances, at each end of a leg, of rerouting it in these ways
 
 
@@ -45,8 +44,7 @@ def run_sweeps(
             draw_parameters(prior, statistics, rng, theta)
         read_parameters(desk, world.place_rate, theta)
         price(yard, desk, world.place_rate)
-        for _ in range(_PASSES):
-            slide_all(yard, roll.doors, rng, desk.counts[SLIDES])
+        slide_all(yard, roll.doors, roll.turns, rng, desk.counts[SLIDES])
         for door in roll.doors:
             retime(yard, desk, world.step_task, rng, door)
         for end in range(len(ends)):
@@ -66,14 +64,14 @@ def _group(world: World, desk: Desk, rng: np.ndarray, ends: np.ndarray, end: int
     They are one leg; a task's next few, since a change of class outlasts a leg; or those that begin
     or end one after another, since tasks in one FCFS line can often only change routes together.
     """
-    chance, legs = uniform(rng), np.int64(0)
+    chance, legs = uniform(rng), wide(0)
     if chance > _ALONE + _TOGETHER:
-        return legs  # type: ignore[return-value]
+        return legs
     if chance < _ALONE / 3:
         while legs < LARGEST_GROUP and (not legs or world.step_kind[ends[end] + legs] == SERVICE):
             desk.group[legs] = ends[end] + legs
             legs += 1
-        return legs  # type: ignore[return-value]
+        return legs
     span = 1 if chance < _ALONE else 2 + int((LARGEST_GROUP - 1) * uniform(rng) ** 2)
     span, backward = min(span, len(ends) - end), uniform(rng) < 0.3
     for i in range(span):
@@ -82,7 +80,7 @@ def _group(world: World, desk: Desk, rng: np.ndarray, ends: np.ndarray, end: int
             fresh = fresh and world.step_task[desk.group[k]] != world.step_task[step]
         desk.group[legs] = step
         legs += fresh
-    return legs  # type: ignore[return-value]
+    return legs
 
 
 @inlined

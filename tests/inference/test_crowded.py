@@ -1,0 +1,196 @@
+"""Busy periods over the budget: the clamps, the starting paths, and whole fits."""
+
+import copy
+import tomllib
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import qjax
+from qjax.chance import stream
+from qjax.inference import crowded, gibbs
+from qjax.inference.clamped import ClampedSweep
+from qjax.inference.problem import prepare, starting_path
+from qjax.inference.settings import Settings
+from qjax.lattice.replay import service_times, statistics
+from qjax.model.network import resolve
+from tests import reference
+from tests.inference.agreement import assert_agrees, fit, table_of
+from tests.networks import log_of, random_case
+from tests.stays.drift import LIMIT, NETWORKS, Case, busy_log
+
+pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+
+PS_TANDEM = {
+    "rate_order": [["a", "b"]],
+    "stations": {"a": {"discipline": "ps"}, "b": {"discipline": "ps"}},
+    "routes": {"entry": "a", "a": "b", "b": "exit"},
+    "values": {"arrival_rate": 0.9, "service_rate": {"a": 1.0, "b": 1.3}},
+}
+
+
+class Clamped(Case):
+    """The clamped sweep alone, with a capacity that often overflows."""
+
+    def __init__(self, *args, **options):
+        super().__init__(*args, **options)
+        self.sweep, self.tuning = ClampedSweep(self.setting, 6, 0.1, None), {}
+        self.sweep.start(self.tuning)
+
+    def step(self, chain, prior):
+        chain |= self.tuning
+        with jax.enable_x64(True):
+            for _ in range(3):
+                self.sweep.update([chain], adapt=False)
+        return statistics(self.setting, chain["records"]) + self.arrivals
+
+
+@pytest.mark.parametrize(
+    ("name", "replicates"),
+    [
+        ("feedback_ps", 300),
+        *(pytest.param(name, 1500, marks=pytest.mark.slow) for name in NETWORKS),
+    ],
+)
+def test_the_clamps_keep_the_posterior_through_overflows(name, replicates):
+    case = Clamped(NETWORKS[name], busy_log(name))
+    case.assert_still(replicates)
+    tried, moved, overflowed = case.tuning["windows"]
+    assert name != "feedback_ps" or min(moved, overflowed) > 0.02 * tried
+
+
+@pytest.mark.parametrize(
+    "name", ["priority_1", *(pytest.param(n, marks=pytest.mark.slow) for n in ("loop", "lcfs_2"))]
+)
+def test_the_clamps_keep_the_posterior_of_a_tied_and_cut_log(name):
+    log = reference.cut(reference.rounded(busy_log(name, 4), 0.2), 0.9, 2.1).dropna(subset="time")
+    model = NETWORKS[name] | {"window_start": 0.9, "window_end": 2.1}
+    Clamped(model, log, tick=0.2).assert_still(400)
+
+
+def test_clamps_that_forget_a_server_are_caught():
+    case = Clamped(NETWORKS["ps_2"], busy_log("ps_2"))
+    world = case.setting.world
+    wrong = case.setting._replace(
+        world=world._replace(lines=np.where(world.lines == 2, 1, world.lines))
+    )
+    case.sweep = ClampedSweep(wrong, 6, 0.1, None)
+    assert np.abs(case.drift(300)).max() > 2 * LIMIT
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_starting_path_is_found_and_serves_every_task_that_moves(seed):
+    setting = Case(*random_case(seed, most_tasks=5)).setting
+    path = starting_path(setting, stream(seed))
+    world = setting.world
+    shown = path[path["term"] & 1 == 1]
+    np.testing.assert_array_equal(np.sort(shown["step"]), np.arange(len(world.step_kind)))
+    np.testing.assert_array_equal(world.step_gap[shown["step"]], shown["gap"])
+    staying = world.route_target[path["term"] >> 1] >= 0
+    assert (service_times(setting, path)[staying] > 0).all()
+
+
+def problem_of(model, log, **settings):
+    model = qjax.Model.from_dict(model)
+    log = qjax.read_log(log, model)
+    return prepare(resolve(model, log.classes), log, Settings(**settings))
+
+
+def test_each_chain_starts_from_a_path_of_its_own():
+    problem = problem_of(PS_TANDEM, log_of(PS_TANDEM, realizations=1, horizon=60), max_states=8)
+    gaps = {starting_path(problem.crowded, stream(seed))["gap"].tobytes() for seed in range(4)}
+    assert len(gaps) == 4
+
+
+def mixed_log():
+    """Many light runs, and one that passes a budget of 16."""
+    model = NETWORKS["feedback_ps"]
+    light = log_of(model, realizations=90, seed=3)
+    light = light[light.groupby("realization")["task"].transform("nunique") <= 3]
+    heavy = busy_log("feedback_ps")
+    return model, pd.concat([light, heavy.assign(realization=heavy["realization"] + 1000)[:30]])
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    model, log = mixed_log()
+    log = log[log.groupby(["realization", "task"])["event"].transform("size") == 2]
+    problem = problem_of(model, log, max_states=16)
+    assert 0 < problem.crowded_tasks < 0.2 * len(problem.log.tasks)
+    return model, log, table_of(fit(model, log, method="exact", draws=2000))
+
+
+def test_light_periods_stay_collapsed_beside_crowded_ones(mixed):
+    model, log, expected = mixed
+    found = fit(model, log, max_states=16, draws=1000)
+    assert any("stayed collapsed" in note for note in found.posterior.notes)
+    assert_agrees(found, expected)
+
+
+@pytest.mark.slow
+def test_the_papers_frames_serve_the_light_periods_if_asked_for(mixed):
+    model, log, expected = mixed
+    assert_agrees(fit(model, log, method="gibbs", max_states=16, draws=2500), expected)
+
+
+@pytest.mark.slow
+def test_proposals_that_are_seldom_accepted_are_given_up(mixed, monkeypatch):
+    model, log, expected = mixed
+    monkeypatch.setattr(
+        gibbs, "_leap_counts", lambda crew, chains: np.tile([9, 0], (len(chains), 1))
+    )
+    found = fit(model, log, max_states=16, draws=1000)
+    assert not any("stayed collapsed" in note for note in found.posterior.notes)
+    assert_agrees(found, expected)
+
+
+def test_paths_that_do_not_move_are_reported(monkeypatch):
+    model, log = NETWORKS["ps_1"], busy_log("ps_1")
+    options = {"max_states": 2, "chains": 2, "draws": 60, "warmup": 0}
+    moving = fit(model, log, **options).posterior
+    assert moving.diagnostics["paths_moved"] > 0.5
+    assert 0 < moving.diagnostics["overflowed"] < 1
+    assert not any("stuck" in warning for warning in moving.warnings)
+
+    move = crowded.Mover.move
+    monkeypatch.setattr(
+        crowded.Mover, "move", lambda self, chain, *rest: move(self, copy.deepcopy(chain), *rest)
+    )
+    stuck = fit(model, log, clamp=0.999, **options).posterior
+    assert stuck.diagnostics["paths_moved"] < 0.02
+    assert any("stuck" in warning for warning in stuck.warnings)
+
+
+def assert_converged(found):
+    assert found.posterior.diagnostics["crowded_periods"] > 0
+    assert found.summary["r_hat"].max() < 1.05, found.summary.to_string()
+    assert found.summary["ess_bulk"].min() > 100, found.summary.to_string()
+    return found.summary.query("parameter == 'service_rate'").set_index("station")
+
+
+@pytest.mark.slow
+def test_the_overloaded_server(models, data):
+    rates = assert_converged(fit(models / "rpc-pipeline.toml", data / "rpc-pipeline.csv"))
+    np.testing.assert_allclose(1 / rates.loc[["q4", "q5"], "mean"], [2.79, 3.89], rtol=0.1)
+
+
+@pytest.mark.slow
+def test_two_sharing_stations_near_their_limit():
+    model = qjax.Model.from_dict(PS_TANDEM)
+    rates = assert_converged(fit(model, qjax.simulate(model, realizations=1, horizon=1500, seed=1)))
+    assert (rates["q2.5"] < [1.0, 1.3]).all()
+    assert (rates["q97.5"] > [1.0, 1.3]).all()
+
+
+@pytest.mark.slow
+def test_the_doctor_at_twice_the_load(models):
+    text = tomllib.loads((models / "feedback.toml").read_text())
+    del text["window_end"]
+    values = text["values"]
+    values["arrival_rate"] = {name: 2 * rate for name, rate in values["arrival_rate"].items()}
+    model = qjax.Model.from_dict(text)
+    rates = assert_converged(fit(model, qjax.simulate(model, realizations=1, horizon=2000, seed=1)))
+    truth = [values["service_rate"]["buffer"], *values["service_rate"]["doctor"].values()]
+    assert ((rates["q2.5"] < truth) & (truth < rates["q97.5"])).sum() >= 12  # of 15

@@ -125,7 +125,8 @@ class _Tally:
         edges = np.searchsorted(visits.task, np.arange(self.low, self.high + 1))
         step = np.arange(len(station)) - edges[visits.task - self.low]
         terms = pd.util.hash_array(step * len(self.network.stations) + station + 1)
-        self.routes[self.count] = np.add.reduceat(terms, edges[:-1])
+        # A task that leaves as the watch opens has no visit, and keeps the empty route's 0.
+        np.add.at(self.routes[self.count], visits.task - self.low, terms)
         for key, task in zip(*np.unique(self.routes[self.count], return_index=True), strict=True):
             if int(key) not in self.spelled:
                 route = station[edges[task] : edges[task + 1]]

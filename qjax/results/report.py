@@ -63,7 +63,7 @@ def _svg(fit: "Fit", name: str) -> str:
         figure = PLOTS[name](fit)
         # While a figure has a layout engine, saving it draws it twice.
         FigureCanvasSVG(figure)
-        if engine := figure.get_layout_engine():
+        if figure.axes and (engine := figure.get_layout_engine()):
             figure.set_dpi(72)
             engine.execute(figure)
             figure.set_layout_engine(None)

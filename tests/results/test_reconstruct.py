@@ -40,13 +40,22 @@ def coverage(table, hidden, name):
     return inside.mean(), np.sqrt((residuals**2).sum()) / len(rows)
 
 
-@pytest.mark.parametrize("method", ["exact", "gibbs", "map"])
-def test_intervals_cover_the_truth_nine_times_in_ten(simulated, method):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "exact"},
+        {"method": "map"},
+        pytest.param({"method": "gibbs"}, marks=pytest.mark.slow),
+        pytest.param({"max_states": 8}, marks=pytest.mark.slow),
+    ],
+    ids=["exact", "map", "gibbs", "crowded"],
+)
+def test_intervals_cover_the_truth_nine_times_in_ten(simulated, options):
     log, hidden = simulated
-    table = qjax.reconstruct(quick_fit(MODEL, log, method=method), draws=200)
+    table = qjax.reconstruct(quick_fit(MODEL, log, **options), draws=200)
     service, error = coverage(table, hidden, "service")
     waiting, waiting_error = coverage(table, hidden, "waiting")
-    print(f"{method}: service {service:.3f} ({error:.3f}), waiting {waiting:.3f}")
+    print(f"{options}: service {service:.3f} ({error:.3f}), waiting {waiting:.3f}")
     assert abs(service - 0.9) < 3 * error
     # A wait is often exactly 0, and an interval that starts there has no lower tail.
     assert 0.9 - 3 * waiting_error < waiting < 0.95 + 3 * waiting_error
@@ -59,11 +68,15 @@ def test_intervals_from_the_wrong_rates_do_not(simulated):
     assert service < 0.9 - 3 * error
 
 
-def test_times_add_up_to_the_logged_sojourn(fit, table):
-    assert list(table.columns[:6]) == [*KEYS, "p_visited", "waiting_mean", "service_mean"]
+def assert_times_add_up(fit, table):
     spent = (table["p_visited"] * (table["waiting_mean"] + table["service_mean"])).fillna(0)
     sojourn = fit.log.departure - fit.log.arrival
     np.testing.assert_allclose(spent.to_numpy().reshape(-1, 2).sum(axis=1), sojourn, atol=1e-5)
+
+
+def test_times_add_up_to_the_logged_sojourn(fit, table):
+    assert list(table.columns[:6]) == [*KEYS, "p_visited", "waiting_mean", "service_mean"]
+    assert_times_add_up(fit, table)
     assert (table["waiting_mean"].isna() == (table["p_visited"] == 0)).all()
 
 
@@ -129,6 +142,26 @@ def test_clock_times_and_tasks_that_are_cut_off():
         assert qjax.reconstruct(fit, at="08:00")["tasks_mean"].tolist() == [0]
     with pytest.raises(qjax.InputError, match="tasks were inside"):
         qjax.reconstruct(fit, at="10:00")
+
+
+@pytest.mark.filterwarnings("ignore:.*Nothing arrived")
+def test_a_task_that_leaves_as_the_watch_opens_has_no_visit():
+    log = {
+        "realization": [1, 1, 2],
+        "arrival": [None, 1.4, None],
+        "departure": [1.01, 3.07, 1.03],
+    }
+    rows = qjax.reconstruct(made_up_fit(tandem(), pd.DataFrame(log)), draws=20)
+    assert rows["p_visited"].tolist() == [0, 0, 1, 1, 0, 0]
+    assert rows["route"][::2].tolist() == ["", "a > b", ""] and (rows["p_route"] == 1).all()
+
+
+def test_a_moved_fit_of_crowded_periods_keeps_their_paths(simulated, tmp_path):
+    log = simulated[0].query("realization <= 6")
+    quick_fit(MODEL, log, max_states=3, draws=20, warmup=20).save(tmp_path / "a", report=False)
+    fit = qjax.load_fit((tmp_path / "a").rename(tmp_path / "b"))
+    assert len(fit.posterior.paths["periods"])
+    assert_times_add_up(fit, qjax.reconstruct(fit, draws=40))
 
 
 def test_waits_of_a_real_server(data):

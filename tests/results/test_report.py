@@ -14,6 +14,8 @@ import qjax
 from qjax.results.plots import PLOTS
 from tests.results.fits import ODD_CLASSES, clinic, made_up_fit, single, tandem
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:qjax.results.report")
+
 # Pairs of texts in one figure that overlap, and texts that leave their figure or the page.
 LAYOUT_FAULTS = """() => {
   const faults = [];
@@ -109,6 +111,13 @@ def test_a_tiny_log_has_a_report(rows, tmp_path):
     model = dataclasses.replace(single(discipline="delay"), window_start=0, window_end=3)
     made_up_fit(model, pd.DataFrame(rows, columns=["arrival", "departure"])).report(tmp_path / "r")
     assert "There is no bottleneck" in (tmp_path / "r").read_text(encoding="utf-8")
+
+
+@pytest.mark.filterwarnings("ignore:.*Nothing arrived")
+def test_a_log_with_no_watched_stay_has_a_report(tmp_path):
+    log = pd.DataFrame({"arrival": [None], "departure": [1.03]})
+    made_up_fit(tandem(), log).report(tmp_path / "r")
+    assert "no time in the network" in (tmp_path / "r").read_text(encoding="utf-8")
 
 
 def test_figures_leave_matplotlib_as_it_was():

@@ -99,10 +99,10 @@ def queues(fit: "Fit") -> Figure:
 
 def timeline(fit: "Fit") -> Figure:
     """One drawn path of the tasks that stayed longest: a bar for each, coloured by station."""
-    if (scene := fit._scene) is None:
-        return notice(fit, "The log has no tasks.")
+    if (scene := fit._scene) is None or not len(scene.paths[0].task):
+        return notice(fit, "The log holds no time in the network.")
     path, size = scene.paths[0], min(_TIMELINE_TASKS, len(scene.tasks))
-    stays = np.bincount(path.task - scene.tasks[0], path.leave - path.enter)
+    stays = np.bincount(path.task - scene.tasks[0], path.leave - path.enter, len(scene.tasks))
     first = scene.tasks[np.convolve(stays, np.ones(size), "valid").argmax()]
     path = select(path, (path.task >= first) & (path.task < first + size))
     station = stations_of(fit.network, path)

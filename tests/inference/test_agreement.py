@@ -118,9 +118,11 @@ def test_hundreds_of_tasks_over_the_budget_agree_with_exact(name):
 @pytest.mark.parametrize("tick", [0.04, 0.4])
 @pytest.mark.parametrize(("name", "sampler"), cases(SPOILT, ["clamped", "exact"]))
 def test_tied_stamps(name, sampler, tick):
-    model = NETWORKS[name]
-    log = reference.rounded(pd.concat(runs_of(ordinary_log(name), 4)), tick)
-    assert log.dropna(subset="time").duplicated(["realization", "time"]).any()
+    model, exact = NETWORKS[name], pd.concat(runs_of(ordinary_log(name), 4))
+    log = reference.rounded(exact, tick)
+    while not log.dropna(subset="time").duplicated(["realization", "time"]).any():
+        tick = round(tick + 0.01, 2)
+        log = reference.rounded(exact, tick)
     model = model | {"window_end": model["window_end"] + tick}
     coarse = reference.is_coarse(log, tick)
     assert_agrees(

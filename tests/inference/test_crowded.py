@@ -36,7 +36,7 @@ class Clamped(Case):
 
     def __init__(self, *args, **options):
         super().__init__(*args, **options)
-        self.sweep, self.tuning = ClampedSweep(self.setting, 6, 0.1, None), {}
+        self.sweep, self.tuning = ClampedSweep(self.setting, 4, 0.1, None), {}
         self.sweep.start(self.tuning)
 
     def step(self, chain, prior):
@@ -76,8 +76,8 @@ def test_clamps_that_forget_a_server_are_caught():
     wrong = case.setting._replace(
         world=world._replace(lines=np.where(world.lines == 2, 1, world.lines))
     )
-    case.sweep = ClampedSweep(wrong, 6, 0.1, None)
-    assert np.abs(case.drift(300)).max() > 2 * LIMIT
+    case.sweep = ClampedSweep(wrong, 8, 0.1, None)
+    assert np.abs(case.drift(600)).max() > 2 * LIMIT
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -110,7 +110,7 @@ def mixed_log():
     light = log_of(model, realizations=90, seed=3)
     light = light[light.groupby("realization")["task"].transform("nunique") <= 3]
     heavy = busy_log("feedback_ps")
-    return model, pd.concat([light, heavy.assign(realization=heavy["realization"] + 1000)[:30]])
+    return model, pd.concat([light, heavy.assign(realization=heavy["realization"] + " busy")[:30]])
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,133 @@
+"""Fits of crowded logs with the default settings, and the two path steps that they are made of.
+
+    python benchmarks/crowded.py [--parts NAME...] [--server LOG] [--seed S] [--quick]
+
+- server: the model scripts/models/rpc-pipeline.toml, on LOG or on 90 ms of simulated arrivals.
+- sharing: two processor-sharing stations in a row at a load of 0.9, for 1,500 time units.
+- doctor: the paper's third example at twice its arrival rates, for 2,000 hours.
+- steps: on the server's log and one core, the clamped sweeps alone and the moves on tasks alone.
+"""
+
+import argparse
+import re
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import measure
+import numpy as np
+import pandas as pd
+
+import qjax
+from qjax.chance import stream
+from qjax.inference.conjugate import draw_parameters, make_conditionals
+from qjax.inference.crowded import CrowdedPaths
+from qjax.inference.diagnostics import diagnose
+from qjax.inference.problem import prepare
+from qjax.inference.settings import Settings
+from qjax.inference.starts import starting_values
+from qjax.lattice.replay import statistics
+from qjax.model.network import resolve
+
+PARTS = ("server", "sharing", "doctor", "steps")
+SERVER = measure.MODELS / "rpc-pipeline.toml"
+SHARING = """
+rate_order = [["first", "second"]]
+stations = { first.discipline = "ps", second.discipline = "ps" }
+routes = { entry = "first", first = "second", second = "exit" }
+values = { arrival_rate = 0.9, service_rate = { first = 1.0, second = 1.3 } }
+"""
+CHAINS = 4
+
+
+def busy_doctor() -> str:
+    text = re.sub(r"(?m)^window_end.*", "", (measure.MODELS / "feedback.toml").read_text())
+    arrivals = re.search(r"(?s)\[values\.arrival_rate\].*?\n\[", text)[0]
+    return text.replace(arrivals, re.sub(r"= ([\d.]+)", lambda m: f"= {2 * float(m[1])}", arrivals))
+
+
+def simulate(model: Path, horizon: float, seed: int, scratch: Path) -> Path:
+    log = scratch / f"{model.stem}.csv"
+    measure.qjax(
+        "simulate", model, "--realizations", 1, "--horizon", horizon, "--seed", seed, "--out", log
+    )
+    return log
+
+
+def time_fit(name: str, model: Path, log: Path, scratch: Path, *options: object) -> None:
+    found = measure.fit(model, log, scratch / "fit", *options)
+    table, diagnostics = found.summary, found.run["diagnostics"]
+    measure.show(
+        f"{name}: {found.cost.seconds:.0f} s, {found.cost.mebibytes:,.0f} MiB, stopped by "
+        f"'{diagnostics['stopped']}'. Over all unknowns the smallest ESS is "
+        f"{table['ess_bulk'].min():,.0f} and the largest R-hat {table['r_hat'].max():.3f}.",
+        table[table["parameter"] == "service_rate"].set_index(["station", "class"])[
+            ["mean", "q2.5", "q97.5", "ess_bulk"]
+        ],
+    )
+
+
+def time_steps(log_path: Path, seconds: float) -> None:
+    model = qjax.load_model(SERVER)
+    log = qjax.read_log(log_path, model)
+    problem = prepare(resolve(model, log.classes), log, Settings(max_states=64))
+    prior, rows = make_conditionals(problem.network, problem.prior), {}
+    paths = CrowdedPaths(problem.crowded, problem.max_states, 0.0, None)
+
+    def clamps(chains: list[dict], adapt: bool) -> list[np.ndarray]:
+        paths.clamps.update(chains, adapt)
+        return [statistics(paths.setting, c["records"]) + problem.arrivals for c in chains]
+
+    def moves(chains: list[dict], adapt: bool) -> list[np.ndarray]:
+        return [paths.mover.move(c, paths.sweeps, prior, problem.arrivals) for c in chains]
+
+    for name, step in {"clamped sweeps": clamps, "moves on tasks": moves}.items():
+        rng = np.random.default_rng(0)
+        starts = starting_values(problem.network, log, problem.prior, CHAINS, rng)
+        chains = [{"theta": theta, "rng": stream(at)} for at, theta in enumerate(starts)]
+        for chain in chains:
+            paths.start(chain)
+        step(chains, True)  # to compile
+        for adapt, span in ((True, seconds / 4), (False, seconds)):
+            draws, end = [], time.perf_counter() + span
+            while time.perf_counter() < end:
+                for chain, found in zip(chains, step(chains, adapt), strict=True):
+                    draw_parameters(prior, found, chain["rng"], chain["theta"])
+                draws.append([chain["theta"][list(problem.prior.service)] for chain in chains])
+        ess, _, r_hat, _ = diagnose(np.transpose(draws)).T
+        rows[name] = {
+            "smallest ESS": ess.min(),
+            "a second": ess.min() / seconds,
+            "R-hat": r_hat.max(),
+        }
+    measure.show(f"steps: {seconds:g} s of each", pd.DataFrame(rows).T)
+
+
+def main(args: argparse.Namespace, scratch: Path) -> None:
+    print(measure.machine())
+    size, options = (0.1, ["--draws", 20, "--warmup", 5]) if args.quick else (1.0, [])
+    server_log = args.server or simulate(SERVER, 90, args.seed, scratch)
+    if "server" in args.parts:
+        time_fit("server", SERVER, server_log, scratch, *options)
+    for name, text, horizon in (("sharing", SHARING, 1500), ("doctor", busy_doctor(), 2000)):
+        if name in args.parts:
+            (model := scratch / f"{name}.toml").write_text(text)
+            time_fit(
+                name, model, simulate(model, size * horizon, args.seed, scratch), scratch, *options
+            )
+    if "steps" in args.parts:
+        with jax.enable_x64(True):
+            time_steps(server_log, 30 * size)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--server", type=Path, metavar="LOG", help="the real server's log")
+    parser.add_argument("--seed", type=int, default=1, help="of the simulated logs")
+    parser.add_argument("--quick", action="store_true", help="short runs, to see that it works")
+    with tempfile.TemporaryDirectory() as folder:
+        main(parser.parse_args(), Path(folder))

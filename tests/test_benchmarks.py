@@ -44,3 +44,9 @@ def test_scaling(tmp_path):
     assert len(pd.read_csv(tmp_path / "load.csv")) == 2
     assert len(pd.read_csv(tmp_path / "shifts.csv")) == 1
     assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_crowded():
+    printed = benchmark("crowded.py")
+    for start in ("server: ", "sharing: ", "doctor: ", "clamped sweeps ", "moves on tasks "):
+        assert re.search(rf"(?m)^{start} *\d", printed)

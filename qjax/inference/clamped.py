@@ -18,6 +18,15 @@ from qjax.lattice.replay import RECORD
 from qjax.lattice.world import Setting
 
 MOST_CAPACITY = 64
+GAPS_AT_ONCE = 2048  # of a sweep, so that its memory does not grow with the log
+
+
+class _Front:
+    """How far a chain's sweep has come: the new path so far, the state there, and the old rest."""
+
+    def __init__(self, chain: Chain, width: int) -> None:
+        self.chain, self.ahead, self.state = chain, chain["records"], np.zeros(width, np.int64)
+        self.behind: list[np.ndarray] = []
 
 
 class ClampedSweep:
@@ -59,7 +68,15 @@ class ClampedSweep:
         chain["windows"] = np.zeros(3, np.int64)  # tried, moved, overflowed
 
     def update(self, chains: Sequence[Chain], adapt: bool) -> None:
-        trellises = [self._index(chain, slot) for slot, chain in enumerate(chains)]
+        fronts = [_Front(chain, self.setting.width) for chain in chains]
+        while going := [front for front in fronts if len(front.ahead)]:
+            self._advance(going, adapt)
+        for front in fronts:
+            front.chain["records"] = np.concatenate(front.behind, dtype=RECORD)
+
+    def _advance(self, fronts: list[_Front], adapt: bool) -> None:
+        chains = [front.chain for front in fronts]
+        trellises = [self._index(front, slot) for slot, front in enumerate(fronts)]
         most = np.max([trellis.used for trellis in trellises], axis=0)
         self.states = max(self.states, power_of_two(most[reindex.LARGEST]))
         degree = -(-max(int(most[reindex.DEGREE]), 1) // 4) * 4
@@ -81,25 +98,29 @@ class ClampedSweep:
             tables = Tables(source, weight, None)  # type: ignore[arg-type]
             choices = sample_frames(tables, (self.lanes.lay(frames),), ((self.states, degree),))
         self.lanes.collect(choices[0])
-        for chain, trellis, (nodes, *_) in zip(chains, trellises, frames, strict=True):
-            self._finish(chain, trellis, nodes, adapt)
+        for front, trellis, (nodes, *_) in zip(fronts, trellises, frames, strict=True):
+            self._finish(front, trellis, nodes, adapt)
 
     def shrink(self) -> None:
         self.states, self.rows = min(power_of_two(self.capacity), 32), 4096
         self.lanes.shrink()
 
-    def _index(self, chain: Chain, slot: int) -> reindex.Trellis:
+    def _index(self, front: _Front, slot: int) -> reindex.Trellis:
+        chain = front.chain
         world, theta, rng = self.setting.world, chain["theta"], chain["rng"]
         if slot == len(self.trellises):
             arrays = [np.empty(1024, t) for t in (KNOT, reindex.LAYER, reindex.ARC, WINDOW)]
-            self.trellises.append(reindex.Trellis._make([*arrays, np.zeros(6, np.int64)]))
+            self.trellises.append(reindex.Trellis._make([*arrays, np.zeros(7, np.int64)]))
         free, seed = self.free._replace(levels=chain["levels"]), rng[0]
         rates = self.setting.terms(theta), np.append(theta, 0.0)[world.place_rate]
         while True:
             trellis = self.trellises[slot]
             tools = self.pruner, free, self.bench, trellis
-            full = reindex.index_sweep(world, *tools, *rates, rng, chain["records"])
+            self.bench.old[:] = front.state
+            full = reindex.index_sweep(world, *tools, *rates, rng, front.ahead, GAPS_AT_ONCE)
             if full < 0:
+                front.state[:] = self.bench.old
+                front.ahead = front.ahead[trellis.used[reindex.RECORDS] :]
                 return trellis
             larger = np.empty(
                 more_room(len(trellis[full]), len(world.gap_length)), trellis[full].dtype
@@ -107,11 +128,11 @@ class ClampedSweep:
             self.trellises[slot], rng[0] = trellis._replace(**{trellis._fields[full]: larger}), seed
 
     def _finish(
-        self, chain: Chain, trellis: reindex.Trellis, nodes: np.ndarray, adapt: bool
+        self, front: _Front, trellis: reindex.Trellis, nodes: np.ndarray, adapt: bool
     ) -> None:
-        windows = trellis.windows[: trellis.used[reindex.WINDOWS]]
+        chain, windows = front.chain, trellis.windows[: trellis.used[reindex.WINDOWS]]
         path, outcomes = np.zeros(trellis.used[reindex.KNOTS], RECORD), np.empty((len(windows), 2))
-        chain["records"] = path[: reindex.splice(trellis, nodes, path, outcomes)]
+        front.behind.append(path[: reindex.splice(trellis, nodes, path, outcomes)].copy())
         moved, mean_states = outcomes.T
         if not adapt:
             chain["windows"] += len(moved), (moved > 0).sum(), (moved < 0).sum()

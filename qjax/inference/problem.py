@@ -22,6 +22,7 @@ _CROWDED_SHARE = 0.2  # of the tasks; beyond it, proposals made from the light p
 # than to sum. Many unknowns need many more evaluations, and so lower the bar.
 _COSTLY_FOR_A_TASK, _COSTLY, _COSTLY_WITH_MANY, _MANY = 15, 400_000, 15_000, 12
 _CHEAP_BUDGET = 64
+_WORTH_PROBING, _PROBES = 4000, 16  # tasks
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ def prepare(network: Network, log: Log, settings: Settings) -> Problem:
         raise InputError(f"{log.source}: there is no task to fit. Check that it is the right file.")
     budget = settings.max_states or MAX_STATES
     prior, arrivals = prior_for(network, log), arrival_statistics(network, log)
+    if not settings.max_states and _looks_crowded(network, log, settings.method == "auto"):
+        budget = _CHEAP_BUDGET
     lattice = build_lattice(make_setting(network, log), budget)
     faulty = _faulty_periods(lattice) if settings.set_aside else []
     warnings = []
@@ -96,13 +99,33 @@ def prepare(network: Network, log: Log, settings: Settings) -> Problem:
     require_explained(lattice)
     problem = Problem(network, log, prior, arrivals, lattice, budget, tuple(warnings))
     free_to_sample = settings.method == "auto" or len(lattice.crowded)
-    if free_to_sample and not settings.max_states and problem.mostly_light and _is_costly(problem):
+    if free_to_sample and not settings.max_states and _is_costly(problem):
         lattice = build_lattice(lattice.setting, _CHEAP_BUDGET)
         return replace(problem, lattice=lattice, max_states=_CHEAP_BUDGET)
     return problem
 
 
+def _looks_crowded(network: Network, log: Log, or_costly: bool) -> bool:
+    """Whether the periods of a few tasks, spread over a large log, say to build no large lattice.
+
+    This only chooses between exact samplers, so a wrong guess costs time and nothing else.
+    """
+    if len(log.tasks) < _WORTH_PROBING:
+        return False
+    tasks = (np.arange(_PROBES) + 0.5) * len(log.tasks) / _PROBES
+    found = np.searchsorted(busy_periods(log).first_task, tasks, side="right") - 1
+    periods, weights = np.unique(found, return_counts=True)
+    probe = build_lattice(make_setting(network, log, periods), MAX_STATES)
+    states = np.bincount(probe.gap_period, probe.gaps["states"], len(periods))
+    for_a_task = np.average(states / probe.setting.timeline.period_tasks, weights=weights)
+    costly = for_a_task > 2 * max(_COSTLY / len(log.tasks), _COSTLY_FOR_A_TASK)
+    crowded = np.average(np.isin(periods, probe.crowded), weights=weights)
+    return bool(crowded > _CROWDED_SHARE or (costly and (or_costly or crowded > 0)))
+
+
 def _is_costly(problem: Problem) -> bool:
+    if problem.lattice.largest <= _CHEAP_BUDGET or not problem.mostly_light:
+        return False
     most = _COSTLY_WITH_MANY if problem.dimension > _MANY else _COSTLY
     return len(problem.lattice.state_load) > max(most, _COSTLY_FOR_A_TASK * len(problem.log.tasks))
 

@@ -40,12 +40,12 @@ ARC = np.dtype(
     [(name, "i4") for name in ("source", "target", "step", "term", "option")] + [("weight", "f8")],
     align=True,
 )
-KNOTS, LAYERS, ARCS, WINDOWS, LARGEST, DEGREE = range(6)  # the entries of `Trellis.used`
+KNOTS, LAYERS, ARCS, WINDOWS, LARGEST, DEGREE, RECORDS = range(7)  # the entries of `Trellis.used`
 _OVERFLOW, _DONE = -2, -1
 
 
 class Trellis(NamedTuple):
-    """One chain's sweep. A window that overflowed has no layers."""
+    """A part of one chain's sweep. A window that overflowed has no layers."""
 
     knots: np.ndarray
     layers: np.ndarray
@@ -76,12 +76,14 @@ def index_sweep(
     place_rates: np.ndarray,
     rng: np.ndarray,
     path: np.ndarray,
+    gaps: int,
 ) -> int:
-    """Clamp and index every window of a path. Returns which array is too small, or -1."""
+    """Clamp and index windows from the start of `path`, whose state is `bench.old`, until they
+    cover this many gaps. Returns which array is too small, or -1."""
     used, record = trellis.used, wide(0)
     for i in range(len(used)):
         used[i] = 0
-    while record < len(path):
+    while record < len(path) and path[record]["gap"] < path[0]["gap"] + gaps:
         if used[WINDOWS] == len(trellis.windows):
             return WINDOWS
         gap, window = wide(path[record]["gap"]), trellis.windows[used[WINDOWS]]
@@ -111,7 +113,7 @@ def index_sweep(
         if outcome == _OVERFLOW:
             used[LAYERS], used[ARCS] = window["first_layer"], arcs
         window["end_layer"] = used[LAYERS]
-        used[WINDOWS] += 1
+        used[WINDOWS], used[RECORDS] = used[WINDOWS] + 1, record
     return -1
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import qjax
 from qjax.chance import stream
-from qjax.inference import crowded, gibbs
+from qjax.inference import clamped, crowded, gibbs
 from qjax.inference.clamped import ClampedSweep
 from qjax.inference.problem import prepare, starting_path
 from qjax.inference.settings import Settings
@@ -70,6 +70,15 @@ def test_the_clamps_keep_the_posterior_of_a_tied_and_cut_log(name):
     Clamped(model, log, tick=0.2).assert_still(400)
 
 
+def test_a_long_sweep_is_made_in_parts(monkeypatch):
+    monkeypatch.setattr(clamped, "GAPS_AT_ONCE", 10)
+    model = NETWORKS["tandem_ordered"] | {"window_end": 60}
+    values = model["values"] | {"arrival_rate": 1.5}
+    case = Clamped(model, log_of(model, values, realizations=1, seed=2))
+    assert np.diff(case.setting.timeline.period_gaps).max() > 70  # more than a window
+    case.assert_still(200)
+
+
 def test_clamps_that_forget_a_server_are_caught():
     case = Clamped(NETWORKS["ps_2"], busy_log("ps_2"))
     world = case.setting.world
@@ -102,6 +111,18 @@ def test_each_chain_starts_from_a_path_of_its_own():
     problem = problem_of(PS_TANDEM, log_of(PS_TANDEM, realizations=1, horizon=60), max_states=8)
     gaps = {starting_path(problem.crowded, stream(seed))["gap"].tobytes() for seed in range(4)}
     assert len(gaps) == 4
+
+
+@pytest.mark.parametrize(
+    ("load", "method", "budget"), [(0.25, "auto", 5000), (0.7, "auto", 64), (1.0, "exact", 64)]
+)
+def test_a_large_log_is_probed_before_its_lattice_is_built(load, method, budget, monkeypatch):
+    monkeypatch.setattr("qjax.inference.problem._WORTH_PROBING", 100)
+    monkeypatch.setattr("qjax.inference.problem._COSTLY", 1000)
+    monkeypatch.setattr("qjax.inference.problem.MAX_STATES", 5000 if load < 1 else 200)
+    values = PS_TANDEM["values"] | {"arrival_rate": load}
+    log = log_of(PS_TANDEM, values, realizations=1, horizon=200 / load, seed=1)
+    assert problem_of(PS_TANDEM, log, method=method).max_states == budget
 
 
 def mixed_log():

@@ -1,5 +1,7 @@
 """The two ways of predicting check each other: each formula against the simulation."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -124,21 +126,19 @@ def test_a_certain_posterior_gets_no_spread_from_noise():
     assert all(np.ptp(m.values) == 0 < m.error.min() for m in simulated)
 
 
-def standardised_errors(seeds, effort):
+def standardised_errors(seed, effort):
     """Of the simulated mean wait and 95th percentile of a busy M/M/1 queue."""
     network, scenario = scenario_of(ciw_model([Node({"all": 1.0})], {"all": 0.9}, horizon=1))
-    errors = []
-    for seed in range(seeds):
-        runs = LongRun(network, scenario, effort, seed)
-        for percentile, truth in (False, 9.0), (True, 10 * np.log(18)):
-            found = runs.estimate(Group(0, 0), np.array([9.0]), waiting=True, percentile=percentile)
-            errors.append(((found.values - truth) / found.error).item())
-    return np.reshape(errors, (seeds, 2))
+    runs, errors = LongRun(network, scenario, effort, seed), []
+    for percentile, truth in (False, 9.0), (True, 10 * np.log(18)):
+        found = runs.estimate(Group(0, 0), np.array([9.0]), waiting=True, percentile=percentile)
+        errors.append(((found.values - truth) / found.error).item())
+    return errors
 
 
 @pytest.mark.slow
 def test_near_saturation_there_is_no_bias_and_the_stated_error_is_right():
-    errors = standardised_errors(20, 1)
+    errors = np.array([standardised_errors(seed, 1) for seed in range(20)])
     assert np.abs(errors.mean(axis=0)).max() < 4 / 20**0.5
     assert np.abs(errors.std(axis=0, ddof=1) - 1).max() < 4 / 40**0.5
 
@@ -152,7 +152,11 @@ def test_runs_that_do_not_warm_up_are_caught(monkeypatch):
         return plan._replace(margin=0 * plan.margin, horizon=plan.horizon / 100)
 
     monkeypatch.setattr(long_run, "_plan", hasty)
-    assert standardised_errors(20, 0.02).mean(axis=0)[0] < -4 / 20**0.5
+    errors = []
+    for seed in range(20):
+        with suppress(long_run.Unreachable):  # Its own guard refuses some; the rest are biased.
+            errors.append(standardised_errors(seed, 0.02)[0])
+    assert np.sum(errors) < -4 * len(errors) ** 0.5
 
 
 @settings(max_examples=30)

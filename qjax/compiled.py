@@ -27,7 +27,7 @@ _SHARED = (
     "lattice/clamps",
     "inference/conjugate",
     *(f"stays/{name}" for name in ("accounts", "desk", "layout", "legs", "lines", "orders")),
-    *(f"stays/{name}" for name in ("regrow", "reroute", "retime", "slides")),
+    *(f"stays/{name}" for name in ("cycles", "regrow", "reroute", "retime", "slides")),
 )
 _FILES = (file for name in _SHARED for file in Path(__file__).parent.glob(f"{name}.py"))
 _SOURCES = b"".join(file.read_bytes() for file in _FILES)

@@ -22,7 +22,8 @@ from qjax.stays.mover import Mover
 
 _TASKS_IN_AN_UPDATE, _FEWEST_SWEEPS, _MOST_SWEEPS = 12_000, 2, 25
 _CLAMPS_EVERY, _CLAMPS_EVERY_IF_CUT = 400, 50  # sweeps
-_SETTLING = 25  # updates at the starting values, so that a path starts where they would put it
+# A path first settles where the starting values would put it, for so many updates or so much effort.
+_SETTLING, _SETTLING_EFFORT = 25, 5e6
 _STUCK = 0.02
 
 
@@ -33,7 +34,7 @@ class CrowdedPaths:
         self.setting, self.mover = setting, Mover(setting)
         self.clamps = ClampedSweep(setting, max_states, clamp, device)
         world, network = setting.world, setting.network
-        sweeps = _TASKS_IN_AN_UPDATE // len(world.newcomers)
+        sweeps = int(_TASKS_IN_AN_UPDATE / self.mover.effort)
         self.sweeps = min(max(sweeps, _FEWEST_SWEEPS), _MOST_SWEEPS)
         cut = (world.step_kind == PLACEMENT).any()
         self.clamps_every = (_CLAMPS_EVERY_IF_CUT if cut else _CLAMPS_EVERY) // self.sweeps
@@ -41,7 +42,8 @@ class CrowdedPaths:
 
     def start(self, chain: Chain) -> None:
         chain["records"] = starting_path(self.setting, chain["rng"])
-        self.mover.move(chain, _SETTLING * self.sweeps, self.held, self._nothing())
+        sweeps = min(_SETTLING * self.sweeps, 2 + int(_SETTLING_EFFORT / self.mover.effort))
+        self.mover.move(chain, sweeps, self.held, self._nothing())
         chain["updates"] = np.zeros(2, np.int64)  # in all, and after the warm-up
         chain["changes"] = np.zeros(len(self.setting.timeline.periods), np.int64)
         chain["moves"] = np.zeros((len(MOVES), 2), np.int64)

@@ -38,7 +38,7 @@ class Gibbs:
         self.problem, self.settings, self.course = problem, settings, course
         self.frames = frames and problem.mostly_light
         self.conditionals = make_conditionals(problem.network, problem.prior)
-        self.iterations, self.leaps = 0, None
+        self.iterations, self.skipped, self.leaps = 0, 0, None
         rng = np.random.default_rng([settings.seed, 0])
         starts = starting_values(problem.network, problem.log, problem.prior, settings.chains, rng)
         if not frames and problem.mostly_light:
@@ -59,6 +59,8 @@ class Gibbs:
 
     def outcome(self, dropped: float) -> Outcome:
         found, chains, problem = Outcome({"sampler": "gibbs"}), self.chains.all, self.problem
+        if self.skipped:
+            found.notes.append(f"The time limit cut {self.skipped:,} iterations of the warm-up.")
         if underflows := sum(int(chain["underflows"][0]) for chain in chains if self.frames):
             found.diagnostics["underflows"] = underflows
             found.warnings.append(
@@ -123,6 +125,7 @@ class Gibbs:
         while done < iterations and (not done or self.course.has_time(share_of_time)):
             self.course.advance(made := self._block(iterations - done, 1, adapt=True).shape[1])
             done += made
+        self.skipped += iterations - done
 
     def _block(self, draws: int, stride: int, adapt: bool) -> np.ndarray:
         draws = int(np.clip(self.chains.affordable(stride), 1, min(draws, _MOST_IN_A_BLOCK)))

@@ -87,7 +87,8 @@ def keep_path(chain: Chain, iteration: int, chains: int) -> None:
     records = np.concatenate(
         [chain.get("kept", chain["records"][:0]), chain["records"]], dtype=RECORD
     )
-    room = np.clip(_MOST_RECORDS // index[0, 1], _FEWEST_PATHS, _MOST_PATHS) // chains
+    fewest = min(_FEWEST_PATHS, 5 * _MOST_RECORDS // index[0, 1])
+    room = np.clip(_MOST_RECORDS // index[0, 1], fewest, _MOST_PATHS) // chains
     if len(index) > max(room, 1) and len(index) % 2 == 0:
         stays = np.arange(len(index)) % 2 == 1
         index, records = index[stays], records[np.repeat(stays, index[:, 1].astype(int))]

@@ -2,8 +2,9 @@
 
 The search is depth first. It takes the log's next step whenever it can, and otherwise serves the
 task with the earliest deadline, where a task in service inherits the deadlines of those waiting
-for it. Each chain also makes early moves of its own at random, so that chains start far apart.
-When the search stalls, it backs up by a random distance and tries other choices.
+for it. Among routes it prefers a line in which the task stands in the order of the deadlines. Each
+chain also makes early moves of its own at random, so that chains start far apart. When the search
+stalls, it backs up by a random distance and tries another temper.
 """
 
 from typing import NamedTuple
@@ -27,11 +28,13 @@ from qjax.lattice.moves import (
 )
 from qjax.lattice.pruning import Pruner, is_viable, make_pruner
 from qjax.lattice.replay import RECORD
+from qjax.lattice.timeline import PLACEMENT
 from qjax.lattice.world import NO_MOVE, Setting, World
 
 _FULL, _EXHAUSTED, _STALLED = -1, -2, -3
 _PATIENCE = 400  # expansions without progress before backing up
 _ATTEMPTS = 240
+EAGERNESS, NOISE = range(2)
 
 
 class DeadEnd(Exception):
@@ -50,7 +53,9 @@ class _Stack(NamedTuple):
     salts: np.ndarray  # what shuffles its moves
     seen: np.ndarray  # hashes of the states met; forgetting one only costs time
     moves: np.ndarray
-    eagerness: np.ndarray  # [station]
+    urgency: np.ndarray  # [step] its gap, and a fraction that grows with those of the steps after
+    liking: np.ndarray  # [station] for moving tasks early, and for placing them at the start
+    temper: np.ndarray  # how much of EAGERNESS and of NOISE this attempt has
     deepest: np.ndarray
 
 
@@ -58,7 +63,7 @@ def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
     """A path through all of a setting's busy periods, as records. Raises `DeadEnd`."""
     world, period_gaps = setting.world, setting.timeline.period_gaps.tolist()
     chance = np.random.default_rng(rng[0])
-    eagerness, pruner = np.square(chance.random(world.lines.shape[1])), make_pruner()
+    liking, urgency, pruner = chance.random(world.lines.shape[1]), _urgency(world), make_pruner()
     room, period, parts = 1024, 0, [np.empty(0, RECORD)]
     while period < len(period_gaps) - 1:
         stack = _Stack(
@@ -68,7 +73,9 @@ def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
             np.empty(room, np.int64),
             np.zeros(1 << 18, np.int64),
             np.empty(setting.most_moves, MOVE),
-            eagerness,
+            urgency,
+            liking,
+            np.zeros(2),
             np.zeros(1, np.int64),
         )
         while period < len(period_gaps) - 1:
@@ -88,6 +95,15 @@ def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
     return path
 
 
+def _urgency(world: World) -> np.ndarray:
+    gaps = np.minimum(world.step_gap, len(world.gap_length) + 100).astype(float)
+    urgency, goes_on = gaps, np.diff(world.step_task, append=-1) == 0
+    for _ in range(3):
+        later = np.where(goes_on, np.roll(urgency, -1) - gaps, 0.0)
+        urgency = gaps + later / (later + 100)
+    return urgency
+
+
 @compiled
 def _search(
     world: World, pruner: Pruner, stack: _Stack, rng: np.ndarray, first: int, end: int
@@ -97,27 +113,33 @@ def _search(
     stack.states[0, 0], stack.records[0]["gap"] = 0, first - 1
     stack.deepest[0], pruner.blame[0] = first - 1, -1
     epoch = stack.salts[0] = int(uniform(rng) * 2.0**52)
-    stack.tried[0] = -2.0
-    while stack.records[level]["gap"] < end - 1:
-        if level + 1 == len(stack.states):
+    stack.tried[0], stack.temper[EAGERNESS], stack.temper[NOISE] = -2.0, 1.0, 1e-8
+    thorough, crowd = True, 0  # whether no move has been passed over since level 0
+    while level < 0 or stack.records[level]["gap"] < end - 1:
+        if level + 2 == len(stack.states):
             return _FULL
+        if level < 0 and thorough:
+            return _EXHAUSTED
         stalled += 1
-        if stalled > _PATIENCE * (1 + attempts // 8) + 20 * stack.states[level, 0]:
-            stalled, attempts = 0, attempts + 1
+        if level < 0 or stalled > _PATIENCE * (1 + attempts // 8) + 20 * crowd:
+            stalled, attempts, level = 0, attempts + 1, max(level, 0)
             if attempts > _ATTEMPTS:
                 return _STALLED
-            back = 2.0 ** (uniform(rng) * min(2 + attempts / 3, 11))
-            while level > 0 and stack.records[level - 1]["gap"] >= stack.deepest[0] - back:
+            back = (4 * crowd + 4) * 2.0 ** (min(attempts / 4, 5) - 6 * uniform(rng))
+            while level > 0 and (
+                stack.records[level - 1]["gap"] >= stack.deepest[0] - back
+                or world.gap_length[stack.records[level]["gap"]] == 0  # among the placements
+            ):
                 level -= 1
             epoch = stack.salts[level] = int(uniform(rng) * 2.0**52)
-            stack.tried[level] = -2.0
-            for station in range(len(stack.eagerness)):
-                stack.eagerness[station] = uniform(rng) ** 2
+            stack.tried[level], thorough = -2.0, level == 0
+            stack.temper[EAGERNESS] = uniform(rng) < 0.3
+            stack.temper[NOISE] = (1e-8, 1e-8, 1e-5, 0.2)[int(4 * uniform(rng))]
+            for station in range(len(stack.liking)):
+                stack.liking[station] = uniform(rng)
         position = _next_move(world, stack, level, level > 0)
         if position < 0:
             level -= 1
-            if level < 0:
-                return _EXHAUSTED
             continue
         gap, state = stack.records[level + 1]["gap"], stack.states[level + 1]
         key = wide(scramble(np.uint64(hash_state(state) ^ epoch) + np.uint64(gap)))
@@ -129,6 +151,7 @@ def _search(
             stack.tried[level], stack.salts[level] = -2.0, int(uniform(rng) * 2.0**52)
             if gap > stack.deepest[0]:
                 stack.deepest[0], stalled, attempts = gap, 0, attempts * 7 // 8
+                crowd = state[0]
             elif gap > stack.records[level - 1]["gap"]:
                 stalled = max(stalled - 2, 0)
     return level
@@ -147,9 +170,16 @@ def _next_move(world: World, stack: _Stack, level: int, started: bool) -> int:
         passing = opening and world.gap_step[gap + 1] < 0
         count = 1 if passing else list_moves(world, gap + opening, state, opening == 1, moves)
         for m in range(count):
-            priority = _noise(salt, 2 * m + opening)
-            if not opening:
-                priority = _priority(world, stack, gap, here, moves[m], salt, priority)
+            priority = _noise(salt, 2 * m + opening) * stack.temper[NOISE]
+            if not passing:
+                move, trial, at = moves[m], stack.states[level + 2], gap + opening
+                copy_state(state, trial)
+                to = apply_move(world, at, trial, move["position"], move["term"], move["option"])
+                priority += 1e-5 * _misfit(world, stack, at, trial, to)
+                if not opening:
+                    priority += _priority(world, stack, gap, here, move, salt)
+                elif world.step_kind[step_of(state[move["position"]])] == PLACEMENT:
+                    priority += 0.5 * (1 - stack.liking[station_of(trial[to])])
             if stack.tried[level] < priority < best:
                 best, record["gap"] = priority, gap + opening
                 position = 0 if passing else moves[m]["position"]
@@ -174,14 +204,14 @@ def _noise(salt: int, index: int) -> float:
 
 @inlined
 def _priority(
-    world: World, stack: _Stack, gap: int, state: np.ndarray, move: np.void, salt: int, noise: float
+    world: World, stack: _Stack, gap: int, state: np.ndarray, move: np.void, salt: int
 ) -> float:
     """Below 0 for a move made early by chance; above 1, by deadline, for any other."""
     slot = state[move["position"]]
     step, station = step_of(slot), station_of(slot)
     lucky = station_of(state[1 + int(_noise(salt, -1) * state[0])]) == station
-    if lucky and _noise(salt, -2) < 0.7 * stack.eagerness[station]:
-        return -noise
+    if lucky and _noise(salt, -2) < 0.7 * stack.temper[EAGERNESS] * stack.liking[station] ** 2:
+        return -1.0
     first, end = line_of(state, station)
     deadline = world.step_gap[step]
     for waiter in range(first + serving(world, gap, station, end - first)[0], end):
@@ -190,5 +220,30 @@ def _priority(
     nearer = (
         move["term"] & 1 or world.distance[future, target] < world.distance[future, place_of(slot)]
     )
-    own = min(world.step_gap[step] - deadline, 1000)
-    return 1 + min(deadline - gap, 10**6) + 0.4 * (not nearer) + 0.3 * own / (own + 1) + 0.2 * noise
+    own = stack.urgency[step] - deadline
+    return 1 + min(deadline - gap, 10**4) + 0.4 * (not nearer) + 0.3 * _squash(own, 10)
+
+
+@inlined
+def _squash(value: float, scale: float) -> float:
+    return max(value, 0.0) / (max(value, 0.0) + scale)
+
+
+@inlined
+def _misfit(world: World, stack: _Stack, gap: int, state: np.ndarray, position: int) -> float:
+    """From 0 to 1, how badly the task at a position suits its line.
+
+    It should stand in the order of urgency. Given that, it should follow close behind another,
+    which leaves the other lines free for tasks that must overtake.
+    """
+    if position == 0:
+        return 0.0
+    station, mine = station_of(state[position]), stack.urgency[step_of(state[position])]
+    first, end = line_of(state, station)
+    waiting, inversions, slack = first + serving(world, gap, station, end - first)[0], 0, 1e4
+    for other in range(first, end):
+        ahead_by = mine - stack.urgency[step_of(state[other])]
+        if other != position and max(other, position) >= waiting:
+            inversions += ahead_by < 0 if other < position else ahead_by > 0
+            slack = min(slack, ahead_by) if ahead_by >= 0 else slack
+    return _squash(inversions + 0.9 * _squash(slack, 50), 2)

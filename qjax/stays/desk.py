@@ -8,8 +8,8 @@ from qjax.compiled import helper
 from qjax.lattice.world import Setting
 from qjax.stays.regrow import LONGEST, RUN
 
-MOVES = ("slides", "retimings", "swaps", "reroutings", "jumps")
-SLIDES, RETIMINGS, SWAPS, REROUTINGS, JUMPS = range(len(MOVES))
+MOVES = ("slides", "retimings", "swaps", "reroutings", "jumps", "cycles")
+SLIDES, RETIMINGS, SWAPS, REROUTINGS, JUMPS, CYCLES = range(len(MOVES))
 LARGEST_GROUP = 6  # of tasks that move at once
 
 # A parameter. `shape`, `rate`, `low` and `high` are a service rate's Gamma given all but these

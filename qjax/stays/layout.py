@@ -66,7 +66,9 @@ def lay_out(setting: Setting, lines: np.ndarray, path: np.ndarray, spare: int) -
     world, tasks = setting.world, len(setting.world.newcomers)
     room = 2 * len(lines) + int(np.count_nonzero(path["term"])) + 2 * tasks + spare
     queues = np.zeros((2, setting.width + 2), np.int64)
-    yard = Yard(np.zeros(2 * room, MARK), np.zeros(room, STAY), lines.copy(), queues)
+    yard = Yard(
+        np.zeros(2 * room, MARK), np.zeros(room, STAY), lines.copy(), queues, np.zeros(1, np.int64)
+    )
     roll = Roll(
         np.zeros(tasks, np.int64),
         np.zeros(len(world.step_kind), np.int64),

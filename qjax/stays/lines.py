@@ -34,8 +34,6 @@ LINE = _record("", "kind seats capacity protected newest_first cursor")
 # SERVERS is a QUEUE that is known to be FCFS.
 OUTSIDE, SINGLE, SHARED, QUEUE, SERVERS = range(5)
 FAR = 1e300
-# What a task loses by leaving while it is not served. It is finite so that it can be undone.
-FORBIDDEN = 1e7
 
 
 class Yard(NamedTuple):
@@ -45,6 +43,7 @@ class Yard(NamedTuple):
     stays: np.ndarray
     lines: np.ndarray
     queues: np.ndarray  # [2, width] scratch: a count, then stays in the order of the line
+    faults: np.ndarray  # [1] how many tasks leave while they are not served; 0 between moves
 
 
 @inlined
@@ -106,7 +105,8 @@ def toggle(yard: Yard, stay: int, sign: int) -> float:
         for end in range(linked):
             link(marks, line, 2 * stay + end)
     if kind == SINGLE:
-        weight = _weigh_single(marks, yard.stays, stay)
+        weight, in_order = _weigh_single(marks, yard.stays, stay)
+        yard.faults[0] += sign * (not in_order)
     elif kind == SHARED:
         weight = _weigh_shared(marks, yard.stays, line["capacity"], stay, sign)
     else:
@@ -118,7 +118,7 @@ def toggle(yard: Yard, stay: int, sign: int) -> float:
 
 
 @inlined
-def _weigh_single(marks: np.ndarray, stays: np.ndarray, stay: int) -> float:
+def _weigh_single(marks: np.ndarray, stays: np.ndarray, stay: int) -> tuple[float, bool]:
     own, end = marks[2 * stay], marks[2 * stay + 1]["time"]
     freed, behind = marks[own["earlier"] + 1]["time"], own["later"]
     came = marks[behind]["time"]
@@ -127,7 +127,7 @@ def _weigh_single(marks: np.ndarray, stays: np.ndarray, stay: int) -> float:
     in_order = freed < end < marks[behind + 1]["time"]
     if stays[stay]["cut"]:
         in_order = stays[behind >> 1]["cut"] != 0
-    return float(weight if in_order else weight - FORBIDDEN)
+    return weight, in_order
 
 
 @inlined
@@ -168,8 +168,10 @@ def _weigh_queue(yard: Yard, line: np.void, stay: int, sign: int) -> float:
         later = wide(marks[at]["later"])
         span = marks[later]["time"] - marks[at]["time"]
         for side in range(1 if at >> 1 == stay else 2):
-            gain = pass_mark(marks, stays, line, queues[side], at, (side == 0) == (sign > 0))
+            real = (side == 0) == (sign > 0)
+            gain, fault = pass_mark(marks, stays, line, queues[side], at, real)
             weight += -gain if side else gain
+            yard.faults[0] += fault if real else -fault
         same = not inside
         for i in range(1, queues[0, 0] + 1 if same else 0):
             same = same and queues[0, i] == queues[1, i]
@@ -225,8 +227,8 @@ def _join(stays: np.ndarray, line: np.void, queue: np.ndarray, stay: int) -> int
 @inlined
 def pass_mark(
     marks: np.ndarray, stays: np.ndarray, line: np.void, queue: np.ndarray, mark: int, real: bool
-) -> float:
-    """Let a stay begin or end. Returns the log of its share as it ends.
+) -> tuple[float, int]:
+    """Let a stay begin or end. Returns the log of its share as it ends, and 1 if it has none.
 
     Only the `real` queue notes who is seated when.
     """
@@ -234,7 +236,7 @@ def pass_mark(
     if not mark & 1:
         if _join(stays, line, queue, stay) <= protected and real:
             stays[stay]["seated"] = now
-        return 0.0
+        return 0.0, 0
     at, served = 1, min(queue[0], line["seats"])
     while queue[at] != stay:
         at += 1
@@ -246,5 +248,5 @@ def pass_mark(
     elif real and queue[0] >= protected:
         stays[queue[protected]]["seated"] = now
     if stays[stay]["cut"] or at <= served <= line["capacity"]:
-        return 0.0
-    return math.log(line["capacity"] / served) if at <= served else -FORBIDDEN
+        return 0.0, 0
+    return (math.log(line["capacity"] / served), 0) if at <= served else (0.0, 1)

@@ -4,10 +4,11 @@ import numpy as np
 
 from qjax.inference.conjugate import Conditionals
 from qjax.lattice.timeline import END
-from qjax.lattice.world import Setting
+from qjax.lattice.world import Setting, World
 from qjax.logs.log import DEPARTURE
 from qjax.stays.desk import LARGEST_GROUP, make_desk
 from qjax.stays.layout import lay_out, make_lines, records_of
+from qjax.stays.lines import QUEUE
 from qjax.stays.regrow import LONGEST
 from qjax.stays.sweep import run_sweeps
 
@@ -17,8 +18,16 @@ class Mover:
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.lines, self.desk = setting, make_lines(setting), make_desk(setting)
-        self.ends = _ends_of_legs(setting)
+        self.ends, self.cyclic = _ends_of_legs(setting), _has_cycle(setting.world)
         self.spare = 2 * LONGEST * LARGEST_GROUP + len(setting.world.newcomers) // 4
+
+    @property
+    def effort(self) -> float:
+        """The cost of a sweep, in tasks at quick lines. A general line weighs all who wait."""
+        crowd = self.setting.timeline.gap_crowd[
+            self.setting.world.step_gap[self.setting.world.newcomers]
+        ]
+        return float(np.sum(1 + (self.lines["kind"] == QUEUE).any() * (crowd / 10) ** 2))
 
     def move(
         self, chain: dict[str, np.ndarray], sweeps: int, prior: Conditionals, elsewhere: np.ndarray
@@ -36,7 +45,7 @@ class Mover:
             yard, roll = lay_out(self.setting, self.lines, chain["records"], self.spare)
             rng, theta = chain["rng"].copy(), chain["theta"].copy()
             self.desk.counts[:] = 0
-            work = prior, elsewhere, sweeps, self.ends, rng, theta, statistics
+            work = prior, elsewhere, sweeps, self.ends, self.cyclic, rng, theta, statistics
             if run_sweeps(world, yard, roll, self.desk, *work):
                 break
             self.spare *= 2
@@ -59,3 +68,11 @@ def _ends_of_legs(setting: Setting) -> np.ndarray:
     closing = period_gaps[np.searchsorted(period_gaps, opens, side="right")] - 0.5
     gaps = np.concatenate([opens, np.minimum(world.step_gap[legs + 1], closing)])
     return np.tile(legs, 2)[np.argsort(gaps, kind="stable")]
+
+
+def _has_cycle(world: World) -> bool:
+    """Whether a task can come back to a place by hidden moves."""
+    source, target = world.route_source[world.route_hides], world.route_target[world.route_hides]
+    while len(source) > (kept := np.isin(target, source)).sum():
+        source, target = source[kept], target[kept]
+    return len(source) > 0

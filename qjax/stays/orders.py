@@ -4,7 +4,6 @@ With c servers, the k-th task to come starts once the (k - c)-th to go has gone.
 of the beginnings and that of the ends are kept, each mark affects one other: its `partner`.
 """
 
-
 from qjax.compiled import helper, wide
 from qjax.stays.lines import SERVERS, Yard
 

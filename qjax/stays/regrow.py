@@ -7,7 +7,6 @@ import numpy as np
 from qjax.chance import exponential, uniform
 from qjax.compiled import helper, inlined, wide
 from qjax.stays.lines import (
-    FORBIDDEN,
     OUTSIDE,
     SINGLE,
     Yard,
@@ -56,7 +55,7 @@ def exchange(
             placed += 1
             for i in range(count):
                 log_odds += toggle(yard, run[i]["stay"], wide(1))
-    accepted = log_odds > -FORBIDDEN / 2 and (log_odds > 0 or log_odds > -exponential(rng))
+    accepted = not yard.faults[0] and (log_odds > 0 or log_odds > -exponential(rng))
     if accepted and len(pair):
         accepted = pair[1] in (neighbour(marks, pair[0], 0), neighbour(marks, pair[0], 1))
     if accepted:
@@ -73,6 +72,7 @@ def exchange(
                 run[i + 1]["time"],
             )
             toggle(yard, stay, wide(1))
+    yard.faults[0] = 0
     return False
 
 

@@ -58,22 +58,21 @@ def reroute(
             if same:
                 break
         if not same:
-            _new_leg(world, yard, roll, desk, tasks, step, new, spare)
-            desk.group[tasks] = step
+            make_run(world, yard, roll, desk, tasks, new, spare)
             tasks, spare, log_odds = tasks + 1, spare - new, log_odds + gain
     if not tasks:
         return
-    _count_users(world, yard, desk, tasks, OLD, -1)
+    count_users(world, yard, desk, tasks, OLD, -1)
     index, value, gain = _jump(world, yard, desk, rng, theta, tasks)
     counts = desk.counts[JUMPS if index >= 0 else REROUTINGS]
     accepted = exchange(yard, rng, desk.runs, tasks, log_odds + gain, desk.group[:0])
     counts[0] += 1
     counts[1] += accepted
-    _count_users(world, yard, desk, tasks, NEW if accepted else OLD, 1)
+    count_users(world, yard, desk, tasks, NEW if accepted else OLD, 1)
     if accepted:
         roll.spare[0] = spare
         for task in range(tasks):
-            _adopt(yard.stays, roll, desk, task)
+            adopt(yard.stays, roll, desk, task)
         if index >= 0:
             theta[index] = value
             read_parameters(desk, world.place_rate, theta)
@@ -94,11 +93,12 @@ def _read_leg(stays: np.ndarray, stay: int, run: np.ndarray, route: np.ndarray) 
 
 
 @inlined
-def _new_leg(
-    world: World, yard: Yard, roll: Roll, desk: Desk, task: int, step: int, count: int, spare: int
+def make_run(
+    world: World, yard: Yard, roll: Roll, desk: Desk, task: int, count: int, spare: int
 ) -> None:
-    """Make the stays of a new route, from the spares below `spare`."""
-    run, route, model = desk.runs[task, NEW], desk.routes[task, NEW], yard.stays[roll.legs[step]]
+    """Make the stays of a new route, from the spares below `spare`. It begins as the old did."""
+    run, route = desk.runs[task, NEW], desk.routes[task, NEW]
+    model = yard.stays[desk.runs[task, OLD, 0]["stay"]]
     period = model["line"] // (world.lines.shape[1] - 1)
     run[count]["stay"] = 0
     for i in range(count):
@@ -107,20 +107,22 @@ def _new_leg(
         settle(world, yard, stay, period, place)
         own = yard.stays[stay]
         own["term"], own["rate"] = route[i], desk.place_rates[place]
-        own["step"], own["cut"] = step + (i > 0), route[i + 1] == NO_MOVE
+        own["step"], own["cut"] = model["step"] + (i > 0) * (route[0] & 1), route[i + 1] == NO_MOVE
         own["low"], own["high"] = (0.0, FAR) if i else (model["low"], model["high"])
         own["option"] = 0 if i else model["option"]
 
 
 @inlined
-def _adopt(stays: np.ndarray, roll: Roll, desk: Desk, task: int) -> None:
-    """Put a new leg in its task's chain of stays, and the old one among the spares."""
-    old, new, step = desk.runs[task, OLD], desk.runs[task, NEW], desk.group[task]
+def adopt(stays: np.ndarray, roll: Roll, desk: Desk, task: int) -> None:
+    """Put a new run in its task's chain of stays, and the old one among the spares."""
+    old, new = desk.runs[task, OLD], desk.runs[task, NEW]
     before, after = wide(stays[old[0]["stay"]]["before"]), wide(0)
     for i in range(run_length(old)):
         roll.spare[0] += 1
         roll.spare[roll.spare[0]], after = old[i]["stay"], stays[old[i]["stay"]]["after"]
-    count, roll.legs[step] = run_length(new), new[0]["stay"]
+    count, first = run_length(new), stays[new[0]["stay"]]
+    if first["term"] & 1:
+        roll.legs[first["step"]] = new[0]["stay"]
     stays[after]["term"] = desk.routes[task, NEW, count]
     for i in range(count + 1):
         stay = new[i]["stay"] if i < count else after
@@ -129,7 +131,7 @@ def _adopt(stays: np.ndarray, roll: Roll, desk: Desk, task: int) -> None:
 
 
 @inlined
-def _count_users(world: World, yard: Yard, desk: Desk, tasks: int, side: int, sign: int) -> None:
+def count_users(world: World, yard: Yard, desk: Desk, tasks: int, side: int, sign: int) -> None:
     for task in range(tasks):
         for i in range(run_length(desk.runs[task, side])):
             place = yard.stays[desk.runs[task, side, i]["stay"]]["place"]

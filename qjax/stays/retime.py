@@ -9,29 +9,34 @@ from qjax.stays.lines import OUTSIDE, SERVERS, SHARED, Yard, is_loose
 from qjax.stays.regrow import LONGEST, NEW, OLD, exchange, neighbour
 from qjax.stays.slides import can_slide
 
-_AT_SEVERAL = 0.1  # the share of sweeps that redraw a time at a line of the kind SERVERS
+_FAR_REACH = (LONGEST - 1) // 2
 
 
 @inlined
-def retime(yard: Yard, desk: Desk, step_task: np.ndarray, rng: np.ndarray, door: int) -> None:
+def retime(
+    yard: Yard, desk: Desk, step_task: np.ndarray, rng: np.ndarray, door: int, thorough: bool
+) -> None:
     """Redraw each open time of a task that cannot slide, and try other places in its lines.
 
-    A stay with two open ends can change places alone. Otherwise its neighbour must move too.
+    A stay with two open ends can change places alone. Otherwise its neighbour must move too. A
+    `thorough` sweep also redraws the times that can slide, since slides take small steps and keep
+    the orders at several servers.
     """
     stays, stay = yard.stays, wide(yard.stays[door]["after"])
     while stay:
         before, after = wide(stays[stay]["before"]), wide(stays[stay]["after"])
         opens, closes = is_loose(stays, stay), after > 0 and is_loose(stays, after)
-        ordered = stays[stay]["kind"] not in (OUTSIDE, SHARED)
-        # Slides keep the orders at several servers, so that costlier moves must change them.
-        several = stays[stay]["kind"] == SERVERS or stays[before]["kind"] == SERVERS
-        seldom = several and uniform(rng) > _AT_SEVERAL
-        for move in range(0 if seldom else 3):
+        kind = stays[stay]["kind"]
+        ordered = kind not in (OUTSIDE, SHARED) and (thorough or kind != SERVERS)
+        # A brief stay would pin the time between two long ones, unless both of its ends move.
+        brief = stays[stay]["rate"] > 2 * min(stays[before]["rate"], stays[after]["rate"])
+        for move in range(3):
             tasks = wide(1 + (move == 2))
-            if move == 0 and opens and (several or not can_slide(stays, stay)):
+            if move == 0 and opens and (thorough or not can_slide(stays, stay)):
                 _gather(yard, rng, desk.runs[0], before, wide(0), wide(1))
-            elif move == 1 and ordered and opens and closes:
-                _gather(yard, rng, desk.runs[0], stay, wide(1), wide(1))
+            elif move == 1 and opens and closes and (ordered or brief or thorough):
+                reach = wide(1 if uniform(rng) < 0.7 else _FAR_REACH)
+                _gather(yard, rng, desk.runs[0], stay, reach, reach)
             elif not (move == 2 and ordered and _pair_up(yard, desk, step_task, rng, stay)):
                 continue
             count = desk.counts[SWAPS if move == 2 else RETIMINGS]
@@ -54,7 +59,7 @@ def _pair_up(yard: Yard, desk: Desk, step_task: np.ndarray, rng: np.ndarray, sta
     closes = is_loose(stays, stays[stay]["after"]), is_loose(stays, stays[other]["after"])
     if not ((opens[0] or opens[1]) and (closes[0] or closes[1])):
         return False
-    reach = wide(1 if chance % 0.5 < 0.35 else (LONGEST - 1) // 2)
+    reach = wide(1 if chance % 0.5 < 0.35 else _FAR_REACH)
     for task in range(2):
         desk.group[task] = other if task else stay
         _gather(yard, rng, desk.runs[task], desk.group[task], reach, reach)

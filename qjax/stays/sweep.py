@@ -8,6 +8,7 @@ from qjax.inference.conjugate import Conditionals, draw_parameters
 from qjax.lattice.world import World
 from qjax.logs.log import SERVICE
 from qjax.stays.accounts import add_service, price
+from qjax.stays.cycles import recycle
 from qjax.stays.desk import LARGEST_GROUP, SLIDES, Desk, read_parameters
 from qjax.stays.layout import Roll
 from qjax.stays.lines import Yard
@@ -16,6 +17,7 @@ from qjax.stays.reroute import reroute
 from qjax.stays.retime import retime
 from qjax.stays.slides import slide_all
 
+_THOROUGH = 0.1  # of the sweeps
 _ALONE, _TOGETHER = 0.35, 0.35  # the chances, at each end of a leg, of rerouting it in these ways
 
 
@@ -29,6 +31,7 @@ def run_sweeps(
     elsewhere: np.ndarray,
     sweeps: int,
     ends: np.ndarray,
+    cyclic: bool,
     rng: np.ndarray,
     theta: np.ndarray,
     statistics: np.ndarray,
@@ -36,7 +39,8 @@ def run_sweeps(
     """Move the stays and, between sweeps, the parameters of `prior`. False if spares ran out.
 
     `ends` lists each leg that may be rerouted where it begins and where it ends, in the order of
-    the log. `statistics` gets those of the last path plus those from `elsewhere`.
+    the log, and `cyclic` says whether hidden moves can go round. `statistics` gets those of the
+    last path plus those from `elsewhere`.
     """
     add_service(yard, desk.service)
     for sweep in range(sweeps):
@@ -45,14 +49,17 @@ def run_sweeps(
         read_parameters(desk, world.place_rate, theta)
         price(yard, desk, world.place_rate)
         slide_all(yard, roll.doors, roll.turns, rng, desk.counts[SLIDES])
+        thorough = uniform(rng) < _THOROUGH
         for door in roll.doors:
-            retime(yard, desk, world.step_task, rng, door)
+            retime(yard, desk, world.step_task, rng, door, thorough)
         for end in range(len(ends)):
-            if roll.spare[0] < LONGEST * LARGEST_GROUP:
+            if roll.spare[0] < LONGEST * (LARGEST_GROUP + 1):
                 return False
             legs = _group(world, desk, rng, ends, end)
             if legs:
                 reroute(world, yard, roll, desk, rng, theta, legs)
+            if cyclic:
+                recycle(world, yard, roll, desk, rng, ends[end])
         _tally(world, yard, roll, desk, elsewhere, statistics)
     return True
 

@@ -184,6 +184,36 @@ def test_paths_that_do_not_move_are_reported(monkeypatch):
     assert any("stuck" in warning for warning in stuck.warnings)
 
 
+HARD_TO_MOVE = {
+    # A brief stay must not pin the time between its neighbours.
+    "brief stay": {
+        "stations": {
+            "a": {"discipline": "ps", "rate": 1.0},
+            "b": {"discipline": "delay", "rate": 100.0},
+            "c": {"discipline": "ps"},
+        },
+        "routes": {"entry": "a", "a": "b", "b": "c", "c": "exit"},
+        "values": {"arrival_rate": 0.6, "service_rate": {"c": 2.0}},
+    },
+    # Most routes are too long to redraw whole.
+    "many rounds": {
+        "stations": {"a": {"discipline": "ps"}, "b": {"discipline": "ps", "rate": 40.0}},
+        "routes": {"entry": "a", "a": {"exit": 0.1, "b": 0.9}, "b": "a"},
+        "values": {"arrival_rate": 0.55, "service_rate": {"a": 10.0}},
+    },
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HARD_TO_MOVE)
+def test_chains_leave_their_starting_paths(name):
+    model = HARD_TO_MOVE[name] | {"rate_prior": {"shape": 2, "rate": 0.4}}
+    log = log_of(model, realizations=20, horizon=5, seed=1)
+    log = log[log.groupby("realization")["task"].transform("nunique") <= 4]
+    expected = table_of(fit(model, log, method="exact", draws=1000))
+    assert_agrees(fit(model, log, max_states=2, draws=1500), expected)
+
+
 def assert_converged(found):
     assert found.posterior.diagnostics["crowded_periods"] > 0
     assert found.summary["r_hat"].max() < 1.05, found.summary.to_string()

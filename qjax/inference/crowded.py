@@ -22,7 +22,7 @@ from qjax.stays.mover import Mover
 
 _TASKS_IN_AN_UPDATE, _FEWEST_SWEEPS, _MOST_SWEEPS = 12_000, 2, 25
 _CLAMPS_EVERY, _CLAMPS_EVERY_IF_CUT = 400, 50  # sweeps
-# A path first settles where the starting values would put it, for so many updates or so much effort.
+# A path first settles under the starting values, for so many updates or so much effort.
 _SETTLING, _SETTLING_EFFORT = 25, 5e6
 _STUCK = 0.02
 

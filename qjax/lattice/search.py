@@ -33,8 +33,9 @@ from qjax.lattice.world import NO_MOVE, Setting, World
 
 _FULL, _EXHAUSTED, _STALLED = -1, -2, -3
 _PATIENCE = 400  # expansions without progress before backing up
-_ATTEMPTS = 240
+_ATTEMPTS = 700
 EAGERNESS, NOISE = range(2)
+NEXT, LAST = range(2)
 
 
 class DeadEnd(Exception):
@@ -53,7 +54,7 @@ class _Stack(NamedTuple):
     salts: np.ndarray  # what shuffles its moves
     seen: np.ndarray  # hashes of the states met; forgetting one only costs time
     moves: np.ndarray
-    urgency: np.ndarray  # [step] its gap, and a fraction that grows with those of the steps after
+    urgency: np.ndarray  # [step, (NEXT, LAST)] its gap and its task's last; fractions break ties
     liking: np.ndarray  # [station] for moving tasks early, and for placing them at the start
     temper: np.ndarray  # how much of EAGERNESS and of NOISE this attempt has
     deepest: np.ndarray
@@ -63,7 +64,7 @@ def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
     """A path through all of a setting's busy periods, as records. Raises `DeadEnd`."""
     world, period_gaps = setting.world, setting.timeline.period_gaps.tolist()
     chance = np.random.default_rng(rng[0])
-    liking, urgency, pruner = chance.random(world.lines.shape[1]), _urgency(world), make_pruner()
+    liking, urgency, pruner = chance.random(world.lines.shape[1:2]), _urgency(world), make_pruner()
     room, period, parts = 1024, 0, [np.empty(0, RECORD)]
     while period < len(period_gaps) - 1:
         stack = _Stack(
@@ -97,11 +98,12 @@ def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
 
 def _urgency(world: World) -> np.ndarray:
     gaps = np.minimum(world.step_gap, len(world.gap_length) + 100).astype(float)
-    urgency, goes_on = gaps, np.diff(world.step_task, append=-1) == 0
-    for _ in range(3):
-        later = np.where(goes_on, np.roll(urgency, -1) - gaps, 0.0)
-        urgency = gaps + later / (later + 100)
-    return urgency
+    last = gaps[np.searchsorted(world.step_task, world.step_task, side="right") - 1]
+    goes_on = np.diff(world.step_task, append=-1) == 0
+    later = np.where(goes_on, np.roll(gaps, -1), gaps) - gaps
+    last += later / (later + 100) + (gaps - last) / (last - gaps + 100)
+    left = np.maximum(last - gaps, 0)
+    return np.column_stack([gaps + left / (left + 100), last])
 
 
 @compiled
@@ -121,7 +123,7 @@ def _search(
         if level < 0 and thorough:
             return _EXHAUSTED
         stalled += 1
-        if level < 0 or stalled > _PATIENCE * (1 + attempts // 8) + 20 * crowd:
+        if level < 0 or stalled > _PATIENCE * min(1 + attempts // 8, 30) + 20 * crowd:
             stalled, attempts, level = 0, attempts + 1, max(level, 0)
             if attempts > _ATTEMPTS:
                 return _STALLED
@@ -220,7 +222,7 @@ def _priority(
     nearer = (
         move["term"] & 1 or world.distance[future, target] < world.distance[future, place_of(slot)]
     )
-    own = stack.urgency[step] - deadline
+    own = stack.urgency[step, NEXT] - deadline
     return 1 + min(deadline - gap, 10**4) + 0.4 * (not nearer) + 0.3 * _squash(own, 10)
 
 
@@ -238,12 +240,19 @@ def _misfit(world: World, stack: _Stack, gap: int, state: np.ndarray, position: 
     """
     if position == 0:
         return 0.0
-    station, mine = station_of(state[position]), stack.urgency[step_of(state[position])]
+    station, mine = station_of(state[position]), state[position]
     first, end = line_of(state, station)
     waiting, inversions, slack = first + serving(world, gap, station, end - first)[0], 0, 1e4
     for other in range(first, end):
-        ahead_by = mine - stack.urgency[step_of(state[other])]
+        by = NEXT if _is_due_here(world, mine) and _is_due_here(world, state[other]) else LAST
+        ahead_by = stack.urgency[step_of(mine), by] - stack.urgency[step_of(state[other]), by]
         if other != position and max(other, position) >= waiting:
             inversions += ahead_by < 0 if other < position else ahead_by > 0
             slack = min(slack, ahead_by) if ahead_by >= 0 else slack
     return _squash(inversions + 0.9 * _squash(slack, 50), 2)
+
+
+@inlined
+def _is_due_here(world: World, slot: int) -> bool:
+    """Whether a task can take its next step from where it is."""
+    return bool(world.distance[world.step_future[step_of(slot)], place_of(slot)] == 0)

@@ -101,6 +101,36 @@ def test_a_starting_path_is_found_and_serves_every_task_that_moves(seed):
     assert (service_times(setting, path)[staying] > 0).all()
 
 
+OVERLOADED = {
+    "three into one": {
+        "stations": {"a": {}, "b": {}, "c": {}, "d": {}},
+        "routes": {"entry": {"a": 0.3, "b": 0.3, "c": 0.4}, "d": "exit"}
+        | dict.fromkeys("abc", "d"),
+        "values": {"arrival_rate": 1.4, "service_rate": {"a": 0.3, "b": 0.4, "c": 0.35, "d": 1.0}},
+    },
+    "several servers": {
+        "stations": {"a": {"servers": 3}, "b": {"servers": 2}},
+        "routes": {"entry": "a", "a": "b", "b": "exit"},
+        "values": {"arrival_rate": 1.4, "service_rate": {"a": 0.38, "b": 0.5}},
+    },
+}
+
+
+@pytest.mark.parametrize("spoilt", ["not", "rounded", "cut"])
+@pytest.mark.parametrize("name", OVERLOADED)
+def test_a_starting_path_is_found_with_dozens_inside(name, spoilt):
+    table = log_of(OVERLOADED[name], realizations=1, horizon=120, seed=1)
+    table = reference.rounded(table, 1.0) if spoilt == "rounded" else table
+    table = reference.cut(table, 72, 126).dropna(subset="time") if spoilt == "cut" else table
+    setting = problem_of(OVERLOADED[name], table, max_states=2).crowded
+    assert setting.width > 30
+    for seed in range(4):
+        path = starting_path(setting, stream(seed))
+        staying = setting.world.route_target[path["term"] >> 1] >= 0
+        ended = np.isin(path["step"] + (path["term"] & 1), path["step"][path["term"] & 1 == 1])
+        assert (service_times(setting, path)[staying & ended] > 0).all()
+
+
 def problem_of(model, log, **settings):
     model = qjax.Model.from_dict(model)
     log = qjax.read_log(log, model)

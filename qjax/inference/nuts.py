@@ -45,8 +45,7 @@ class Nuts:
         self.metric = np.atleast_2d(np.cov(tuned.points.T, aweights=tuned.weights))
         self.step_size = 0.5 * len(self.metric) ** -0.25
         self.shared = target.packed, *replicate((target.space, target.ceiling))
-        # A block should take about a second, at a dozen gradients an iteration.
-        self.block = int(np.clip(target.block // (25 * chains), 1, _BLOCK))
+        self.block = 1  # iterations that take about a second, going by the last call's gradients
         self.totals = np.zeros(4)  # iterations, then the sums of what `_iterate` reports
 
     def warm_up(self, iterations: int) -> None:
@@ -55,12 +54,13 @@ class Nuts:
         course.expect(iterations)
         cuts = np.rint(np.array([0, 0.15, 0.4, 0.8, 1]) * iterations).astype(int)
         for first, end in pairwise(cuts.tolist()):
-            seen = []
-            for done in range(0, end - first, min(self.block, 5)):
+            seen, left = [], end - first
+            while left:
                 if not course.has_time(0.6):
                     return
-                points, reports = self._run(min(self.block, 5, end - first - done))
+                points, reports = self._run(min(self.block, 5, left))
                 seen.append(points)
+                left -= points.shape[1]
                 error = reports[..., 0].mean() - _ACCEPTANCE
                 self.step_size *= np.exp(2 * error / np.sqrt(len(seen)))
                 course.advance(points.shape[1])
@@ -113,6 +113,8 @@ class Nuts:
         batch = self.points, seeds, np.full(chains, iterations), *tuning
         rows = self.target.course.recall(partial(spread, _iterate, self.shared, batch, 1))
         self.points = rows[:, iterations - 1, :size]
+        gradients = chains * rows[:, :iterations, -1].mean()
+        self.block = int(np.clip(self.target.block // (2 * gradients), 1, _BLOCK))
         return rows[:, :iterations, :size], rows[:, :iterations, size:]
 
 

@@ -5,7 +5,7 @@
 - tasks: the paper's tandem network, as many realizations and as one long one. Every size gets the
   same short run of method exact, so the ratio between sizes is that of the same job.
 - load: two processor-sharing stations in a row, seen only end to end, with the default settings
-  and a time limit. The load is the utilisation of the slower one.
+  and time limit. The load is the utilisation of the slower one.
 - shifts: the paper's third example on simulated shifts, with the default settings.
 
 Times are of the whole command, without the report. Compilations come from the usual cache, and
@@ -25,7 +25,7 @@ FULL = {
     "tasks": [10**3, 10**4, 10**5, 10**6],
     "loads": [0.3, 0.5, 0.7, 0.9],
     "load_tasks": 1000,
-    "time_limit": 30.0,
+    "time_limit": 540.0,
     "shifts": 10_000,
 }
 QUICK = {
@@ -169,7 +169,7 @@ if __name__ == "__main__":
     add("--tasks", type=int, nargs="+", help="the sizes (default 1000 to 1000000)")
     add("--loads", type=float, nargs="+", help="(default 0.3 to 0.9)")
     add("--load-tasks", type=int, help="the tasks at each load (default 1000)")
-    add("--time-limit", type=float, help="the seconds for each load (default 30)")
+    add("--time-limit", type=float, help="the seconds for each load (default 540)")
     add("--shifts", type=int, help="(default 10000)")
     add("--quick", action="store_true", help="a short run, which shows only that all works")
     parser.set_defaults(**QUICK if parser.parse_args().quick else FULL)

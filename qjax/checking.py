@@ -21,9 +21,9 @@ from qjax.model.spec import Model
 from qjax.results.tables import printable
 from qjax.results.trust import early_warnings
 
-# Core-seconds of a default fit, for each edge of the lattice (1.5e-4 to 6e-4 on four networks)
-# and for each crowded task; then the seconds to start and to write the report.
-_EDGE_COST, _CROWDED_COST, _FIXED_SECONDS = 3e-4, 0.3, 7.0
+# Core-seconds of a default fit, for each unit of the lattice's effort and for each crowded task
+# (0.2 to 0.4 on three networks); then the seconds to start and to write the report.
+_EFFORT_COST, _CROWDED_COST, _FIXED_SECONDS = 3e-4, 0.3, 7.0
 
 
 def check(
@@ -67,7 +67,7 @@ def sentences(model: Model, log: Log, max_states: int | None, set_aside: bool) -
 
 
 def _cost(problem: Problem) -> str:
-    work = _EDGE_COST * len(problem.lattice.edges) + _CROWDED_COST * problem.crowded_tasks
+    work = _EFFORT_COST * problem.lattice.gap_effort.sum() + _CROWDED_COST * problem.crowded_tasks
     seconds = _FIXED_SECONDS + work / cores()
     if seconds > TIME_LIMIT:
         return f"about {seconds / 60:,.0f} minutes, which needs a longer --time-limit"

@@ -18,9 +18,9 @@ from qjax.model.network import Network
 from qjax.model.priors import Prior
 
 _CROWDED_SHARE = 0.2  # of the tasks; beyond it, proposals made from the light periods fit badly
-# With more states than these, for each task and in all, the heavier periods are quicker to sample
+# With more effort than this, for each task and in all, the heavier periods are quicker to sample
 # than to sum. Many unknowns need many more evaluations, and so lower the bar.
-_COSTLY_FOR_A_TASK, _COSTLY, _COSTLY_WITH_MANY, _MANY = 15, 400_000, 15_000, 12
+_COSTLY_FOR_A_TASK, _COSTLY, _COSTLY_WITH_MANY, _MANY = 25, 300_000, 30_000, 12
 _CHEAP_BUDGET = 64
 _WORTH_PROBING, _PROBES = 4000, 16  # tasks
 
@@ -116,8 +116,8 @@ def _looks_crowded(network: Network, log: Log, or_costly: bool) -> bool:
     found = np.searchsorted(busy_periods(log).first_task, tasks, side="right") - 1
     periods, weights = np.unique(found, return_counts=True)
     probe = build_lattice(make_setting(network, log, periods), MAX_STATES)
-    states = np.bincount(probe.gap_period, probe.gaps["states"], len(periods))
-    for_a_task = np.average(states / probe.setting.timeline.period_tasks, weights=weights)
+    effort = np.bincount(probe.gap_period, probe.gap_effort, len(periods))
+    for_a_task = np.average(effort / probe.setting.timeline.period_tasks, weights=weights)
     costly = for_a_task > 2 * max(_COSTLY / len(log.tasks), _COSTLY_FOR_A_TASK)
     crowded = np.average(np.isin(periods, probe.crowded), weights=weights)
     return bool(crowded > _CROWDED_SHARE or (costly and (or_costly or crowded > 0)))
@@ -127,7 +127,10 @@ def _is_costly(problem: Problem) -> bool:
     if problem.lattice.largest <= _CHEAP_BUDGET or not problem.mostly_light:
         return False
     most = _COSTLY_WITH_MANY if problem.dimension > _MANY else _COSTLY
-    return len(problem.lattice.state_load) > max(most, _COSTLY_FOR_A_TASK * len(problem.log.tasks))
+    effort = problem.lattice.gap_effort.sum()
+    if len(problem.lattice.crowded):
+        effort *= 3  # A mixed log needs that many more evaluations.
+    return bool(effort > max(most, _COSTLY_FOR_A_TASK * len(problem.log.tasks)))
 
 
 def starting_path(setting: Setting, rng: np.ndarray) -> np.ndarray:

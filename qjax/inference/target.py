@@ -19,7 +19,7 @@ from qjax.lattice.world import extend
 STIFF = 1500.0  # services expected in one gap, past which compiling the stiff kernel pays
 _GRADIENTS, _STIFF_PART = 4, 8  # points to a device at a time
 _SLOPES = 8
-_STATES_A_SECOND = 2e7  # times points; sizes the steps between checkpoints, and no result
+_EFFORT_A_SECOND = 3e7  # times points; sizes the steps between checkpoints and the tuning rounds
 
 
 class Target:
@@ -35,9 +35,9 @@ class Target:
         self.space = make_space(problem.network, problem.prior, len(problem.log.tasks))
         self.statistics = np.zeros_like(problem.arrivals) if statistics is None else statistics
         self.packed = replicate(pack(lattice))
-        states = int(lattice.gaps["states"][~lattice.settled].sum()) + 100
-        self.part = 64 if states < 50_000 else 32 if states < 2_000_000 else 16
-        self.block = int(np.clip(power_of_two(int(_STATES_A_SECOND / states)), 64, 2048))
+        effort = lattice.gap_effort[~lattice.settled].sum() + 100
+        self.part = 64 if effort < 100_000 else 32 if effort < 3_000_000 else 16
+        self.block = int(np.clip(power_of_two(int(_EFFORT_A_SECOND / effort)), 64, 2048))
 
         self.reach = lattice.reach((lattice.gaps["states"] > 1) | (lattice.gaps["inner"] > 0))
         # Past this rate the prior is under e^-100 of its peak. See `allow`.

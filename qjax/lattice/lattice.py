@@ -106,6 +106,16 @@ class Lattice:
         cycling = np.minimum(bound, self.gaps["states"] - 1)
         return np.where(self.gaps["depth"] >= 0, self.gaps["depth"], cycling)
 
+    @cached_property
+    def gap_effort(self) -> np.ndarray:
+        """[gap] what the likelihood spends on it, in units of one edge of a small gap.
+
+        The edges of a wide gap need longer series and outgrow the CPU's caches. The square root
+        fits timings of gaps of up to 2,048 states within a factor of two.
+        """
+        width = np.sqrt(np.maximum(self.gaps["states"] / 16, 1))
+        return np.asarray(np.diff(self.gap_edges) * width)
+
     def reach(self, chosen: np.ndarray) -> np.ndarray:
         """[parameter] times the rates, it bounds the services expected in one chosen gap."""
         longest, entries = np.zeros(self.load_count), self.load_entries

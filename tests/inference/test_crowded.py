@@ -155,6 +155,15 @@ def test_a_large_log_is_probed_before_its_lattice_is_built(load, method, budget,
     assert problem_of(PS_TANDEM, log, method=method).max_states == budget
 
 
+def test_a_few_very_wide_gaps_are_sampled_though_the_lattice_is_small():
+    values = PS_TANDEM["values"] | {"arrival_rate": 0.5}
+    log = log_of(PS_TANDEM, values, realizations=1, horizon=2000, seed=1)
+    whole = problem_of(PS_TANDEM, log, max_states=5000)
+    assert whole.mostly_light and whole.lattice.largest > 1000
+    assert len(whole.lattice.state_load) < 100_000
+    assert problem_of(PS_TANDEM, log).max_states == 64
+
+
 def mixed_log():
     """Many light runs, and one that passes a budget of 16."""
     model = NETWORKS["feedback_ps"]

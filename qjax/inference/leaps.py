@@ -11,7 +11,8 @@ from qjax.inference.proposal import Tuned
 from qjax.inference.sweeps import Chain
 from qjax.inference.target import Target, complete
 
-TRIES = 2  # proposals in each iteration
+# An iteration tries as many proposals as this effort buys, since the paths' step costs far more.
+_EFFORT, _FEWEST_TRIES, _MOST_TRIES = 60_000, 2, 8
 
 
 class Leaps:
@@ -19,17 +20,18 @@ class Leaps:
 
     def __init__(self, target: Target, tuned: Tuned, chains: int, rng: np.random.Generator) -> None:
         self.target, self.tuned, self.rng = target, tuned, rng
-        self.queue = np.empty((chains, 0, TRIES, 2 + len(target.space.known)))
+        tries = int(np.clip(_EFFORT / target.effort, _FEWEST_TRIES, _MOST_TRIES))
+        self.queue = np.empty((chains, 0, tries, 2 + len(target.space.known)))
         points = tuned.points[rng.choice(len(tuned.points), chains, p=tuned.weights)]
         self.starts = self._rows(points)
 
     def take(self, iterations: int) -> np.ndarray:
         """[chain, iteration, try, (log weight, *theta, an exponential draw)] the next proposals."""
-        chains, _, _, width = self.queue.shape
+        chains, _, tries, width = self.queue.shape
         while self.queue.shape[1] < iterations:
-            count = max(self.target.block // (chains * TRIES), 1) * chains * TRIES
+            count = max(self.target.block // (chains * tries), 1) * chains * tries
             rows = self._rows(self.tuned.proposal.draw(count, self.rng))
-            self.queue = np.concatenate([self.queue, rows.reshape(chains, -1, TRIES, width)], 1)
+            self.queue = np.concatenate([self.queue, rows.reshape(chains, -1, tries, width)], 1)
         taken, self.queue = self.queue[:, :iterations], self.queue[:, iterations:]
         return taken
 

@@ -35,7 +35,7 @@ class Target:
         self.space = make_space(problem.network, problem.prior, len(problem.log.tasks))
         self.statistics = np.zeros_like(problem.arrivals) if statistics is None else statistics
         self.packed = replicate(pack(lattice))
-        effort = lattice.gap_effort[~lattice.settled].sum() + 100
+        self.effort = effort = lattice.gap_effort[~lattice.settled].sum() + 100
         self.part = 64 if effort < 100_000 else 32 if effort < 3_000_000 else 16
         self.block = int(np.clip(power_of_two(int(_EFFORT_A_SECOND / effort)), 64, 2048))
 

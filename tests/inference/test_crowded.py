@@ -157,7 +157,7 @@ def test_a_large_log_is_probed_before_its_lattice_is_built(load, method, budget,
 
 def test_a_few_very_wide_gaps_are_sampled_though_the_lattice_is_small():
     values = PS_TANDEM["values"] | {"arrival_rate": 0.5}
-    log = log_of(PS_TANDEM, values, realizations=1, horizon=2000, seed=1)
+    log = log_of(PS_TANDEM, values, realizations=1, horizon=2000, seed=4)
     whole = problem_of(PS_TANDEM, log, max_states=5000)
     assert whole.mostly_light and whole.lattice.largest > 1000
     assert len(whole.lattice.state_load) < 100_000

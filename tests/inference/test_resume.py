@@ -92,7 +92,9 @@ def signalled(command, kind, number, phase):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("kind", ["independent", "nuts", "gibbs", "crowded"])
+@pytest.mark.parametrize(
+    "kind", ["independent", "gibbs", "crowded", pytest.param("nuts", marks=pytest.mark.slow)]
+)
 def test_a_killed_run_resumes(command, tmp_path, kind):
     assert signalled(command, kind, signal.SIGKILL, "sample").status == -signal.SIGKILL
     assert "has not finished" in run("predict", tmp_path / "broken", "--out", tmp_path / "p").err
@@ -115,8 +117,8 @@ def test_ctrl_c_in_a_write_leaves_the_last_checkpoint(command, tmp_path):
 
 @pytest.mark.parametrize(
     "kind",
-    ["independent", "crowded", "mixed", "map"]
-    + [pytest.param(kind, marks=pytest.mark.slow) for kind in ("nuts", "gibbs")],
+    ["independent", "crowded", "map"]
+    + [pytest.param(kind, marks=pytest.mark.slow) for kind in ("nuts", "gibbs", "mixed")],
 )
 def test_a_run_resumes_from_every_phase(command, interrupt, tmp_path, kind):
     """Each attempt gets a few steps further than the last."""

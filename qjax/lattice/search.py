@@ -5,6 +5,9 @@ task with the earliest deadline, where a task in service inherits the deadlines 
 for it. Among routes it prefers a line in which the task stands in the order of the deadlines. Each
 chain also makes early moves of its own at random, so that chains start far apart. When the search
 stalls, it backs up by a random distance and tries another temper.
+
+Where hidden moves can cycle, no early move is a detour. Tasks that went round for no reason would
+hold each other to their rounds in a FCFS line, and a chain could stay in that unlikely path.
 """
 
 from typing import NamedTuple
@@ -58,6 +61,7 @@ class _Stack(NamedTuple):
     liking: np.ndarray  # [station] for moving tasks early, and for placing them at the start
     temper: np.ndarray  # how much of EAGERNESS and of NOISE this attempt has
     deepest: np.ndarray
+    detours: bool  # whether an early move may lead away from a task's next step
 
 
 def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
@@ -78,6 +82,7 @@ def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
             liking,
             np.zeros(2),
             np.zeros(1, np.int64),
+            not has_cycle(world),
         )
         while period < len(period_gaps) - 1:
             found = _search(world, pruner, stack, rng, period_gaps[period], period_gaps[period + 1])
@@ -94,6 +99,14 @@ def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
     path["offset"] = 0.0
     path["offset"][inner] = share[np.lexsort((share, gap))] * world.gap_length[gap]
     return path
+
+
+def has_cycle(world: World) -> bool:
+    """Whether a task can come back to a place by hidden moves."""
+    source, target = world.route_source[world.route_hides], world.route_target[world.route_hides]
+    while len(source) > (kept := np.isin(target, source)).sum():
+        source, target = source[kept], target[kept]
+    return len(source) > 0
 
 
 def _urgency(world: World) -> np.ndarray:
@@ -211,17 +224,18 @@ def _priority(
     """Below 0 for a move made early by chance; above 1, by deadline, for any other."""
     slot = state[move["position"]]
     step, station = step_of(slot), station_of(slot)
+    future, target = world.step_future[step], world.route_target[move["term"] >> 1]
+    nearer = (
+        move["term"] & 1 or world.distance[future, target] < world.distance[future, place_of(slot)]
+    )
     lucky = station_of(state[1 + int(_noise(salt, -1) * state[0])]) == station
+    lucky = lucky and (stack.detours or bool(nearer))
     if lucky and _noise(salt, -2) < 0.7 * stack.temper[EAGERNESS] * stack.liking[station] ** 2:
         return -1.0
     first, end = line_of(state, station)
     deadline = world.step_gap[step]
     for waiter in range(first + serving(world, gap, station, end - first)[0], end):
         deadline = min(deadline, world.step_gap[step_of(state[waiter])])
-    future, target = world.step_future[step], world.route_target[move["term"] >> 1]
-    nearer = (
-        move["term"] & 1 or world.distance[future, target] < world.distance[future, place_of(slot)]
-    )
     own = stack.urgency[step, NEXT] - deadline
     return 1 + min(deadline - gap, 10**4) + 0.4 * (not nearer) + 0.3 * _squash(own, 10)
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from qjax.inference.conjugate import Conditionals
+from qjax.lattice.search import has_cycle
 from qjax.lattice.timeline import END
-from qjax.lattice.world import Setting, World
+from qjax.lattice.world import Setting
 from qjax.logs.log import DEPARTURE
 from qjax.stays.desk import LARGEST_GROUP, make_desk
 from qjax.stays.layout import lay_out, make_lines, records_of
@@ -18,7 +19,7 @@ class Mover:
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.lines, self.desk = setting, make_lines(setting), make_desk(setting)
-        self.ends, self.cyclic = _ends_of_legs(setting), _has_cycle(setting.world)
+        self.ends, self.cyclic = _ends_of_legs(setting), has_cycle(setting.world)
         self.spare = 2 * LONGEST * LARGEST_GROUP + len(setting.world.newcomers) // 4
 
     @property
@@ -68,11 +69,3 @@ def _ends_of_legs(setting: Setting) -> np.ndarray:
     closing = period_gaps[np.searchsorted(period_gaps, opens, side="right")] - 0.5
     gaps = np.concatenate([opens, np.minimum(world.step_gap[legs + 1], closing)])
     return np.tile(legs, 2)[np.argsort(gaps, kind="stable")]
-
-
-def _has_cycle(world: World) -> bool:
-    """Whether a task can come back to a place by hidden moves."""
-    source, target = world.route_source[world.route_hides], world.route_target[world.route_hides]
-    while len(source) > (kept := np.isin(target, source)).sum():
-        source, target = source[kept], target[kept]
-    return len(source) > 0

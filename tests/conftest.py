@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -17,6 +18,14 @@ settings.register_profile(
     "qjax", deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("qjax")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled kernel holds memory maps, and Linux allows a process only 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

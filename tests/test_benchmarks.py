@@ -5,8 +5,10 @@ import shlex
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
+from arviz_stats.base import array_stats
 
 from tests.commands import ROOT
 
@@ -30,7 +32,8 @@ def benchmark(name, *options):
 def test_speed():
     printed = benchmark("speed.py", "--peer", shlex.join([sys.executable, "-c", PEER]))
     figures = re.search(r"(?m)^peer 1(.*)", printed)[1].replace(",", "").split()
-    assert [float(figure) for figure in figures[:4]] == pytest.approx([4000, 4000, 2, 2000], 0.15)
+    ess = array_stats.ess(np.random.default_rng(0).normal(size=(4000, 2)).T[:, None]).min()
+    assert [float(figure) for figure in figures[:4]] == pytest.approx([4000, ess, 2, ess / 2], 1e-3)
     for name in ("baseline", "gibbs, sampling", "exact, sampling", "exact, whole command"):
         assert re.search(rf"(?m)^{name} +\d", printed)
     shares = re.findall(r"Useful share .*: (\d+)%", printed)

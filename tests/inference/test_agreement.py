@@ -34,6 +34,7 @@ CROWDED = [
     *("feedback_ps", "loop", "self_loop_hidden", "switching", "unknown_entry", "unknown_q"),
     *("bounds", "fcfs_2", "ps_1", "delay_1", "lcfs_2", "priority_2"),
 ]
+RUNS = dict.fromkeys(["bounds", "delay_1"], 3000)  # where few pass it
 SPOILT = ["bottleneck", "loop", "self_loop", "ps_2", "lcfs_1", "priority_1"]
 
 
@@ -91,7 +92,9 @@ def crowded_log(name):
     model = NETWORKS[name]
     busy = model["values"] | {"arrival_rate": 3.0 / len(model.get("classes", "1"))}
     light, heavy = [], []
-    for run in runs_of(log_of(model, busy, realizations=500, horizon=1.5, seed=2), 6):
+    for run in runs_of(
+        log_of(model, busy, realizations=RUNS.get(name, 500), horizon=1.5, seed=2), 6
+    ):
         states = reference.Likelihood(model, run).largest
         if states <= 150:
             (heavy if states > BUDGET else light).append(run)

@@ -81,14 +81,18 @@ def least_p_value(table):
     return min(found) * len(found)
 
 
-def feedback_replicate(seed, horizon=3):
-    values = reference.draw_values(FEEDBACK, seed) | {"arrival_rate": 0.5}
+def feedback_replicate(seed, horizon=3, arrivals=0.5):
+    values = reference.draw_values(FEEDBACK, seed) | {"arrival_rate": arrivals}
     return reference.simulate(FEEDBACK, values, realizations=12, horizon=horizon, seed=seed), values
 
 
+def busy_replicates():
+    """Tasks must often share the doctor, or a wrong share would not show."""
+    return [feedback_replicate(seed, horizon=1.5, arrivals=1.2) for seed in range(200)]
+
+
 def test_gibbs_is_calibrated():
-    replicates = [feedback_replicate(seed) for seed in range(200)]
-    table = ranks(FEEDBACK, replicates, method="gibbs", clamp=0.3, draws=1000)
+    table = ranks(FEEDBACK, busy_replicates(), method="gibbs", clamp=0.3, draws=1000)
     assert least_p_value(table) > LEVEL, table.describe()
 
 
@@ -100,8 +104,8 @@ def test_exact_is_calibrated():
 
 def test_a_wrong_share_of_the_server_is_not_calibrated():
     wrong = FEEDBACK | {"stations": {"desk": {}, "doctor": {"discipline": "delay"}}}
-    replicates = [feedback_replicate(seed) for seed in range(200)]
-    assert least_p_value(ranks(wrong, replicates, method="gibbs", clamp=0, draws=500)) < LEVEL
+    table = ranks(wrong, busy_replicates(), method="gibbs", clamp=0, draws=500)
+    assert least_p_value(table) < LEVEL
 
 
 @pytest.mark.parametrize(

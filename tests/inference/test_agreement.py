@@ -31,7 +31,7 @@ SAMPLERS = {
 LONGER = {("feedback_ps", "clamped"): {"draws": 20_000}}
 # The networks whose lattices can pass the budget with a handful of tasks.
 CROWDED = [
-    *("feedback_ps", "loop", "self_loop_hidden", "switching", "unknown_entry", "unknown_q"),
+    *("feedback_ps", "loop", "self_loop_hidden", "switching", "unknown_entry"),
     *("bounds", "fcfs_2", "ps_1", "delay_1", "lcfs_2", "priority_2"),
 ]
 RUNS = dict.fromkeys(["bounds", "delay_1"], 3000)  # where few pass it

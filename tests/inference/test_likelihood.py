@@ -152,7 +152,7 @@ def test_a_gap_too_wide_for_squaring():
         ),
         rel=1e-10,
     )
-    assert found[1] == pytest.approx(function(xs[1]), rel=1e-10)
+    assert found[1] == pytest.approx(float(function(xs[1])), rel=1e-10)
     np.testing.assert_allclose(slopes[:2], [slope(function, x) for x in xs[:2]], 1e-5, 1e-6)
     assert np.isnan(found[2])
 

@@ -192,7 +192,7 @@ def test_light_periods_stay_collapsed_beside_crowded_ones(mixed):
 @pytest.mark.slow
 def test_the_papers_frames_serve_the_light_periods_if_asked_for(mixed):
     model, log, expected = mixed
-    assert_agrees(fit(model, log, method="gibbs", max_states=16, draws=2500), expected)
+    assert_agrees(fit(model, log, method="gibbs", max_states=16, draws=6000), expected)
 
 
 @pytest.mark.slow

@@ -128,8 +128,8 @@ def test_intervals_cover_on_ciw_logs(discipline, servers):
 def test_intervals_cover_on_logs_cut_at_both_ends():
     """The prior over the places of the tasks inside at the start is not the one behind these logs,
     so this also shows that it does little harm."""
-    replicates = [feedback_replicate(seed, horizon=6) for seed in range(300, 420)]
+    replicates = [feedback_replicate(seed, horizon=6) for seed in range(300, 540)]
     replicates = [(reference.cut(log, 2, 6), values) for log, values in replicates]
     model = FEEDBACK | {"window_start": 2, "window_end": 6}
-    table = ranks(model, replicates, method="gibbs", clamp=0, draws=500)
+    table = ranks(model, replicates, method="gibbs", clamp=0, draws=700)
     assert least_p_value(table) > LEVEL, table.describe()

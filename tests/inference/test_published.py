@@ -50,7 +50,7 @@ def test_exact_gives_tables_1_and_2(exact_bottleneck, data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("clamp", "draws"), [(0.0, 3000), (0.5, 7000), (0.7, 14_000)])
+@pytest.mark.parametrize(("clamp", "draws"), [(0.0, 3000), (0.5, 7000), (0.7, 22_000)])
 def test_gibbs_gives_tables_1_and_2(bottleneck, exact_bottleneck, data, clamp, draws):
     found = fit(bottleneck, data / "bottleneck.csv", method="gibbs", clamp=clamp, draws=draws)
     assert_matches_the_paper(found, data)
@@ -65,7 +65,7 @@ def test_exact_and_gibbs_agree_on_the_other_two_networks(models, name, realizati
         model = replace(model, rate_prior=qjax.Gamma(4, 5))
     log = reference.simulate(model.to_dict(), realizations=realizations, seed=1)
     exact = fit(model, log, method="exact", draws=1000)
-    assert_agrees(fit(model, log, method="gibbs", draws=8000), table_of(exact))
+    assert_agrees(fit(model, log, method="gibbs", draws=20_000), table_of(exact))
 
 
 def one_station(**station):

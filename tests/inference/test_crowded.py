@@ -250,7 +250,7 @@ def test_chains_leave_their_starting_paths(name):
     log = log_of(model, realizations=20, horizon=5, seed=1)
     log = log[log.groupby("realization")["task"].transform("nunique") <= 4]
     expected = table_of(fit(model, log, method="exact", draws=1000))
-    assert_agrees(fit(model, log, max_states=2, draws=1500), expected)
+    assert_agrees(fit(model, log, max_states=2, draws=3000), expected)
 
 
 def assert_converged(found):

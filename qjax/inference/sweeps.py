@@ -95,6 +95,10 @@ class FrameSweep(BridgeSweep):
         chain["hops"], chain["underflows"] = self._draw(chain), np.zeros(1, np.int64)
 
     def update(self, chains: Sequence[Chain], adapt: bool) -> list[np.ndarray]:
+        # Heavy clamps let some routes change only rarely, and those would go on telling of the
+        # starting rates. So the warm-up also draws each path afresh.
+        for chain in chains if adapt else ():
+            chain["hops"] = self._draw(chain)
         if self.buckets:
             weight = np.zeros((len(chains), len(self.plan.source)))
             weight[:, 0] = 1.0

@@ -20,15 +20,15 @@ import numpy as np
 import pandas as pd
 
 import qjax
-from qjax.chance import stream
-from qjax.inference.conjugate import draw_parameters, make_conditionals
-from qjax.inference.crowded import CrowdedPaths
-from qjax.inference.diagnostics import diagnose
-from qjax.inference.problem import prepare
-from qjax.inference.settings import Settings
-from qjax.inference.starts import starting_values
-from qjax.lattice.replay import statistics
+from qjax.dynamics.replay import statistics
 from qjax.model.network import resolve
+from qjax.runtime.rng import stream
+from qjax.samplers.conjugate import draw_parameters, make_conditionals
+from qjax.samplers.diagnostics import diagnose
+from qjax.samplers.paths.crowded import CrowdedPaths
+from qjax.samplers.problem import prepare
+from qjax.samplers.settings import Settings
+from qjax.samplers.starts import starting_values
 
 PARTS = ("server", "sharing", "doctor", "steps")
 SERVER = measure.MODELS / "rpc-pipeline.toml"
@@ -77,7 +77,7 @@ def time_steps(log_path: Path, seconds: float) -> None:
 
     def clamps(chains: list[dict], adapt: bool) -> list[np.ndarray]:
         paths.clamps.update(chains, adapt)
-        return [statistics(paths.setting, c["records"]) + problem.arrivals for c in chains]
+        return [statistics(paths.logged, c["records"]) + problem.arrivals for c in chains]
 
     def moves(chains: list[dict], adapt: bool) -> list[np.ndarray]:
         return [paths.mover.move(c, paths.sweeps, prior, problem.arrivals) for c in chains]

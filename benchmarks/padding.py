@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from qjax import load_model, read_log
-from qjax.chance import stream
-from qjax.inference.problem import prepare
-from qjax.inference.settings import OMEGA, Settings
-from qjax.inference.sweeps import FrameSweep
+from qjax.kernels.rows import pack
 from qjax.lattice.lattice import Lattice
-from qjax.lattice.rows import pack
 from qjax.model.network import resolve
+from qjax.runtime.rng import stream
+from qjax.samplers.gibbs.paper import FrameSweep
+from qjax.samplers.problem import prepare
+from qjax.samplers.settings import OMEGA, Settings
 
 
 def useful_shares(model: Path, log: Path, theta: np.ndarray) -> dict[str, float]:

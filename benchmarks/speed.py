@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from qjax import load_fit
-from qjax.inference.diagnostics import diagnose
+from qjax.samplers.diagnostics import diagnose
 
 FULL = {"seconds": 120.0, "draws": 4000, "realizations": 500}
 QUICK = {"seconds": 3.0, "draws": 100, "realizations": 30}

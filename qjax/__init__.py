@@ -8,12 +8,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qjax.checking import check as check
+    from qjax.analyses.compare import compare as compare
+    from qjax.analyses.paths import sample_paths as sample_paths
+    from qjax.analyses.predict.table import predict as predict
+    from qjax.analyses.reconstruct import reconstruct as reconstruct
+    from qjax.api.checking import check as check
+    from qjax.api.fitting import fit as fit
+    from qjax.api.likelihood import Likelihood as Likelihood
+    from qjax.dynamics.simulation.simulate import simulate as simulate
     from qjax.errors import InputError as InputError
     from qjax.errors import QjaxWarning as QjaxWarning
-    from qjax.fitting import fit as fit
-    from qjax.inference.devices import use_all_cores as use_all_cores
-    from qjax.inference.likelihood import Likelihood as Likelihood
     from qjax.logs.log import Log as Log
     from qjax.logs.reader import read_log as read_log
     from qjax.logs.starter import starter_model as starter_model
@@ -21,13 +25,9 @@ if TYPE_CHECKING:
     from qjax.model.spec import Gamma as Gamma
     from qjax.model.spec import Model as Model
     from qjax.model.spec import Station as Station
-    from qjax.results.compare import compare as compare
     from qjax.results.fit import Fit as Fit
     from qjax.results.fit import load_fit as load_fit
-    from qjax.results.paths import sample_paths as sample_paths
-    from qjax.results.predict import predict as predict
-    from qjax.results.reconstruct import reconstruct as reconstruct
-    from qjax.simulation.simulate import simulate as simulate
+    from qjax.runtime.devices import use_all_cores as use_all_cores
 
 __version__ = "0.1.0"
 
@@ -41,17 +41,17 @@ _HOMES = {
     "Log": "logs.log",
     "read_log": "logs.reader",
     "starter_model": "logs.starter",
-    "simulate": "simulation.simulate",
-    "Likelihood": "inference.likelihood",
-    "use_all_cores": "inference.devices",
-    "check": "checking",
-    "fit": "fitting",
+    "simulate": "dynamics.simulation.simulate",
+    "Likelihood": "api.likelihood",
+    "use_all_cores": "runtime.devices",
+    "check": "api.checking",
+    "fit": "api.fitting",
     "Fit": "results.fit",
     "load_fit": "results.fit",
-    "sample_paths": "results.paths",
-    "reconstruct": "results.reconstruct",
-    "predict": "results.predict",
-    "compare": "results.compare",
+    "sample_paths": "analyses.paths",
+    "reconstruct": "analyses.reconstruct",
+    "predict": "analyses.predict.table",
+    "compare": "analyses.compare",
 }
 __all__ = sorted(_HOMES)
 

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import qjax
-from qjax.inference.devices import cache_compilations
+from qjax.runtime.devices import cache_compilations
 
 MODELS = Path(__file__).parent / "models"
 

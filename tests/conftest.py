@@ -7,7 +7,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from qjax.inference import devices
+from qjax.runtime import devices
 from tests import commands
 
 # As every command does, so that no test depends on whether a command ran before it.

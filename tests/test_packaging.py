@@ -14,7 +14,7 @@ import pytest
 from tests.commands import ROOT, run_json
 
 NUTS = """
-import qjax, qjax.inference.collapsed as collapsed
+import qjax, qjax.samplers.exact.collapsed as collapsed
 collapsed.LEAST_EFFICIENCY = 2
 found = qjax.fit("fit/demo-model.toml", "log.csv", chains=1, draws=5, warmup=5)
 print(found.posterior.diagnostics["sampler"], qjax.__file__)

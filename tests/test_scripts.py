@@ -11,7 +11,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 from tests import reference
-from tests.inference.agreement import LIMIT
+from tests.samplers.agreement import LIMIT
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parent.parent

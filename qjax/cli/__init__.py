@@ -127,7 +127,7 @@ def _warning_printer() -> Callable[..., None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         text = str(message)
         if broken := _BROKEN_CACHE.match(text):  # It costs a compilation, and nothing else.
-            from qjax.inference.devices import forget_compilations
+            from qjax.runtime.devices import forget_compilations
 
             forget_compilations(broken[1])
         elif text not in seen:

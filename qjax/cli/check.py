@@ -12,7 +12,7 @@ def add(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from qjax.checking import sentences
+    from qjax.api.checking import sentences
 
     # What was read is printed even if the model then proves unable to explain it.
     for sentence in sentences(*read_inputs(args), args.max_states, args.set_aside):

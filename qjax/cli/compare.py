@@ -16,10 +16,10 @@ def add(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from qjax.inference import devices
-    from qjax.results.compare import compare, verdict
-    from qjax.results.storage import protect
-    from qjax.results.tables import printable, text_table, write_csv
+    from qjax.analyses.compare import compare, verdict
+    from qjax.results.folders import protect
+    from qjax.runtime import devices
+    from qjax.tables import printable, text_table, write_csv
 
     for folder in args.fits if args.out else ():
         protect(folder, args.out)

@@ -20,7 +20,7 @@ def add(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from qjax.inference import devices
+    from qjax.runtime import devices
 
     devices.use_all_cores()
     devices.cache_compilations()

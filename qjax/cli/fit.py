@@ -70,14 +70,14 @@ def add_folder_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from qjax.inference import devices
+    from qjax.runtime import devices
 
     devices.use_all_cores()
     devices.cache_compilations()
     devices.join(args.coordinator, args.processes, args.process_id)
     if args.coordinator:
         _keep_native_code_off_stdout()
-    from qjax.fitting import fit
+    from qjax.api.fitting import fit
 
     found = fit(*read_inputs(args), args.out, **{name: getattr(args, name) for name in _KEYWORDS})
     if devices.is_leader():
@@ -94,7 +94,7 @@ def _keep_native_code_off_stdout() -> None:
 
 def point_to_folder(found: "Fit") -> None:
     """Say where the results are."""
-    from qjax.results.storage import REPORT
+    from qjax.results.folders import REPORT
 
     assert found.folder is not None
     report = found.folder / REPORT

@@ -24,10 +24,10 @@ def add(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import pandas as pd
 
+    from qjax.api.likelihood import Likelihood
     from qjax.errors import check_whole, warn
-    from qjax.inference.devices import cache_compilations
-    from qjax.inference.likelihood import Likelihood
-    from qjax.results.tables import escape
+    from qjax.runtime.devices import cache_compilations
+    from qjax.tables import escape
 
     check_whole(args.max_states, "--max-states", 1)
     cache_compilations()

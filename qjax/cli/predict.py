@@ -35,11 +35,11 @@ def add(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from qjax.inference.devices import cache_compilations
-    from qjax.results.predict import predict
-    from qjax.results.predict_text import describe
-    from qjax.results.storage import protect
-    from qjax.results.tables import write_csv
+    from qjax.analyses.predict.table import predict
+    from qjax.analyses.predict.text import describe
+    from qjax.results.folders import protect
+    from qjax.runtime.devices import cache_compilations
+    from qjax.tables import write_csv
 
     if args.out:
         protect(args.folder, args.out)

@@ -26,9 +26,9 @@ def add(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from qjax.results.reconstruct import reconstruct
-    from qjax.results.storage import protect
-    from qjax.results.tables import text_table, write_csv
+    from qjax.analyses.reconstruct import reconstruct
+    from qjax.results.folders import protect
+    from qjax.tables import text_table, write_csv
 
     protect(args.fit, args.out)
     table = reconstruct(

@@ -33,9 +33,9 @@ def add(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from pathlib import Path
 
-    from qjax.inference.devices import cache_compilations
-    from qjax.results.tables import write_csv
-    from qjax.simulation.simulate import simulate
+    from qjax.dynamics.simulation.simulate import simulate
+    from qjax.runtime.devices import cache_compilations
+    from qjax.tables import write_csv
 
     files = [Path(name).resolve() for name in (args.model, args.out, args.hidden) if name]
     if len(set(files)) < len(files):

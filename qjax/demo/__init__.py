@@ -5,15 +5,15 @@ from pathlib import Path
 
 import pandas as pd
 
+from qjax.api.fitting import fit
+from qjax.dynamics.simulation.simulate import simulate
 from qjax.errors import check_whole
 from qjax.files import PathLike, replacing
-from qjax.fitting import fit
 from qjax.model.reader import load_model
 from qjax.model.values import theta_from
-from qjax.results import storage
+from qjax.results import folders
 from qjax.results.fit import Fit
-from qjax.results.tables import interval, number, text_table, write_csv
-from qjax.simulation.simulate import simulate
+from qjax.tables import interval, number, text_table, write_csv
 
 _DAYS, _DRAWS = 40, 500
 MODEL, LOG = "demo-model.toml", "demo-log.csv"
@@ -23,8 +23,8 @@ def run_demo(out: PathLike, *, seed: int, overwrite: bool, report: bool) -> Fit:
     """Write the model, a simulated log and their fit to a folder."""
     check_whole(seed, "--seed", 0)
     folder = Path(out)
-    if storage.is_finished(folder) and not overwrite:
-        raise storage.already_finished(folder)
+    if folders.is_finished(folder) and not overwrite:
+        raise folders.already_finished(folder)
     with replacing(folder / MODEL) as scratch:
         scratch.write_bytes(resources.files(__name__).joinpath("clinic.toml").read_bytes())
     model = load_model(folder / MODEL)

@@ -14,17 +14,17 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from qjax.kernels import likelihood
-from qjax.lattice.rows import Packed
+from qjax.kernels.rows import Packed
 
 
 def total(packed: Packed, entries: Array, *, stiff: bool = True) -> Array:
     """The log-likelihood, without the term of the arrival rates."""
-    return _total(stiff, packed, likelihood.cook(packed.recipe, entries[None]))[0]
+    return _total(stiff, packed, likelihood.evaluate(packed.table, entries[None]))[0]
 
 
 def by_stretch(packed: Packed, entries: Array) -> Array:
     """[stretch] the same for each stretch, with padding at the end."""
-    return _by_stretch(packed, likelihood.cook(packed.recipe, entries[None]))[:, 0]
+    return _by_stretch(packed, likelihood.evaluate(packed.table, entries[None]))[:, 0]
 
 
 def _batched(kernel: Callable[..., Any]) -> Callable[..., Any]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax.kernels.crossing import take
-from qjax.lattice.lanes import FAILED, OPEN, Nodes
+from qjax.kernels.lanes import FAILED, OPEN, Nodes
 
 
 class Tables(NamedTuple):

@@ -15,15 +15,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax.kernels.crossing import Layout, Sparse, cross, cross_back, scratch, take
-from qjax.lattice.rows import Links, Packed, Rows
-from qjax.lattice.values import Recipe
+from qjax.kernels.rows import Links, Packed, Rows
+from qjax.lattice.weights import WeightTable
 
 
-def cook(recipe: Recipe, entries: Array) -> Array:
+def evaluate(table: WeightTable, entries: Array) -> Array:
     """[value, batch] from the entries of `extend(theta)` as [batch, entry]."""
-    first, second, third = (entries.T[recipe.factors[:, i]] for i in range(3))
-    parts = recipe.scale[:, None] * first * second * third
-    return jax.ops.segment_sum(parts, recipe.value, len(recipe.value), indices_are_sorted=True)
+    first, second, third = (entries.T[table.factors[:, i]] for i in range(3))
+    parts = table.scale[:, None] * first * second * third
+    return jax.ops.segment_sum(parts, table.value, len(table.value), indices_are_sorted=True)
 
 
 def expectations(packed: Packed, entries: Array, *, stiff: bool = True) -> tuple[Array, Array]:
@@ -32,14 +32,14 @@ def expectations(packed: Packed, entries: Array, *, stiff: bool = True) -> tuple
     By Fisher's identity these are the gradient in another form. A weight can only raise the
     likelihood and a load can only lower it, which tells the two kinds of value apart.
     """
-    recipe, values = packed.recipe, cook(packed.recipe, entries)
+    table, values = packed.table, evaluate(packed.table, entries)
     found, slope = gradient(packed, values, stiff=stiff)
-    counts = (jnp.maximum(slope, 0) * values)[recipe.value]
-    exposure = jnp.maximum(-slope, 0)[recipe.value] * recipe.scale[:, None]
+    counts = (jnp.maximum(slope, 0) * values)[table.value]
+    exposure = jnp.maximum(-slope, 0)[table.value] * table.scale[:, None]
     blank = jnp.zeros_like(entries.T)
     by_entry = [
-        blank.at[recipe.factors].add(counts[:, None]),
-        blank.at[recipe.factors[:, 0]].add(exposure),
+        blank.at[table.factors].add(counts[:, None]),
+        blank.at[table.factors[:, 0]].add(exposure),
     ]
     return found, jnp.stack(by_entry).transpose(2, 0, 1)
 

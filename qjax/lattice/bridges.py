@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from qjax.chance import uniform
-from qjax.compiled import compiled, helper, inlined
 from qjax.lattice.graph import HOP, Graph
+from qjax.runtime.compiled import compiled, helper, inlined
+from qjax.runtime.rng import uniform
 
 _LEG = 64.0
 _FULL, _IMPOSSIBLE = -1, -2

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from qjax.dynamics.arrays import LoggedNetwork
+from qjax.dynamics.timeline import END
 from qjax.errors import InputError
 from qjax.lattice import explore
 from qjax.lattice.lattice import Lattice
 from qjax.lattice.search import DeadEnd
-from qjax.lattice.timeline import END
-from qjax.lattice.world import Setting
-from qjax.logs.clock import to_user_time
 from qjax.logs.log import DEPARTURE, EVENT_NAMES
+from qjax.logs.stamps.clock import to_user_time
 from qjax.model.disciplines import DISCIPLINES
 
 _MOST_NAMED = 10
@@ -26,14 +26,14 @@ def impossible_periods(lattice: Lattice) -> np.ndarray:
 
 def require_explained(lattice: Lattice) -> None:
     """Raise an `InputError` that names the first conflict of each period that has one."""
-    setting, faulty = lattice.setting, impossible_periods(lattice)
+    logged, faulty = lattice.logged, impossible_periods(lattice)
     if not len(faulty):
         return
-    lines = [explain(setting, row[1], row[2:]) for row in lattice.outcomes[faulty[:_MOST_NAMED]]]
+    lines = [explain(logged, row[1], row[2:]) for row in lattice.outcomes[faulty[:_MOST_NAMED]]]
     if len(faulty) > _MOST_NAMED:
         lines.append(f"and {len(faulty) - _MOST_NAMED:,} more")
     raise InputError(
-        f"{setting.log.source}: {setting.network.model.source} cannot explain {len(faulty):,} of "
+        f"{logged.log.source}: {logged.network.model.source} cannot explain {len(faulty):,} of "
         f"the log's {len(lattice.outcomes):,} busy periods:\n"
         + "".join(f"  - {line}\n" for line in lines)
         + _REMEDIES
@@ -45,7 +45,7 @@ def require_whole(lattice: Lattice, max_states: int) -> None:
     crowded = np.flatnonzero(lattice.outcomes[:, 0] == explore.CROWDED)
     if not len(crowded):
         return
-    log, timeline = lattice.setting.log, lattice.setting.timeline
+    log, timeline = lattice.logged.log, lattice.logged.timeline
     first, end = timeline.period_gaps[crowded[0] : crowded[0] + 2]
     task = timeline.step_task[timeline.step_gap == first][0]
     raise InputError(
@@ -57,19 +57,19 @@ def require_whole(lattice: Lattice, max_states: int) -> None:
     )
 
 
-def dead_end_error(setting: Setting, dead_end: DeadEnd) -> InputError:
+def dead_end_error(logged: LoggedNetwork, dead_end: DeadEnd) -> InputError:
     """The error for a crowded period through which the search found no path."""
     verdict = "cannot explain" if dead_end.proven else "seems, after a long search, not to explain"
     return InputError(
-        f"{setting.log.source}: {setting.network.model.source} {verdict} a crowded busy period:\n"
-        f"  - {explain(setting, dead_end.gap, dead_end.blame)}\n{_REMEDIES}"
+        f"{logged.log.source}: {logged.network.model.source} {verdict} a crowded busy period:\n"
+        f"  - {explain(logged, dead_end.gap, dead_end.blame)}\n{_REMEDIES}"
     )
 
 
-def explain(setting: Setting, gap: int, blame: np.ndarray) -> str:
+def explain(logged: LoggedNetwork, gap: int, blame: np.ndarray) -> str:
     """One sentence on the conflict that left no state in a gap."""
-    story = _Story(setting, int(gap))
-    log, run = setting.log, setting.timeline.gap_realization[gap]
+    story = _Story(logged, int(gap))
+    log, run = logged.log, logged.timeline.gap_realization[gap]
     where = f"in realization {log.realizations[run]}, " if len(log.realizations) > 1 else ""
     blamed_gap, step, other, station = (int(number) for number in blame)
     if (lone := story.lone_fault()) is not None:
@@ -82,12 +82,12 @@ def explain(setting: Setting, gap: int, blame: np.ndarray) -> str:
 class _Story:
     """Puts the steps near one gap into words."""
 
-    def __init__(self, setting: Setting, gap: int) -> None:
-        self.setting, self.gap, self.log = setting, gap, setting.log
-        self.world, self.timeline, self.network = setting.world, setting.timeline, setting.network
+    def __init__(self, logged: LoggedNetwork, gap: int) -> None:
+        self.logged, self.gap, self.log = logged, gap, logged.log
+        self.arrays, self.timeline, self.network = logged.arrays, logged.timeline, logged.network
         self.run = int(self.timeline.gap_realization[gap])
         # A tick is found wanting only in the gap after it.
-        after_tick = not self.world.gap_fresh[gap] and self.world.gap_boost[gap - 1, 0] > 0
+        after_tick = not self.arrays.gap_fresh[gap] and self.arrays.gap_boost[gap - 1, 0] > 0
         step_gap = self.timeline.step_gap
         self.due = np.flatnonzero((step_gap == gap) | (after_tick & (step_gap == gap - 1)))
 
@@ -127,10 +127,10 @@ class _Story:
 
     def lone_fault(self) -> str | None:
         """A task that no route explains, even with the network to itself."""
-        world = self.world
+        arrays = self.arrays
         for step in self.due.tolist():
             first = self.steps(step)[0]
-            if world.distance[world.step_future[first], world.step_door[first]] < 0:
+            if arrays.distance[arrays.step_future[first], arrays.step_door[first]] < 0:
                 task_class = self.log.classes[self.log.task_class[self.timeline.step_task[step]]]
                 return (
                     f"no route of class {task_class!r} fits {self.history(step)}. Check [routes], "

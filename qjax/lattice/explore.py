@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.chance import scramble
-from qjax.compiled import compiled, helper, inlined
-from qjax.lattice.moves import (
+from qjax.dynamics.arrays import NO_MOVE, NetworkArrays
+from qjax.dynamics.states import (
     apply_move,
     copy_state,
     enter_gap,
@@ -20,7 +19,8 @@ from qjax.lattice.moves import (
     step_of,
 )
 from qjax.lattice.pruning import Pruner, is_viable
-from qjax.lattice.world import NO_MOVE, World
+from qjax.runtime.compiled import compiled, helper, inlined
+from qjax.runtime.rng import scramble
 
 # `source` and `target` count within their gaps. The source of an opening edge is in the gap before.
 EDGE = np.dtype(
@@ -73,7 +73,7 @@ class Budget(NamedTuple):
 
 @compiled
 def explore(
-    world: World,
+    arrays: NetworkArrays,
     pruner: Pruner,
     store: Store,
     desk: Desk,
@@ -92,7 +92,7 @@ def explore(
         gaps, states, edges = used[GAPS], used[STATES], used[EDGES]
         pruner.blame[0] = -1
         first, end = period_gaps[period], period_gaps[period + 1]
-        fate, gap = _forward(world, pruner, store, desk, budget, first, end)
+        fate, gap = _forward(arrays, pruner, store, desk, budget, first, end)
         if fate == BUILT:
             _mark_living(store, desk.marks, gaps)
             if _compact(store, desk, gaps, states, edges) > budget.kept:
@@ -110,7 +110,13 @@ def explore(
 
 @helper
 def _forward(
-    world: World, pruner: Pruner, store: Store, desk: Desk, budget: Budget, first: int, end: int
+    arrays: NetworkArrays,
+    pruner: Pruner,
+    store: Store,
+    desk: Desk,
+    budget: Budget,
+    first: int,
+    end: int,
 ) -> tuple[int, int]:
     used, moves, base = store.used, desk.moves, desk.base
     most_edges = used[EDGES] + budget.edges + 200 * (end - first)
@@ -122,15 +128,15 @@ def _forward(
         size, start, opened = 0, used[EDGES], used[EDGES]
         # One loop expands the last gap's states by the opening move, then this gap's own.
         i = 0
-        while i < before + (size if world.gap_length[gap] > 0 else 0):
+        while i < before + (size if arrays.gap_length[gap] > 0 else 0):
             opening = i < before
             source = i if opening else i - before
             i += 1
             copy_state(old[source] if opening else new[source], base)
-            if opening and not enter_gap(world, gap, base):
+            if opening and not enter_gap(arrays, gap, base):
                 continue
-            passing = opening and world.gap_step[gap] < 0
-            count = 1 if passing else list_moves(world, gap, base, opening, moves)
+            passing = opening and arrays.gap_step[gap] < 0
+            count = 1 if passing else list_moves(arrays, gap, base, opening, moves)
             if used[EDGES] + count > len(store.edges):
                 return -1 - EDGES, gap
             for m in range(count):
@@ -144,11 +150,11 @@ def _forward(
                     edge["term"], edge["option"] = move["term"], move["option"]
                     edge["step"], edge["factor"] = step_of(base[move["position"]]), move["factor"]
                     position = apply_move(
-                        world, gap, state, move["position"], move["term"], move["option"]
+                        arrays, gap, state, move["position"], move["term"], move["option"]
                     )
                 bucket = _bucket(desk, new, state)
                 if desk.buckets[bucket, 0] != desk.visit[0]:
-                    if not is_viable(world, pruner, gap, state, position):
+                    if not is_viable(arrays, pruner, gap, state, position):
                         continue
                     desk.buckets[bucket, 0], desk.buckets[bucket, 1] = desk.visit[0], size
                     size += 1
@@ -163,9 +169,9 @@ def _forward(
         full = _add_gap(store, gap, size, opened - start, used[EDGES] - opened)
         if full >= 0:
             return -1 - full, gap
-        store.gaps[used[GAPS] - 1]["length"] = world.gap_length[gap]
+        store.gaps[used[GAPS] - 1]["length"] = arrays.gap_length[gap]
         for i in range(size):
-            load = _load(world, store, gap, new[i])
+            load = _load(arrays, store, gap, new[i])
             if load < 0:
                 return load, gap
             store.state_load[used[STATES] - size + i] = load
@@ -218,7 +224,7 @@ def _add_gap(store: Store, origin: int, size: int, opening: int, inner: int) -> 
 
 
 @inlined
-def _load(world: World, store: Store, gap: int, state: np.ndarray) -> int:
+def _load(arrays: NetworkArrays, store: Store, gap: int, state: np.ndarray) -> int:
     """The index of a state's load, or which array is too small. Load 0 is that of no work."""
     used = store.used
     if used[ENTRIES] + state[0] > len(store.entries):
@@ -228,9 +234,9 @@ def _load(world: World, store: Store, gap: int, state: np.ndarray) -> int:
     total, at, first = np.uint64(0), used[ENTRIES], 1
     while first <= state[0]:
         end = line_end(state, first)
-        served, share = serving(world, gap, station_of(state[first]), end - first)
+        served, share = serving(arrays, gap, station_of(state[first]), end - first)
         for position in range(first, first + served):
-            rate = world.place_rate[place_of(state[position])]
+            rate = arrays.place_rate[place_of(state[position])]
             if rate >= 0:
                 entry = store.entries[at]
                 entry["load"], entry["rate"], entry["share"] = used[LOADS], rate, share

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qjax.dynamics.replay import RECORD
 from qjax.lattice.lattice import Lattice
-from qjax.lattice.replay import RECORD
-from qjax.lattice.values import Values
+from qjax.lattice.weights import Values
 
 # A path lists each gap's opening edge and then its inner ones, timed from the gap's start.
 HOP = np.dtype([("edge", "i8"), ("offset", "f8")], align=True)

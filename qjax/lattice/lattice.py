@@ -7,11 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from qjax.dynamics.arrays import LoggedNetwork
+from qjax.dynamics.states import MOVE
 from qjax.lattice import explore as walk
-from qjax.lattice.moves import MOVE
 from qjax.lattice.pruning import make_pruner
-from qjax.lattice.world import Setting
-from qjax.machine import cores
+from qjax.runtime.machine import cores
 
 _LAYER_CELLS = 1 << 25  # The most slots in the states of one gap, which bounds the scratch space.
 _GAPS_IN_A_JOB = 4096
@@ -25,7 +25,7 @@ class Lattice:
     independent given the parameters. States and edges are stored gap by gap, opening edges first.
     """
 
-    setting: Setting
+    logged: LoggedNetwork
     gaps: np.ndarray  # of explore.GAP
     state_load: np.ndarray
     edges: np.ndarray  # of explore.EDGE
@@ -35,7 +35,7 @@ class Lattice:
     @property
     def crowded(self) -> np.ndarray:
         """The log's busy periods that were over the budget."""
-        return self.setting.timeline.periods[self.outcomes[:, 0] == walk.CROWDED]
+        return self.logged.timeline.periods[self.outcomes[:, 0] == walk.CROWDED]
 
     @property
     def largest(self) -> int:
@@ -77,11 +77,11 @@ class Lattice:
     @cached_property
     def gap_period(self) -> np.ndarray:
         """[gap] its busy period, counted within the timeline."""
-        return owners(self.setting.timeline.period_gaps)[self.gaps["origin"]]
+        return owners(self.logged.timeline.period_gaps)[self.gaps["origin"]]
 
     @cached_property
     def gap_realization(self) -> np.ndarray:
-        return self.setting.timeline.gap_realization[self.gaps["origin"]]
+        return self.logged.timeline.gap_realization[self.gaps["origin"]]
 
     @cached_property
     def settled(self) -> np.ndarray:
@@ -96,12 +96,12 @@ class Lattice:
         Where moves cycle, it is the number for every task to pass every place that it can reach,
         and to take its steps of a tick.
         """
-        network, world, timeline = self.setting.network, self.setting.world, self.setting.timeline
+        network, arrays, timeline = self.logged.network, self.logged.arrays, self.logged.timeline
         if (self.gaps["depth"] >= 0).all():
             return self.gaps["depth"]
         tour = max(len(network.reachable(c)) for c in range(len(network.classes)))
         origin = self.gaps["origin"]
-        steps = np.rint(world.gap_boost[origin, 0] * self.gaps["length"]).astype(np.int64)
+        steps = np.rint(arrays.gap_boost[origin, 0] * self.gaps["length"]).astype(np.int64)
         bound = (timeline.gap_crowd[origin] + steps) * (tour + 1)
         cycling = np.minimum(bound, self.gaps["states"] - 1)
         return np.where(self.gaps["depth"] >= 0, self.gaps["depth"], cycling)
@@ -121,7 +121,7 @@ class Lattice:
         longest, entries = np.zeros(self.load_count), self.load_entries
         lengths = np.repeat(self.gaps["length"] * chosen, self.gaps["states"])
         np.maximum.at(longest, self.state_load, lengths)
-        reach = np.zeros(len(self.setting.network.parameters))
+        reach = np.zeros(len(self.logged.network.parameters))
         np.maximum.at(reach, entries["rate"], entries["share"] * longest[entries["load"]])
         return reach
 
@@ -142,10 +142,10 @@ def owners(starts: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
 
 
-def build_lattice(setting: Setting, max_states: int, *, prune: bool = True) -> Lattice:
+def build_lattice(logged: LoggedNetwork, max_states: int, *, prune: bool = True) -> Lattice:
     """Build every busy period whose gaps keep at most `max_states` states, on all cores."""
-    period_gaps = setting.timeline.period_gaps.astype(np.int64)
-    explored = min(max(8 * max_states, 2048), max_states + 300_000, _LAYER_CELLS // setting.width)
+    period_gaps = logged.timeline.period_gaps.astype(np.int64)
+    explored = min(max(8 * max_states, 2048), max_states + 300_000, _LAYER_CELLS // logged.width)
     budget = walk.Budget(int(max_states), int(explored), int(min(1000 * explored, 40_000_000)))
     outcomes = np.zeros((len(period_gaps) - 1, 6), np.int64)
     # The jobs depend on the log alone, so that no result depends on the number of cores.
@@ -153,7 +153,7 @@ def build_lattice(setting: Setting, max_states: int, *, prune: bool = True) -> L
     cuts = np.searchsorted(period_gaps, np.arange(size, period_gaps[-1], size))
     jobs = list(pairwise([0, *np.unique(cuts).tolist(), len(outcomes)]))
     with ThreadPoolExecutor(cores()) as pool:
-        parts = list(pool.map(lambda job: _build(setting, budget, prune, outcomes, *job), jobs))
+        parts = list(pool.map(lambda job: _build(logged, budget, prune, outcomes, *job), jobs))
     gaps, state_load, edges, entries, keys = zip(*parts, strict=True)
 
     # Number the loads across the jobs, keeping only those of surviving states.
@@ -170,7 +170,7 @@ def build_lattice(setting: Setting, max_states: int, *, prune: bool = True) -> L
     load_entries = load_entries[kept[load_entries["load"]]]
     load_entries["load"] = number[load_entries["load"]]
     return Lattice(
-        setting,
+        logged,
         np.concatenate(gaps, dtype=walk.GAP),
         number[every_load],
         np.concatenate(edges, dtype=walk.EDGE),
@@ -180,43 +180,48 @@ def build_lattice(setting: Setting, max_states: int, *, prune: bool = True) -> L
 
 
 def _build(
-    setting: Setting, budget: walk.Budget, prune: bool, outcomes: np.ndarray, period: int, stop: int
+    logged: LoggedNetwork,
+    budget: walk.Budget,
+    prune: bool,
+    outcomes: np.ndarray,
+    period: int,
+    stop: int,
 ) -> tuple[np.ndarray, ...]:
     """One job's gaps, states, edges, load entries, and the hash of each load."""
-    period_gaps = setting.timeline.period_gaps.astype(np.int64)
+    period_gaps = logged.timeline.period_gaps.astype(np.int64)
     room = 8 * int(period_gaps[stop] - period_gaps[period]) + 4096
     types = walk.GAP, np.dtype(np.int32), walk.EDGE, walk.LOAD
-    arrays: list[np.ndarray] = [np.empty(room, dtype) for dtype in types]
-    arrays.append(np.zeros((4096, 2), np.int64))
+    buffers: list[np.ndarray] = [np.empty(room, dtype) for dtype in types]
+    buffers.append(np.zeros((4096, 2), np.int64))
     used, layer, pruner = np.array([0, 0, 0, 0, 1]), min(1024, budget.explored), make_pruner(prune)
     while True:
         desk = walk.Desk(
-            layers=np.empty((2, layer, setting.width), np.int64),
+            layers=np.empty((2, layer, logged.width), np.int64),
             buckets=np.zeros((4 << layer.bit_length(), 2), np.int64),
             visit=np.zeros(1, np.int64),
-            moves=np.empty(setting.most_moves, MOVE),
-            base=np.empty(setting.width, np.int64),
-            marks=np.empty(len(arrays[walk.STATES]), np.int32),
+            moves=np.empty(logged.most_moves, MOVE),
+            base=np.empty(logged.width, np.int64),
+            marks=np.empty(len(buffers[walk.STATES]), np.int32),
             counts=np.empty(layer, np.int32),
         )
-        store = walk.Store._make([*arrays, used])
+        store = walk.Store._make([*buffers, used])
         period, full = walk.explore(
-            setting.world, pruner, store, desk, budget, period_gaps, outcomes, period, stop
+            logged.arrays, pruner, store, desk, budget, period_gaps, outcomes, period, stop
         )
         if full < 0:
             break
         if full == walk.LAYER:
-            layer = min(8 * layer, budget.explored + setting.most_moves + 1)
+            layer = min(8 * layer, budget.explored + logged.most_moves + 1)
         elif full == walk.LOADS:
-            arrays[full] = _rehash(arrays[full])
+            buffers[full] = _rehash(buffers[full])
         else:
-            larger = np.empty(4 * len(arrays[full]), arrays[full].dtype)
-            larger[: used[full]] = arrays[full][: used[full]]
-            arrays[full] = larger
-    table = arrays[walk.LOADS]
+            larger = np.empty(4 * len(buffers[full]), buffers[full].dtype)
+            larger[: used[full]] = buffers[full][: used[full]]
+            buffers[full] = larger
+    table = buffers[walk.LOADS]
     keys = np.zeros(used[walk.LOADS], np.int64)
     keys[table[:, 1]] = table[:, 0]
-    return *(array[:count].copy() for array, count in zip(arrays[:4], used, strict=False)), keys
+    return *(array[:count].copy() for array, count in zip(buffers[:4], used, strict=False)), keys
 
 
 def _rehash(table: np.ndarray) -> np.ndarray:

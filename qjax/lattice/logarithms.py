@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.compiled import compiled, helper, inlined
 from qjax.lattice.graph import Graph, make_graph
 from qjax.lattice.lattice import Lattice
-from qjax.lattice.values import Values
+from qjax.lattice.weights import Values
+from qjax.runtime.compiled import compiled, helper, inlined
 
 _SAFE = 500.0  # the most that one state of a stretch can fall behind another, in the log
 _LEG = 64.0
@@ -31,7 +31,7 @@ class Work(NamedTuple):
 
 def risky_terms(lattice: Lattice, values: Values, theta: np.ndarray) -> tuple[np.ndarray, ...]:
     """The stretches that could underflow, and their log-likelihoods."""
-    gaps, cooked = lattice.gaps, values.recipe.cook(theta)
+    gaps, cooked = lattice.gaps, values.table.evaluate(theta)
     rates, first = cooked[values.of_state], lattice.gap_states[:-1]
     top = np.maximum.reduceat(rates, first)
     reach = (top - np.where(gaps["loops"], 0, np.minimum.reduceat(rates, first))) * gaps["length"]
@@ -54,7 +54,7 @@ def risky_terms(lattice: Lattice, values: Values, theta: np.ndarray) -> tuple[np
     )
     found = np.empty(len(stretches))
     _forward(graph, cooked, top, legs, terms.astype(np.int64), squared, work, found)
-    constants = lattice.setting.timeline.gap_constant[gaps["origin"]]
+    constants = lattice.logged.timeline.gap_constant[gaps["origin"]]
     return stretches, found + np.bincount(lattice.gap_stretch, constants)[stretches]
 
 

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.chance import scramble
-from qjax.compiled import helper, inlined
-from qjax.lattice.moves import (
+from qjax.dynamics.arrays import NetworkArrays
+from qjax.dynamics.states import (
     NEWEST_FIRST,
     PROTECTED,
     SEATS,
@@ -21,8 +20,9 @@ from qjax.lattice.moves import (
     station_of,
     step_of,
 )
-from qjax.lattice.timeline import END, PLACEMENT
-from qjax.lattice.world import World
+from qjax.dynamics.timeline import END, PLACEMENT
+from qjax.runtime.compiled import helper, inlined
+from qjax.runtime.rng import scramble
 
 _REMEMBERED = 1 << 15
 _PAIR_STATES = 128  # A pair with more states ahead than this is given the benefit of the doubt.
@@ -45,33 +45,35 @@ def make_pruner(active: bool = True) -> Pruner:
 
 
 @helper
-def is_viable(world: World, pruner: Pruner, gap: int, state: np.ndarray, position: int) -> bool:
+def is_viable(
+    arrays: NetworkArrays, pruner: Pruner, gap: int, state: np.ndarray, position: int
+) -> bool:
     """Whether a state may have a future, given that only the task at `position` has just moved."""
     if position == 0 or not pruner.active:
         return True
-    slot, staffing = state[position], world.gap_staffing[gap]
+    slot, staffing = state[position], arrays.gap_staffing[gap]
     station = station_of(slot)
-    placing = world.gap_step[gap] >= 0 and world.step_kind[world.gap_step[gap]] == PLACEMENT
-    seats = world.lines[staffing, station, SEATS]
-    if 1 < seats == world.lines[staffing, station, PROTECTED]:
+    placing = arrays.gap_step[gap] >= 0 and arrays.step_kind[arrays.gap_step[gap]] == PLACEMENT
+    seats = arrays.lines[staffing, station, SEATS]
+    if 1 < seats == arrays.lines[staffing, station, PROTECTED]:
         first, end = line_of(state, station)
         for waiter in range(first + seats, end):
             if (placing or waiter == position) and _blockers(
-                world, state, first, waiter, placing
+                arrays, state, first, waiter, placing
             ) >= seats:
                 return _refuse(pruner, gap, state[waiter], -1, station)
-    if not _has_single_file(world, staffing):
+    if not _has_single_file(arrays, staffing):
         return True
     for other in range(1, state[0] + 1):
         if other == position:
             continue
         ahead, behind = state[min(position, other)], state[max(position, other)]
-        if placing and world.place_rank[place_of(ahead)] > world.place_rank[place_of(behind)]:
+        if placing and arrays.place_rank[place_of(ahead)] > arrays.place_rank[place_of(behind)]:
             continue  # A later placement may yet take the seat of the less urgent one.
         entry = scramble(np.uint64(ahead) * np.uint64(31) + np.uint64(behind)) >> np.uint64(49)
         if pruner.memory[entry, 0] != ahead or pruner.memory[entry, 1] != behind:
             pruner.memory[entry, 0], pruner.memory[entry, 1] = ahead, behind
-            pruner.memory[entry, 2] = _pair_survives(world, pruner.pairs, staffing, ahead, behind)
+            pruner.memory[entry, 2] = _pair_survives(arrays, pruner.pairs, staffing, ahead, behind)
         if not pruner.memory[entry, 2]:
             return _refuse(pruner, gap, slot, step_of(state[other]), station)
     return True
@@ -86,28 +88,32 @@ def _refuse(pruner: Pruner, gap: int, slot: int, other: int, station: int) -> bo
 
 
 @inlined
-def _has_single_file(world: World, staffing: int) -> bool:
+def _has_single_file(arrays: NetworkArrays, staffing: int) -> bool:
     station = 0
-    while station < world.lines.shape[1] and world.lines[staffing, station, SEATS] != 1:
+    while station < arrays.lines.shape[1] and arrays.lines[staffing, station, SEATS] != 1:
         station += 1
-    return station < world.lines.shape[1]
+    return station < arrays.lines.shape[1]
 
 
 @inlined
-def _blockers(world: World, state: np.ndarray, first: int, waiter: int, placing: bool) -> int:
+def _blockers(
+    arrays: NetworkArrays, state: np.ndarray, first: int, waiter: int, placing: bool
+) -> int:
     """How many tasks ahead of a waiting one must hold their place until after it is served."""
-    deadline = world.step_gap[step_of(state[waiter])]
-    rank = world.place_rank[place_of(state[waiter])]
+    deadline = arrays.step_gap[step_of(state[waiter])]
+    rank = arrays.place_rank[place_of(state[waiter])]
     count = 0
     for ahead in range(first, waiter):
         step, place = step_of(state[ahead]), place_of(state[ahead])
-        stays = world.pinned[world.step_future[step], place] and world.step_gap[step] > deadline
-        count += stays and not (placing and world.place_rank[place] > rank)
+        stays = arrays.pinned[arrays.step_future[step], place] and arrays.step_gap[step] > deadline
+        count += stays and not (placing and arrays.place_rank[place] > rank)
     return count
 
 
 @helper
-def _pair_survives(world: World, pairs: np.ndarray, staffing: int, ahead: int, behind: int) -> bool:
+def _pair_survives(
+    arrays: NetworkArrays, pairs: np.ndarray, staffing: int, ahead: int, behind: int
+) -> bool:
     """Whether two tasks, alone in the network, could take their steps in the log's order.
 
     The order of a pair matters only where both are at a station with one seat. There a more
@@ -119,30 +125,30 @@ def _pair_survives(world: World, pairs: np.ndarray, staffing: int, ahead: int, b
         for who in range(2):
             mover, other = pairs[done, who], pairs[done, 1 - who]
             step, place, station = step_of(mover), place_of(mover), station_of(other)
-            single = world.lines[staffing, station, SEATS] == 1
-            if world.step_kind[step] == END and world.step_kind[step_of(other)] == END:
+            single = arrays.lines[staffing, station, SEATS] == 1
+            if arrays.step_kind[step] == END and arrays.step_kind[step_of(other)] == END:
                 return True
             if who == 1 and single and station_of(mover) == station:
                 continue
-            due = world.step_gap[step] <= world.step_gap[step_of(other)]
-            for term in range(2 * world.place_routes[place], 2 * world.place_routes[place + 1]):
+            due = arrays.step_gap[step] <= arrays.step_gap[step_of(other)]
+            for term in range(2 * arrays.place_routes[place], 2 * arrays.place_routes[place + 1]):
                 route, seen = term >> 1, term & 1
                 if not (
-                    due and can_show(world, step, route) if seen else can_hide(world, step, route)
+                    due and can_show(arrays, step, route) if seen else can_hide(arrays, step, route)
                 ):
                     continue
-                target = world.route_target[route]
+                target = arrays.route_target[route]
                 if target < 0 or step + seen + step_of(other) >= horizon or count + 2 > len(pairs):
                     return True
-                moved = slot_of(world, step + seen, target)
+                moved = slot_of(arrays, step + seen, target)
                 if not (single and station_of(moved) == station):
                     count = _visit(pairs, count, min(moved, other), max(moved, other))
                     continue
-                lead = world.place_rank[place_of(other)] - world.place_rank[target]
-                passes = lead > 0 or (lead == 0 and world.lines[staffing, station, NEWEST_FIRST])
+                lead = arrays.place_rank[place_of(other)] - arrays.place_rank[target]
+                passes = lead > 0 or (lead == 0 and arrays.lines[staffing, station, NEWEST_FIRST])
                 if passes:
                     count = _visit(pairs, count, moved, other)
-                if not passes or world.lines[staffing, station, PROTECTED] > 0:
+                if not passes or arrays.lines[staffing, station, PROTECTED] > 0:
                     count = _visit(pairs, count, other, moved)
         done += 1
     return False

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.chance import scramble, uniform
-from qjax.compiled import compiled, helper, inlined, wide
-from qjax.lattice.moves import (
+from qjax.dynamics.arrays import NO_MOVE, LoggedNetwork, NetworkArrays
+from qjax.dynamics.replay import RECORD
+from qjax.dynamics.states import (
     MOVE,
     apply_move,
     copy_state,
@@ -29,10 +29,10 @@ from qjax.lattice.moves import (
     station_of,
     step_of,
 )
+from qjax.dynamics.timeline import PLACEMENT
 from qjax.lattice.pruning import Pruner, is_viable, make_pruner
-from qjax.lattice.replay import RECORD
-from qjax.lattice.timeline import PLACEMENT
-from qjax.lattice.world import NO_MOVE, Setting, World
+from qjax.runtime.compiled import compiled, helper, inlined, wide
+from qjax.runtime.rng import scramble, uniform
 
 _FULL, _EXHAUSTED, _STALLED = -1, -2, -3
 _PATIENCE = 400  # expansions without progress before backing up
@@ -64,28 +64,34 @@ class _Stack(NamedTuple):
     detours: bool  # whether an early move may lead away from a task's next step
 
 
-def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
-    """A path through all of a setting's busy periods, as records. Raises `DeadEnd`."""
-    world, period_gaps = setting.world, setting.timeline.period_gaps.tolist()
+def find_path(logged: LoggedNetwork, rng: np.ndarray) -> np.ndarray:
+    """A path through all of a logged's busy periods, as records. Raises `DeadEnd`."""
+    arrays, period_gaps = logged.arrays, logged.timeline.period_gaps.tolist()
     chance = np.random.default_rng(rng[0])
-    liking, urgency, pruner = chance.random(world.lines.shape[1:2]), _urgency(world), make_pruner()
+    liking, urgency, pruner = (
+        chance.random(arrays.lines.shape[1:2]),
+        _urgency(arrays),
+        make_pruner(),
+    )
     room, period, parts = 1024, 0, [np.empty(0, RECORD)]
     while period < len(period_gaps) - 1:
         stack = _Stack(
-            np.empty((room, setting.width), np.int64),
+            np.empty((room, logged.width), np.int64),
             np.empty(room, RECORD),
             np.empty(room),
             np.empty(room, np.int64),
             np.zeros(1 << 18, np.int64),
-            np.empty(setting.most_moves, MOVE),
+            np.empty(logged.most_moves, MOVE),
             urgency,
             liking,
             np.zeros(2),
             np.zeros(1, np.int64),
-            not has_cycle(world),
+            not has_cycle(arrays),
         )
         while period < len(period_gaps) - 1:
-            found = _search(world, pruner, stack, rng, period_gaps[period], period_gaps[period + 1])
+            found = _search(
+                arrays, pruner, stack, rng, period_gaps[period], period_gaps[period + 1]
+            )
             if found == _FULL:
                 room *= 4
                 break
@@ -97,22 +103,25 @@ def find_path(setting: Setting, rng: np.ndarray) -> np.ndarray:
     inner = np.flatnonzero(np.diff(path["gap"], prepend=-1) == 0)
     gap, share = path["gap"][inner], chance.uniform(size=len(inner))
     path["offset"] = 0.0
-    path["offset"][inner] = share[np.lexsort((share, gap))] * world.gap_length[gap]
+    path["offset"][inner] = share[np.lexsort((share, gap))] * arrays.gap_length[gap]
     return path
 
 
-def has_cycle(world: World) -> bool:
+def has_cycle(arrays: NetworkArrays) -> bool:
     """Whether a task can come back to a place by hidden moves."""
-    source, target = world.route_source[world.route_hides], world.route_target[world.route_hides]
+    source, target = (
+        arrays.route_source[arrays.route_hides],
+        arrays.route_target[arrays.route_hides],
+    )
     while len(source) > (kept := np.isin(target, source)).sum():
         source, target = source[kept], target[kept]
     return len(source) > 0
 
 
-def _urgency(world: World) -> np.ndarray:
-    gaps = np.minimum(world.step_gap, len(world.gap_length) + 100).astype(float)
-    last = gaps[np.searchsorted(world.step_task, world.step_task, side="right") - 1]
-    goes_on = np.diff(world.step_task, append=-1) == 0
+def _urgency(arrays: NetworkArrays) -> np.ndarray:
+    gaps = np.minimum(arrays.step_gap, len(arrays.gap_length) + 100).astype(float)
+    last = gaps[np.searchsorted(arrays.step_task, arrays.step_task, side="right") - 1]
+    goes_on = np.diff(arrays.step_task, append=-1) == 0
     later = np.where(goes_on, np.roll(gaps, -1), gaps) - gaps
     last += later / (later + 100) + (gaps - last) / (last - gaps + 100)
     left = np.maximum(last - gaps, 0)
@@ -121,7 +130,7 @@ def _urgency(world: World) -> np.ndarray:
 
 @compiled
 def _search(
-    world: World, pruner: Pruner, stack: _Stack, rng: np.ndarray, first: int, end: int
+    arrays: NetworkArrays, pruner: Pruner, stack: _Stack, rng: np.ndarray, first: int, end: int
 ) -> int:
     """The number of moves on a path through these gaps, or why none was found."""
     level = stalled = attempts = 0
@@ -143,7 +152,7 @@ def _search(
             back = (4 * crowd + 4) * 2.0 ** (min(attempts / 4, 5) - 6 * uniform(rng))
             while level > 0 and (
                 stack.records[level - 1]["gap"] >= stack.deepest[0] - back
-                or world.gap_length[stack.records[level]["gap"]] == 0  # among the placements
+                or arrays.gap_length[stack.records[level]["gap"]] == 0  # among the placements
             ):
                 level -= 1
             epoch = stack.salts[level] = int(uniform(rng) * 2.0**52)
@@ -152,7 +161,7 @@ def _search(
             stack.temper[NOISE] = (1e-8, 1e-8, 1e-5, 0.2)[int(4 * uniform(rng))]
             for station in range(len(stack.liking)):
                 stack.liking[station] = uniform(rng)
-        position = _next_move(world, stack, level, level > 0)
+        position = _next_move(arrays, stack, level, level > 0)
         if position < 0:
             level -= 1
             continue
@@ -161,7 +170,7 @@ def _search(
         if stack.seen[key & (len(stack.seen) - 1)] == key:
             continue
         stack.seen[key & (len(stack.seen) - 1)] = key
-        if is_viable(world, pruner, wide(gap), state, position):
+        if is_viable(arrays, pruner, wide(gap), state, position):
             level += 1
             stack.tried[level], stack.salts[level] = -2.0, int(uniform(rng) * 2.0**52)
             if gap > stack.deepest[0]:
@@ -173,27 +182,27 @@ def _search(
 
 
 @helper
-def _next_move(world: World, stack: _Stack, level: int, started: bool) -> int:
+def _next_move(arrays: NetworkArrays, stack: _Stack, level: int, started: bool) -> int:
     """Make the best untried move into the next level. Returns the mover's position, or -1."""
     here, state, record = stack.states[level], stack.states[level + 1], stack.records[level + 1]
     gap, salt, moves = wide(stack.records[level]["gap"]), stack.salts[level], stack.moves
     best, position = np.inf, 0
-    for opening in range(0 if started and world.gap_length[gap] > 0 else 1, 2):
+    for opening in range(0 if started and arrays.gap_length[gap] > 0 else 1, 2):
         copy_state(here, state)
-        if opening and not enter_gap(world, gap + 1, state):
+        if opening and not enter_gap(arrays, gap + 1, state):
             continue
-        passing = opening and world.gap_step[gap + 1] < 0
-        count = 1 if passing else list_moves(world, gap + opening, state, opening == 1, moves)
+        passing = opening and arrays.gap_step[gap + 1] < 0
+        count = 1 if passing else list_moves(arrays, gap + opening, state, opening == 1, moves)
         for m in range(count):
             priority = _noise(salt, 2 * m + opening) * stack.temper[NOISE]
             if not passing:
                 move, trial, at = moves[m], stack.states[level + 2], gap + opening
                 copy_state(state, trial)
-                to = apply_move(world, at, trial, move["position"], move["term"], move["option"])
-                priority += 1e-5 * _misfit(world, stack, at, trial, to)
+                to = apply_move(arrays, at, trial, move["position"], move["term"], move["option"])
+                priority += 1e-5 * _misfit(arrays, stack, at, trial, to)
                 if not opening:
-                    priority += _priority(world, stack, gap, here, move, salt)
-                elif world.step_kind[step_of(state[move["position"]])] == PLACEMENT:
+                    priority += _priority(arrays, stack, gap, here, move, salt)
+                elif arrays.step_kind[step_of(state[move["position"]])] == PLACEMENT:
                     priority += 0.5 * (1 - stack.liking[station_of(trial[to])])
             if stack.tried[level] < priority < best:
                 best, record["gap"] = priority, gap + opening
@@ -205,11 +214,11 @@ def _next_move(world: World, stack: _Stack, level: int, started: bool) -> int:
     stack.tried[level], record["step"] = best, -1
     copy_state(here, state)
     if record["gap"] > gap:
-        enter_gap(world, gap + 1, state)
+        enter_gap(arrays, gap + 1, state)
     if position == 0:
         return 0
     record["step"] = step_of(state[position])
-    return apply_move(world, record["gap"], state, position, record["term"], record["option"])
+    return apply_move(arrays, record["gap"], state, position, record["term"], record["option"])
 
 
 @inlined
@@ -219,23 +228,24 @@ def _noise(salt: int, index: int) -> float:
 
 @inlined
 def _priority(
-    world: World, stack: _Stack, gap: int, state: np.ndarray, move: np.void, salt: int
+    arrays: NetworkArrays, stack: _Stack, gap: int, state: np.ndarray, move: np.void, salt: int
 ) -> float:
     """Below 0 for a move made early by chance; above 1, by deadline, for any other."""
     slot = state[move["position"]]
     step, station = step_of(slot), station_of(slot)
-    future, target = world.step_future[step], world.route_target[move["term"] >> 1]
+    future, target = arrays.step_future[step], arrays.route_target[move["term"] >> 1]
     nearer = (
-        move["term"] & 1 or world.distance[future, target] < world.distance[future, place_of(slot)]
+        move["term"] & 1
+        or arrays.distance[future, target] < arrays.distance[future, place_of(slot)]
     )
     lucky = station_of(state[1 + int(_noise(salt, -1) * state[0])]) == station
     lucky = lucky and (stack.detours or bool(nearer))
     if lucky and _noise(salt, -2) < 0.7 * stack.temper[EAGERNESS] * stack.liking[station] ** 2:
         return -1.0
     first, end = line_of(state, station)
-    deadline = world.step_gap[step]
-    for waiter in range(first + serving(world, gap, station, end - first)[0], end):
-        deadline = min(deadline, world.step_gap[step_of(state[waiter])])
+    deadline = arrays.step_gap[step]
+    for waiter in range(first + serving(arrays, gap, station, end - first)[0], end):
+        deadline = min(deadline, arrays.step_gap[step_of(state[waiter])])
     own = stack.urgency[step, NEXT] - deadline
     return 1 + min(deadline - gap, 10**4) + 0.4 * (not nearer) + 0.3 * _squash(own, 10)
 
@@ -246,7 +256,9 @@ def _squash(value: float, scale: float) -> float:
 
 
 @inlined
-def _misfit(world: World, stack: _Stack, gap: int, state: np.ndarray, position: int) -> float:
+def _misfit(
+    arrays: NetworkArrays, stack: _Stack, gap: int, state: np.ndarray, position: int
+) -> float:
     """From 0 to 1, how badly the task at a position suits its line.
 
     It should stand in the order of urgency. Given that, it should follow close behind another,
@@ -256,9 +268,9 @@ def _misfit(world: World, stack: _Stack, gap: int, state: np.ndarray, position: 
         return 0.0
     station, mine = station_of(state[position]), state[position]
     first, end = line_of(state, station)
-    waiting, inversions, slack = first + serving(world, gap, station, end - first)[0], 0, 1e4
+    waiting, inversions, slack = first + serving(arrays, gap, station, end - first)[0], 0, 1e4
     for other in range(first, end):
-        by = NEXT if _is_due_here(world, mine) and _is_due_here(world, state[other]) else LAST
+        by = NEXT if _is_due_here(arrays, mine) and _is_due_here(arrays, state[other]) else LAST
         ahead_by = stack.urgency[step_of(mine), by] - stack.urgency[step_of(state[other]), by]
         if other != position and max(other, position) >= waiting:
             inversions += ahead_by < 0 if other < position else ahead_by > 0
@@ -267,6 +279,6 @@ def _misfit(world: World, stack: _Stack, gap: int, state: np.ndarray, position: 
 
 
 @inlined
-def _is_due_here(world: World, slot: int) -> bool:
+def _is_due_here(arrays: NetworkArrays, slot: int) -> bool:
     """Whether a task can take its next step from where it is."""
-    return bool(world.distance[world.step_future[step_of(slot)], place_of(slot)] == 0)
+    return bool(arrays.distance[arrays.step_future[step_of(slot)], place_of(slot)] == 0)

@@ -4,7 +4,7 @@ import numpy as np
 
 from qjax.logs.findings import counted, listing
 from qjax.logs.log import SERVICE, Log
-from qjax.logs.ticks import neighbours
+from qjax.logs.stamps.ticks import neighbours
 
 
 def describe(log: Log) -> list[str]:

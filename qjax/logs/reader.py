@@ -8,16 +8,16 @@ from itertools import pairwise
 import numpy as np
 
 from qjax.files import PathLike
-from qjax.logs import labels
-from qjax.logs.cells import natural
+from qjax.logs.checks import labels
+from qjax.logs.checks.moves import Routes, arrange_ties, check_stations
+from qjax.logs.files.cells import natural
+from qjax.logs.files.table import Source, source_name
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import Log
-from qjax.logs.moves import Routes, arrange_ties, check_stations
 from qjax.logs.options import Options
-from qjax.logs.records import Records, read_records
-from qjax.logs.table import Source, source_name
-from qjax.logs.timeline import check_order, make_timeline
-from qjax.logs.window import Window, place_window
+from qjax.logs.shapes.records import Records, read_records
+from qjax.logs.times.resolve import check_order, make_timeline
+from qjax.logs.times.window import Window, place_window
 from qjax.model.network import named_classes, resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model

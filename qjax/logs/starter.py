@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from qjax.logs import labels
-from qjax.logs.cells import natural
-from qjax.logs.columns import column_option
+from qjax.logs.checks import labels
+from qjax.logs.files.cells import natural
+from qjax.logs.files.columns import column_option
+from qjax.logs.files.table import Source, source_name
 from qjax.logs.findings import Findings, counted, quote
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
 from qjax.logs.options import Options
-from qjax.logs.records import Records, read_records
-from qjax.logs.stamps import NUMBER
-from qjax.logs.table import Source, source_name
-from qjax.logs.timeline import check_order, make_timeline
-from qjax.logs.window import Window
+from qjax.logs.shapes.records import Records, read_records
+from qjax.logs.stamps.parse import NUMBER
+from qjax.logs.times.resolve import check_order, make_timeline
+from qjax.logs.times.window import Window
 from qjax.model.network import closure
 from qjax.model.spec import ENTRY, EXIT, MAX_STATIONS
 

@@ -1,1 +1,1 @@
-"""From a posterior to tables, answers, plots and the report."""
+"""A finished fit as data: its draws, its summary and its folder."""

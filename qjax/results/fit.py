@@ -13,21 +13,21 @@ import pandas as pd
 
 from qjax.errors import warn
 from qjax.files import PathLike, replacing
-from qjax.inference.posterior import Posterior
 from qjax.logs.log import Log
 from qjax.model.network import Network
 from qjax.model.spec import Model
-from qjax.results import storage
+from qjax.results import folders
 from qjax.results.summary import convergence_warnings, labelled_draws, sections, summarise
-from qjax.results.tables import printable, text_table, write_csv
+from qjax.samplers.posterior import Posterior
+from qjax.tables import printable, text_table, write_csv
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-    from qjax.results.findings import Usage
-    from qjax.results.plots.history import Scene
-    from qjax.results.predictive import Replicates
+    from qjax.analyses.checks.predictive import Replicates
+    from qjax.analyses.findings import Usage
+    from qjax.report.plots.history import Scene
 
 
 class Fit:
@@ -76,7 +76,7 @@ class Fit:
 
         A report runs this check. A flag is added to `warnings`.
         """
-        from qjax.results.predictive import check_table, check_warnings
+        from qjax.analyses.checks.predictive import check_table, check_warnings
 
         table = check_table(self, self._replicates)
         self.warnings += [
@@ -90,14 +90,14 @@ class Fit:
         The names are network, posteriors, correlations, traces, autocorrelations, queues, timeline
         and predictive.
         """
-        from qjax.results.plots import plot
+        from qjax.report.plots import plot
 
         return plot(self, name)
 
     def report(self, path: PathLike) -> None:
         """Write the report to an HTML file, as for a fit that was saved without one."""
         with _without_collection():
-            from qjax.results.report import render
+            from qjax.report.page import render
 
             page = render(self)
         with replacing(path) as scratch:
@@ -105,32 +105,32 @@ class Fit:
 
     def save(self, folder: PathLike, *, report: bool = True, overwrite: bool = False) -> None:
         """Write the fit's folder. Other files in it are left alone."""
-        if storage.is_finished(folder) and not overwrite:
-            raise storage.already_finished(folder)
+        if folders.is_finished(folder) and not overwrite:
+            raise folders.already_finished(folder)
         began = time.perf_counter()
         summary, _ = self.summary, self.warnings
         checked = time.perf_counter()
-        with storage.staging(folder) as stage:
-            write_csv(summary, stage / storage.SUMMARY)
+        with folders.staging(folder) as stage:
+            write_csv(summary, stage / folders.SUMMARY)
             # HDF5 can crash on a full disk, so it writes to memory.
-            (stage / storage.POSTERIOR).write_bytes(self.draws.to_netcdf(engine="h5netcdf"))
-            storage.write_state(stage, self.network, self.log, self.posterior)
+            (stage / folders.POSTERIOR).write_bytes(self.draws.to_netcdf(engine="h5netcdf"))
+            folders.write_state(stage, self.network, self.log, self.posterior)
             seconds = {"summary": checked - began, **self.posterior.seconds}
             seconds["write"] = time.perf_counter() - checked
-            storage.write_run(stage, self.posterior, seconds, self.warnings)
+            folders.write_run(stage, self.posterior, seconds, self.warnings)
             try:
                 if report:
                     self._add_report(stage, seconds)
             finally:  # The fit is whole by now, and not even Ctrl-C in the report may lose it.
-                storage.publish(stage)
+                folders.publish(stage)
         self.folder = Path(folder)
 
     def _add_report(self, stage: Path, seconds: dict[str, float]) -> None:
         began = time.perf_counter()
         try:
-            self.report(stage / storage.REPORT)
+            self.report(stage / folders.REPORT)
             seconds["report"] = time.perf_counter() - began
-            storage.write_run(stage, self.posterior, seconds, self.warnings)
+            folders.write_run(stage, self.posterior, seconds, self.warnings)
         except Exception as error:
             warn(
                 f"The fit is saved, but its report could not be completed ({_cause(error)}). "
@@ -141,19 +141,19 @@ class Fit:
 
     @cached_property
     def _replicates(self) -> "Replicates":
-        from qjax.results.predictive import replicate
+        from qjax.analyses.checks.predictive import replicate
 
         return replicate(self)
 
     @cached_property
     def _usage(self) -> "Usage":
-        from qjax.results.findings import measure
+        from qjax.analyses.findings import measure
 
         return measure(self)
 
     @cached_property
     def _scene(self) -> "Scene | None":
-        from qjax.results.plots.history import busiest_scene
+        from qjax.report.plots.history import busiest_scene
 
         return busiest_scene(self)
 
@@ -192,7 +192,7 @@ def _without_collection() -> Iterator[None]:
 
 
 def _checked(fit: Fit) -> list[str]:
-    from qjax.results.trust import trust_warnings
+    from qjax.analyses.checks.trust import trust_warnings
 
     try:
         return trust_warnings(fit)
@@ -218,7 +218,7 @@ def _headline(fit: Fit) -> str:
 
 def load_fit(folder: PathLike) -> Fit:
     """Open the folder that a fit left. It needs neither the model file nor the log."""
-    network, log, posterior, warnings = storage.read(folder)
+    network, log, posterior, warnings = folders.read(folder)
     fit = Fit(network, log, posterior)
     fit.warnings, fit.folder = warnings, Path(folder)
     return fit

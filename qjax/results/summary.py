@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from qjax import __version__
-from qjax.inference.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, SMALLEST_ESS, diagnose
-from qjax.inference.posterior import Posterior
 from qjax.model.network import Network, Parameter
-from qjax.results.tables import interval, listing, number, printable
+from qjax.samplers.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, SMALLEST_ESS, diagnose
+from qjax.samplers.posterior import Posterior
+from qjax.tables import interval, listing, number, printable
 
 if TYPE_CHECKING:
     import xarray

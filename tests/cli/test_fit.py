@@ -8,7 +8,7 @@ import pytest
 import xarray
 
 import qjax
-from qjax.inference import driver
+from qjax.samplers import driver
 from tests.commands import MODEL, contents, draws_in, run, run_json
 
 COLUMNS = (

@@ -9,7 +9,7 @@ import pytest
 
 import qjax
 from qjax.cli import COMMANDS
-from qjax.inference import progress
+from qjax.runtime import progress
 from tests.commands import finish, run, start
 
 
@@ -80,7 +80,7 @@ def test_a_compilation_that_was_cut_short_is_dropped_quietly(tmp_path):
     first = (
         "import qjax.cli.demo as demo\n"
         "def run(args):\n"
-        "    import jax, qjax.inference.devices as devices\n"
+        "    import jax, qjax.runtime.devices as devices\n"
         "    devices.cache_compilations()\n"
         "    print(jax.jit(lambda x: x + 1)(2))\n"
         "demo.run = run"

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 import pytest
 
-from qjax.inference import nuts
-from qjax.inference.space import make_space
+from qjax.dynamics.arrays import extend
 from qjax.kernels import differentiable, likelihood
 from qjax.kernels.ffbs import Tables, sample_frames
-from qjax.lattice.lanes import Nodes
-from qjax.lattice.rows import pack
-from qjax.lattice.world import extend
+from qjax.kernels.lanes import Nodes
+from qjax.kernels.rows import pack
 from qjax.logs.scales import prior_for
 from qjax.model.values import theta_from
+from qjax.samplers.exact import nuts
+from qjax.samplers.exact.space import make_space
 from tests.lattice.cases import Case
 from tests.networks import NETWORKS, log_of
 
@@ -38,8 +38,8 @@ def _weighted(packed, entries):
 
 
 KERNELS = {
-    "total": lambda p, e: likelihood.total(p, likelihood.cook(p.recipe, e)),
-    "by_stretch": lambda p, e: likelihood.by_stretch(p, likelihood.cook(p.recipe, e)),
+    "total": lambda p, e: likelihood.total(p, likelihood.evaluate(p.table, e)),
+    "by_stretch": lambda p, e: likelihood.by_stretch(p, likelihood.evaluate(p.table, e)),
     "expectations": likelihood.expectations,
     "gradient of a stretch": _weighted,
 }
@@ -47,12 +47,12 @@ KERNELS = {
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_likelihood(lattice, name):
-    entries = extend(theta_from(lattice.setting.network))
+    entries = extend(theta_from(lattice.logged.network))
     assert_lowers(KERNELS[name], pack(lattice), np.array([entries] * 2))
 
 
 def test_nuts(lattice):
-    network, log = lattice.setting[:2]
+    network, log = lattice.logged[:2]
     space = make_space(network, prior_for(network, log), len(log.tasks))
     shared = pack(lattice), space, np.ones(len(space.rates))
     batch = np.zeros(space.size), np.zeros(2, np.uint32), np.int64(1), 0.1, np.eye(space.size)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from qjax.kernels.ffbs import Tables, sample_frames, sample_lane
-from qjax.lattice.lanes import FAILED, NODE, OPEN, Frames, Lanes, Nodes
+from qjax.kernels.lanes import FAILED, NODE, OPEN, Frames, Lanes, Nodes
 
 SIZES, DEGREE, DRAWS = (2, 3, 2, 3, 1), 3, 40_000
 

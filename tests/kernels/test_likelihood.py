@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from qjax.dynamics.arrays import extend
 from qjax.kernels import likelihood as kernel
-from qjax.lattice import rows
-from qjax.lattice.world import extend
+from qjax.kernels import rows
 from qjax.model.values import theta_from
 from tests import reference
 from tests.lattice.cases import (
@@ -31,7 +31,7 @@ SEEDS = st.integers(0, 9999)
 
 def assert_gradient_matches_differences(lattice, values=None, step=1e-5):
     """In the log of each parameter, as Fisher's identity gives it from the mean statistics."""
-    network = lattice.setting.network
+    network = lattice.logged.network
     theta = theta_from(network, values)
     counts, exposure = mean_statistics(lattice, theta)
     free = [i for i in network.unknown if network.parameters[i].kind != "arrival_rate"]
@@ -89,9 +89,9 @@ def test_batches_shapes_and_the_plain_series_change_nothing(monkeypatch):
     log = log_of(model, realizations=25, seed=3)
     log = log[log.groupby("realization")["task"].transform("nunique") <= 4]
     lattice = Case(model, log).lattice()
-    theta = theta_from(lattice.setting.network)
+    theta = theta_from(lattice.logged.network)
     thetas = np.array([theta] * 3)
-    rates = lattice.setting.network.indices("service_rate")
+    rates = lattice.logged.network.indices("service_rate")
     thetas[1, rates], thetas[2, rates[0]] = 0.01 * theta[rates], 5e4
     expected = totals(lattice, thetas), [mean_statistics(lattice, row) for row in thetas]
 

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 
 import qjax
-from qjax.inference.conjugate import arrival_statistics
-from qjax.inference.target import complete
+from qjax.dynamics.arrays import attach_log, extend
+from qjax.dynamics.timeline import is_coarse
 from qjax.kernels import likelihood as kernel
+from qjax.kernels.rows import Links, Rows, pack
 from qjax.lattice.lattice import Lattice, build_lattice
-from qjax.lattice.rows import Links, Rows, pack
-from qjax.lattice.timeline import is_coarse
-from qjax.lattice.world import extend, make_setting
 from qjax.model.network import resolve
 from qjax.model.values import theta_from
+from qjax.samplers.conjugate import arrival_statistics
+from qjax.samplers.exact.target import complete
 from tests import reference
 from tests.networks import random_case
 
@@ -22,7 +22,7 @@ MOST_STATES = 256
 KINDS = ("clean", "tied", "cut", "cut and tied", "cut with no window")
 _WIDTHS, _LANES, _ROWS, _DEGREE, _VALUES = (64, 256), (33, 8), 256, 12, 2048
 
-_total = jax.jit(lambda p, e: kernel.total(p, kernel.cook(p.recipe, e)))
+_total = jax.jit(lambda p, e: kernel.total(p, kernel.evaluate(p.table, e)))
 _expectations = jax.jit(kernel.expectations)
 
 
@@ -36,15 +36,15 @@ class Case(NamedTuple):
     def lattice(self, max_states=MOST_STATES, prune=True) -> Lattice:
         model = qjax.Model.from_dict(self.model)
         log = qjax.read_log(self.log, model, tick=self.tick)
-        setting = make_setting(resolve(model, log.classes), log)
-        return build_lattice(setting, max_states, prune=prune)
+        logged = attach_log(resolve(model, log.classes), log)
+        return build_lattice(logged, max_states, prune=prune)
 
     @property
     def clock(self):
         """The reference's options for this log."""
         if self.tick is None:
             return {}
-        return {"tick": self.tick, "coarse": is_coarse(self.lattice().setting.log)}
+        return {"tick": self.tick, "coarse": is_coarse(self.lattice().logged.log)}
 
     def expected(self, values=None):
         return reference.log_likelihood(self.model, self.log, values, **self.clock)
@@ -101,7 +101,7 @@ def fits(lattice):
 
 def log_likelihood(lattice, values=None):
     """By the kernel, through the common shape."""
-    network, log = lattice.setting.network, lattice.setting.log
+    network, log = lattice.logged.network, lattice.logged.log
     theta = theta_from(network, values)
     with jax.enable_x64():
         paths = float(_total(widened(pack(lattice)), _entries(theta))[0])
@@ -134,12 +134,12 @@ def widened(packed):
             rows = jax.tree.map(lambda a, blank: _padded(a, blank.shape), own, rows)
             round_rows[:, at] = packed.round_rows[:, by_width[width]]
         shapes.append(rows)
-    recipe, settled = packed.recipe, packed.settled
+    table, settled = packed.table, packed.settled
     return packed._replace(
-        recipe=recipe._replace(
-            value=_padded(recipe.value, [_VALUES], _VALUES - 1),
-            scale=_padded(recipe.scale, [_VALUES]),
-            factors=_padded(recipe.factors, [_VALUES, 3]),
+        table=table._replace(
+            value=_padded(table.value, [_VALUES], _VALUES - 1),
+            scale=_padded(table.scale, [_VALUES]),
+            factors=_padded(table.factors, [_VALUES, 3]),
         ),
         shapes=tuple(shapes),
         round_rows=round_rows,

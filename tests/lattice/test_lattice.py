@@ -135,5 +135,5 @@ def test_a_tick_in_which_every_route_may_be_seen_or_unseen():
     one = pd.DataFrame(events, columns=["time", "event", "station"])
     log = pd.concat([one.assign(task=task) for task in "xy"], ignore_index=True)
     case = Case(model | {"values": {"arrival_rate": 1, "service_rate": {"a": 1}}}, log, 1.0)
-    assert case.lattice().setting.most_moves >= 2 * 2 * 4
+    assert case.lattice().logged.most_moves >= 2 * 2 * 4
     assert math.isfinite(assert_as_the_reference(case))

@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qjax
-from qjax.inference.conjugate import arrival_statistics
-from qjax.inference.target import complete
 from qjax.lattice import logarithms
-from qjax.lattice.values import index_values
+from qjax.lattice.weights import index_values
 from qjax.model.values import theta_from
+from qjax.samplers.conjugate import arrival_statistics
+from qjax.samplers.exact.target import complete
 from tests import reference
 from tests.lattice.cases import KINDS, small_case, stiffened
 
@@ -26,7 +26,7 @@ def test_by_series_and_by_squaring(factor, widest, seed, kind):
     lattice, values = case.lattice(), stiffened(case, seed, factor)
     if lattice.largest > 16 or not len(lattice.gaps):
         return
-    network, log = lattice.setting[:2]
+    network, log = lattice.logged[:2]
     theta = theta_from(network, values)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(logarithms, "_SAFE", -1)

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from qjax import InputError, QjaxWarning, read_log
-from qjax.logs import table
+from qjax.logs.files import table
 from tests.logs.samples import content, desk, stays
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -1,4 +1,4 @@
-"""Setting aside the busy periods that a model cannot explain."""
+"""LoggedNetwork aside the busy periods that a model cannot explain."""
 
 import numpy as np
 import pandas as pd

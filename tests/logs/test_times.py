@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qjax import InputError, Model, QjaxWarning, read_log
-from qjax.logs.clock import to_log_time, to_user_time
+from qjax.logs.stamps.clock import to_log_time, to_user_time
 from tests.logs.samples import desk, stays
 
 pytestmark = pytest.mark.filterwarnings("error")

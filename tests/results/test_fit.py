@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import qjax
-from qjax.results import storage
+from qjax.results import folders
 from tests.results.fits import ODD_CLASSES, clinic, made_up_fit
 
 COLUMNS = (
@@ -79,7 +79,7 @@ def test_a_map_fit_says_that_it_is_approximate(log, tmp_path):
     assert fit.summary[["ess_bulk", "ess_tail", "r_hat"]].isna().all(axis=None)
     assert "approximate" in str(fit) and "approximate" in fit.warnings[0]
     assert "approximate" in fit.draws["posterior"].attrs
-    assert storage.read_run(tmp_path)["approximate"]
+    assert folders.read_run(tmp_path)["approximate"]
 
 
 def test_a_moved_folder_reopens_as_the_same_fit(log, tmp_path):
@@ -96,7 +96,7 @@ def test_a_moved_folder_reopens_as_the_same_fit(log, tmp_path):
     assert (again.warnings, again.posterior.settings) == (fit.warnings, fit.posterior.settings)
     for file in again.folder.glob("*.json"):
         json.loads(file.read_text(), parse_constant=pytest.fail)
-    assert {"sample", "write"} <= set(storage.read_run(again.folder)["seconds"])
+    assert {"sample", "write"} <= set(folders.read_run(again.folder)["seconds"])
 
 
 def test_other_tools_open_the_files(fit, tmp_path):
@@ -151,7 +151,7 @@ def test_an_interrupted_overwrite_never_looks_finished(fit, tmp_path, monkeypatc
     monkeypatch.setattr(Path, "replace", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.save(tmp_path, report=False, overwrite=True)
-    assert not storage.is_finished(tmp_path)
+    assert not folders.is_finished(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +165,7 @@ def test_a_failed_report_does_not_lose_the_fit(fit, tmp_path, monkeypatch, failu
     def fail(_):
         raise failure
 
-    monkeypatch.setattr("qjax.results.report.render", fail)
+    monkeypatch.setattr("qjax.report.page.render", fail)
     with expected:
         fit.save(tmp_path)
     pd.testing.assert_frame_equal(qjax.load_fit(tmp_path).summary, fit.summary)

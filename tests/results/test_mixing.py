@@ -5,7 +5,7 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
-from qjax.inference.diagnostics import diagnose
+from qjax.samplers.diagnostics import diagnose
 
 
 @pytest.mark.parametrize("chains", [1, 2, 4])

@@ -9,11 +9,11 @@ import pytest
 from scipy.optimize import brentq
 
 import qjax
+from qjax.analyses.predict import long_run
 from qjax.cli import main
-from qjax.inference.posterior import Posterior
 from qjax.model.network import resolve
 from qjax.model.values import theta_from
-from qjax.results import long_run
+from qjax.samplers.posterior import Posterior
 from tests.ciw_logs import Node, ciw_model, ciw_visits
 
 pytestmark = pytest.mark.filterwarnings("ignore:the simulation of .* leaves an error")

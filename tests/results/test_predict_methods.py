@@ -7,16 +7,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from qjax.analyses.predict import long_run, measures
+from qjax.analyses.predict.formulas import Group, Queue, offered_load
+from qjax.analyses.predict.long_run import LongRun
+from qjax.analyses.predict.measures import Measures
+from qjax.analyses.predict.percentiles import Percentiles
+from qjax.analyses.predict.scenario import Scenario
 from qjax.model.disciplines import DISCIPLINES
 from qjax.model.network import resolve
 from qjax.model.spec import Model
 from qjax.model.values import theta_from
-from qjax.results import long_run, measures
-from qjax.results.formulas import Group, Queue, offered_load
-from qjax.results.long_run import LongRun
-from qjax.results.measures import Measures
-from qjax.results.percentiles import Percentiles
-from qjax.results.scenario import Scenario
 from tests.ciw_logs import Node, ciw_model
 
 ARRIVALS = {"a": 0.4, "b": 0.25}

@@ -110,7 +110,7 @@ def test_counts_at_a_time_match_the_hidden_path(simulated, fit):
 def test_a_large_log_is_done_in_pieces(monkeypatch):
     fit = made_up_fit(single(), line_log(*np.random.default_rng(0).exponential(1, (2, 60))))
     whole = qjax.reconstruct(fit, draws=20)
-    monkeypatch.setattr("qjax.results.reconstruct._CELLS", 7 * 20)
+    monkeypatch.setattr("qjax.analyses.reconstruct._CELLS", 7 * 20)
     pd.testing.assert_frame_equal(qjax.reconstruct(fit, draws=20), whole)
 
 

@@ -11,10 +11,10 @@ import pandas as pd
 import pytest
 
 import qjax
-from qjax.results.plots import PLOTS
+from qjax.report.plots import PLOTS
 from tests.results.fits import ODD_CLASSES, clinic, made_up_fit, single, tandem
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:qjax.results.report")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:qjax.report.page")
 
 # Pairs of texts in one figure that overlap, and texts that leave their figure or the page.
 LAYOUT_FAULTS = """() => {

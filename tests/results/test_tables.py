@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qjax.results.tables import escape, interval, number, text_table, write_csv
+from qjax.tables import escape, interval, number, text_table, write_csv
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+A1", "-1+2", "@SUM(A1)", "\t=1", " =x", "-inf"])

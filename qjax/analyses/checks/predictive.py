@@ -1,0 +1,128 @@
+"""The posterior predictive check: the log's sojourn times beside those of the fitted network.
+
+The log's own arrivals are replayed, so that the check concerns the network and not the arrivals.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qjax.logs.log import Log
+from qjax.tables import listing, number, printable
+
+if TYPE_CHECKING:
+    from qjax.results.fit import Fit
+
+STATISTICS = {"p10": 0.1, "median": 0.5, "p90": 0.9}
+POOLED = "(all)"
+_TASKS, _REPLICATES, _FEWEST = 2000, 48, 20
+# A flag needs a gap of this many standard deviations, and of this ratio, as there are many tests.
+_CRITICAL, _LEAST_RATIO = 3.5, 1.1
+
+
+class Replicates(NamedTuple):
+    """Sojourn times of the same tasks, as logged and as simulated."""
+
+    task_class: np.ndarray  # [task]
+    observed: np.ndarray  # [task]
+    simulated: np.ndarray  # [replicate, task]
+
+
+def replicate(fit: "Fit") -> Replicates:
+    """Replay a bounded part of the log's arrivals under draws from the posterior."""
+    from qjax.dynamics.simulation.engine import Arrivals, run
+
+    log, rng = fit.log, np.random.default_rng(0)
+    tasks = _replayed_tasks(log, rng)
+    if not len(tasks):
+        return Replicates(tasks, np.zeros(0), np.zeros((_REPLICATES, 0)))
+    own = log.task_realization[tasks]
+    # A task that was inside at the start still takes up a server, but is not measured.
+    stamp = np.where(np.isnan(log.arrival[tasks]), log.opening[own], log.arrival[tasks])
+    runs, position = np.unique(own, return_inverse=True)
+    lane = (np.arange(_REPLICATES)[:, None] * len(runs) + position).ravel()
+    time = (stamp + log.tick * rng.random((_REPLICATES, len(tasks)))).ravel()
+    order = np.lexsort((time, lane))
+    draws = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
+    theta = draws[np.arange(_REPLICATES) * len(draws) // _REPLICATES]
+    earliest = time.min()
+    visits = run(
+        fit.network,
+        theta.repeat(len(runs), axis=0),
+        np.tile(log.servers[runs], (_REPLICATES, 1)),
+        np.zeros(_REPLICATES * len(runs)),
+        0,
+        arrivals=Arrivals(
+            lane[order], time[order] - earliest, np.tile(log.task_class[tasks], _REPLICATES)[order]
+        ),
+    )
+    leave = np.empty(len(order))
+    leave[order] = visits.leave[np.diff(visits.task, append=-1) != 0] + earliest
+    simulated = leave.reshape(_REPLICATES, -1) - stamp
+    if log.tick > 0:
+        simulated -= simulated % log.tick
+    observed = log.departure[tasks] - stamp
+    if np.isnan(log.departure).any():  # Cut the replicates off where the watch cut the log off.
+        longest = log.closing[own] - stamp
+        observed, simulated = np.fmin(observed, longest), np.minimum(simulated, longest)
+    measured = ~np.isnan(log.arrival[tasks])
+    return Replicates(log.task_class[tasks][measured], observed[measured], simulated[:, measured])
+
+
+def _replayed_tasks(log: Log, rng: np.random.Generator) -> np.ndarray:
+    """Whole realizations at random, and the start of one more.
+
+    Busy periods would not do: where one ends depends on the very services under test.
+    """
+    rank = rng.permutation(len(log.realizations))[log.task_realization]
+    return np.sort(np.argsort(rank, kind="stable")[:_TASKS])
+
+
+def check_table(fit: "Fit", replicates: Replicates) -> pd.DataFrame:
+    """A row for each class and statistic, with the classes pooled first if there are several."""
+    present = np.unique(replicates.task_class)
+    groups = [(fit.network.classes[c], replicates.task_class == c) for c in present]
+    if len(groups) > 1:
+        groups.insert(0, (POOLED, np.ones(len(replicates.observed), bool)))
+    rows = []
+    for name, chosen in groups:
+        for statistic, share in STATISTICS.items():
+            observed = np.quantile(replicates.observed[chosen], share)
+            simulated = np.quantile(replicates.simulated[:, chosen], share, axis=1)
+            low, middle, high = np.quantile(simulated, [0.025, 0.5, 0.975], method="weibull")
+            flagged = chosen.sum() >= _FEWEST and _far(observed, simulated, fit.log.tick)
+            rows.append((name, chosen.sum(), statistic, observed, middle, low, high, flagged))
+    names = ["class", "tasks", "statistic", "observed", "predicted", "q2.5", "q97.5", "flagged"]
+    return pd.DataFrame(rows, columns=names).astype({"flagged": bool})
+
+
+def _far(observed: float, simulated: np.ndarray, tick: float) -> bool:
+    # Cube roots make Gamma-like statistics nearly normal, at both ends.
+    roots = np.cbrt(simulated)
+    middle = np.median(simulated)
+    return bool(
+        abs(np.cbrt(observed) - roots.mean()) > _CRITICAL * roots.std(ddof=1)
+        and not simulated.min() <= observed <= simulated.max()
+        and max(observed, middle) > _LEAST_RATIO * min(observed, middle) + tick
+    )
+
+
+def check_warnings(table: pd.DataFrame, unit: str | None) -> list[str]:
+    """The flags of `check_table`, in one sentence."""
+    flagged = table[table["flagged"]]
+    if flagged.empty:
+        return []
+    names = ["all classes together" if n == POOLED else f"class {n}" for n in flagged["class"]]
+    whose = f" of {listing(list(dict.fromkeys(names)), 3)}" * (table["class"].nunique() > 1)
+    first, suffix = flagged.iloc[0], f" {unit}" if unit else ""
+    words = {"p10": "10th percentile", "p90": "90th percentile"}.get(first["statistic"], "median")
+    return [
+        printable(
+            "The posterior predictive check fails: the fitted network does not reproduce the "
+            f"sojourn times{whose}. The {words} is "
+            f"{number(first['observed'])}{suffix} in the log and {number(first['predicted'])}"
+            f"{suffix} in simulations. Service may not be exponential, or the routes, servers or "
+            "disciplines may be wrong."
+        )
+    ]

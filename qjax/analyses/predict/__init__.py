@@ -1,0 +1,1 @@
+"""The long run of a fitted network, and of a changed one."""

@@ -1,0 +1,131 @@
+"""Every measure of one scenario at each draw: by formula where one is exact, else by simulation."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.analyses.predict.formulas import Group, mean_waits, offered_load, queues
+from qjax.analyses.predict.long_run import LongRun, Unreachable
+from qjax.analyses.predict.percentiles import Percentiles
+from qjax.analyses.predict.scenario import Scenario
+from qjax.model.network import Network
+
+PROBABLY = 0.5  # Above this chance of instability, no wait is given.
+FORMULA, SIMULATION = "formula", "simulation"
+UNSTABLE, UNSETTLED, RARE = "probably unstable", "did not settle", "too rare to simulate"
+GIVEN_STABLE, EXTRAPOLATED = "if stable; trimmed mean", "extrapolated near saturation"
+
+
+class Measure(NamedTuple):
+    """Its `values` by draw, which are none if `note` says why, and its error from simulation."""
+
+    name: str
+    group: Group
+    values: np.ndarray
+    method: str = FORMULA
+    error: np.ndarray | float = 0.0
+    note: str = ""
+
+
+class Measures:
+    """Iterates over a scenario's measures, in an order that depends only on the network."""
+
+    def __init__(self, network: Network, scenario: Scenario, effort: float, seed: int) -> None:
+        self.network, self.effort, self.seed = network, effort, seed
+        self.offered = offered_load(network, *scenario)
+        self.overloaded = self.offered.utilisation >= 1 - 1e-12  # Rounding must not save a 1.
+        self.unstable = self.overloaded.any(axis=1)
+        self.hopeless = self.unstable.mean() > PROBABLY
+        self.failure = ""  # why simulation gave nothing
+        self.extrapolated = 0.0  # the share of stable draws that was too near saturation for it
+        if not self.hopeless:
+            self.stable = Scenario(scenario.theta[~self.unstable], scenario.servers)
+            self.load = offered_load(network, *self.stable)
+            self.queues = queues(network, self.load, scenario.servers)
+            self.waits = mean_waits(self.queues, self.load)
+            self.percentiles = Percentiles(network, self.stable.theta, self.load, self.queues)
+
+    def __iter__(self) -> Iterator[Measure]:
+        network, load = self.network, self.offered
+        yield Measure("p_unstable", Group(None, None), self.unstable.astype(float))
+        several = len(network.classes) > 1
+        for station in range(len(network.stations)):
+            whole, utilisation = Group(station, None), load.utilisation[:, station]
+            yield Measure("utilisation", whole, utilisation)
+            yield Measure("p_overloaded", whole, self.overloaded[:, station].astype(float))
+            classes = sorted({p.task_class for p in network.places if p.station == station})
+            groups = [Group(station, task_class) for task_class in classes]
+            for group in [whole, *groups] if several and groups else groups:
+                times = self._times(group)
+                yield from times
+                yield from self._counts(group if several else whole, times[1])
+                if several and group != whole:
+                    share = self._work(group) / self._work(whole)
+                    yield Measure("class_utilisation", group, utilisation * share)
+        for task_class in load.visits:
+            times = self._times(Group(None, task_class))
+            yield from times
+        for measure in self._times(Group(None, None)) if len(load.visits) > 1 else times:
+            yield measure._replace(name=f"overall_{measure.name}", group=Group(None, None))
+
+    @cached_property
+    def _long_run(self) -> LongRun | None:
+        try:
+            simulated = LongRun(self.network, self.stable, self.effort, self.seed)
+        except Unreachable as reason:
+            self.failure = str(reason)
+            return None
+        self.extrapolated = float(np.mean(simulated.lightened != 1))
+        return simulated
+
+    def _work(self, group: Group) -> np.ndarray:
+        places = group.places(self.network)
+        return (self.offered.flow[:, places] / self.offered.rate[:, places]).sum(axis=1)
+
+    def _times(self, group: Group) -> list[Measure]:
+        """The processing time, and then the waiting time and the others."""
+        processing = group.mean(self.network, self.offered, 1 / self.offered.rate)
+        found = [Measure("processing_time", group, processing)]
+        names = ("waiting_time", "sojourn_time", "waiting_time_p95", "sojourn_time_p95")
+        if self.hopeless:
+            return found + [Measure(name, group, np.empty(0), "", note=UNSTABLE) for name in names]
+        processing, rough = (
+            processing[~self.unstable],
+            group.mean(self.network, self.load, self.waits),
+        )
+        stations = {self.network.places[place].station for place in group.places(self.network)}
+        exact = all(self.queues[station].exact for station in stations)
+        wait = self._measure(names[0], group, rough, rough if exact else None)
+        sojourn = wait.values + processing if len(wait.values) else wait.values
+        found += [wait, wait._replace(name=names[1], values=sojourn)]
+        for name, mean in zip(names[2:], (rough, rough + processing), strict=True):
+            known = self.percentiles.of(group, mean, waiting=name.startswith("waiting"))
+            found.append(self._measure(name, group, mean, known))
+        return found
+
+    def _measure(
+        self, name: str, group: Group, rough: np.ndarray, known: np.ndarray | None
+    ) -> Measure:
+        notes = [GIVEN_STABLE] if self.unstable.any() else []
+        if known is not None:
+            return Measure(name, group, known, note="; ".join(notes))
+        if self._long_run is None:
+            return Measure(name, group, np.empty(0), SIMULATION, note=UNSETTLED)
+        estimate = self._long_run.estimate(
+            group, rough, waiting=name.startswith("waiting"), percentile=name.endswith("p95")
+        )
+        if estimate is None:
+            return Measure(name, group, np.empty(0), SIMULATION, note=RARE)
+        notes += [EXTRAPOLATED] if self.extrapolated > 0.025 else []
+        return Measure(name, group, estimate.values, SIMULATION, estimate.error, "; ".join(notes))
+
+    def _counts(self, group: Group, wait: Measure) -> list[Measure]:
+        """The mean numbers waiting and present, by Little's law."""
+        waiting = present = wait._replace(group=group)
+        if len(wait.values):
+            flow = self.load.flow[:, group.places(self.network)].sum(axis=1)
+            waiting = waiting._replace(values=flow * wait.values, error=flow * wait.error)
+            present = waiting._replace(values=waiting.values + self._work(group)[~self.unstable])
+        return [waiting._replace(name="queue_length"), present._replace(name="tasks_present")]

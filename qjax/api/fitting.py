@@ -1,0 +1,175 @@
+"""`fit`: from a model and a log to a posterior, and its folder."""
+
+import hashlib
+import json
+import os
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from qjax import __version__
+from qjax.errors import InputError, warn
+from qjax.files import PathLike
+from qjax.logs.log import Log
+from qjax.logs.reader import as_log
+from qjax.model.network import resolve
+from qjax.model.reader import as_model
+from qjax.model.spec import Model
+from qjax.results import folders
+from qjax.results.fit import Fit, load_fit
+from qjax.runtime.checkpoint import Checkpoint, require_same
+from qjax.runtime.devices import from_the_leader, gather, is_leader
+from qjax.runtime.progress import say
+from qjax.runtime.runner import Runner
+from qjax.samplers.driver import sample
+from qjax.samplers.problem import prepare
+from qjax.samplers.settings import TIME_LIMIT, Settings
+
+# All of a log that the draws depend on. The order of its rows and its file's name are not in it.
+_LOG_FIELDS = (
+    *("tick", "start", "end", "servers", "task_realization", "task_class"),
+    *("event_task", "event_time", "event_kind", "event_station"),
+)
+
+
+def fit(
+    model: Model | PathLike,
+    log: Log | pd.DataFrame | PathLike,
+    out: PathLike | None = None,
+    *,
+    method: str = "auto",
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    seed: int = 0,
+    clamp: float | None = None,
+    omega: float | None = None,
+    max_states: int | None = None,
+    time_limit: float | None = None,
+    set_aside: bool = False,
+    resume: bool = False,
+    overwrite: bool = False,
+    report: bool = True,
+    progress: bool = True,
+) -> Fit:
+    """Infer a model's unknowns from a log. With `out`, checkpoint there and save the fit there.
+
+    - `method`: "auto", "exact", "gibbs" or "map".
+    - `draws`: kept in each chain, exactly. By default the fit goes on until R-hat and ESS are
+      adequate, or `time_limit` seconds (540) have passed.
+    - `clamp`, `omega`: the paper's p, and its dominating rate as a factor (2), for "gibbs".
+    - `max_states`: the most states in a gap (5,000). Paths of more crowded periods are sampled.
+    - `set_aside`: leave out the busy periods that the model cannot explain.
+    - `resume`: continue the run in `out`. `overwrite`: replace a finished fit there.
+
+    Raises `InputError` for input to mend, and a `QjaxWarning` for each reason to doubt the result.
+    """
+    settings = Settings(
+        method=method,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        seed=seed,
+        clamp=clamp,
+        omega=omega,
+        max_states=max_states,
+        time_limit=time_limit,
+        set_aside=set_aside,
+    )
+    model, folder = as_model(model), None if out is None else Path(out)
+    finished = from_the_leader(lambda: _inspect(folder, resume, overwrite))["finished"]
+    log = as_log(log, model)
+    identity = _identity(model, log, settings)
+    _require_one_run(identity | {"resume": resume, "out": folder is None, "version": __version__})
+    if finished and folder:
+        found = _reopen(folder)
+        require_same(found.posterior.settings.get("identity", {}), identity, folder)
+        if progress and is_leader():
+            say(f"The fit in {folder} has already finished.")
+        return _with_warnings(found)
+
+    path = folder / folders.CHECKPOINT if folder else None
+    checkpoint = Checkpoint(path, identity | {"version of qjax": __version__}, resume)
+    limit = None if settings.draws is not None else settings.time_limit or TIME_LIMIT
+    runner = Runner(checkpoint, limit, progress)
+    if checkpoint.replaying:
+        runner.say(f"Resuming the run in {folder}.")
+    with runner.phase("lattice", "Listing the states that the log allows"):
+        problem = prepare(resolve(model, log.classes), log, settings)
+    with jax.enable_x64(True):
+        found = Fit(problem.network, problem.log, sample(problem, settings, runner))
+    if folder and is_leader():
+        runner.say("Checking the fit and writing " + ("the report..." if report else "it..."))
+        found.save(folder, report=report, overwrite=overwrite)
+        checkpoint.discard()
+    return _with_warnings(found)
+
+
+def _inspect(folder: Path | None, resume: bool, overwrite: bool) -> dict[str, np.ndarray]:
+    """Refuse a folder before any work is done, and say whether its fit needs no resuming."""
+    if folder is None:
+        if resume:
+            raise InputError("resume needs the folder of the run. Give `out`.")
+        return {"finished": np.array(False)}
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        cause = "cannot be written" if existing.is_dir() else "is a file"
+        raise InputError(f"{folder}: {existing} {cause}. Give --out a folder that can be made.")
+    finished, begun = folders.is_finished(folder), os.path.exists(folder / folders.CHECKPOINT)
+    finished &= not (overwrite and (begun or not resume))
+    if finished and not resume:
+        raise folders.already_finished(folder)
+    if begun and not resume:
+        warn(f"{folder} holds an unfinished run, which --resume would continue. Starting afresh.")
+    return {"finished": np.array(finished)}
+
+
+def _require_one_run(identity: dict[str, Any]) -> None:
+    """Refuse processes that were given different work, whose mixed draws would mean nothing."""
+    everyone = gather({str(jax.process_index()): np.array(json.dumps(identity))})
+    first = json.loads(str(everyone["0"]))
+    for process, text in everyone.items():
+        if keys := [key for key, value in json.loads(str(text)).items() if value != first[key]]:
+            raise InputError(
+                f"processes 0 and {process} differ in: {', '.join(keys)}. Give every process the "
+                "same model, log and options."
+            )
+
+
+def _reopen(folder: Path) -> Fit:
+    """A finished fit, even in a process that cannot see the leader's folder."""
+    if jax.process_count() == 1:
+        return load_fit(folder)
+
+    def files() -> dict[str, np.ndarray]:
+        load_fit(folder)
+        names = folders.RUN, folders.MODEL, folders.LOG, folders.DRAWS
+        return {name: np.fromfile(folder / name, np.uint8) for name in names}
+
+    with tempfile.TemporaryDirectory() as copy:
+        for name, content in from_the_leader(files).items():
+            content.tofile(Path(copy) / name)
+        return load_fit(folder if is_leader() else copy)
+
+
+def _identity(model: Model, log: Log, settings: Settings) -> dict[str, Any]:
+    content = {key: value for key, value in model.to_dict().items() if key != "values"}
+    digest = hashlib.sha256(json.dumps([log.classes, log.tasks.tolist()]).encode())
+    for name in _LOG_FIELDS:
+        digest.update(np.ascontiguousarray(getattr(log, name), float).tobytes())
+    return {
+        "model": hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest(),
+        "log": digest.hexdigest(),
+        **asdict(settings),
+    }
+
+
+def _with_warnings(found: Fit) -> Fit:
+    for sentence in found.warnings if is_leader() else ():
+        warn(sentence)
+    return found

@@ -1,0 +1,210 @@
+"""`simulate`: from a model and its values to an event table, and the path behind it."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, overload
+
+import numpy as np
+import pandas as pd
+
+from qjax.dynamics.simulation.engine import MAX_TASKS, Run, run
+from qjax.errors import InputError, check_whole, suggest, warn
+from qjax.files import PathLike
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
+from qjax.model import fields as check
+from qjax.model.network import OUTSIDE, Network, closure, resolve
+from qjax.model.reader import as_model
+from qjax.model.spec import MAX_SERVERS, Model
+from qjax.model.values import theta_from
+
+_EVENT_COLUMNS = ("realization", "task", "class", "time", "event", "station")
+
+
+@overload
+def simulate(
+    model: Model | PathLike, *, hidden: Literal[True], **options: Any
+) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+@overload
+def simulate(
+    model: Model | PathLike, *, hidden: Literal[False] = False, **options: Any
+) -> pd.DataFrame: ...
+def simulate(  # type: ignore[misc]
+    model: Model | PathLike,
+    *,
+    realizations: int = 1,
+    horizon: float | None = None,
+    seed: int = 0,
+    values: Mapping[str, Any] | None = None,
+    servers: Mapping[str, int] | None = None,
+    hidden: bool = False,
+) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+    """Simulate a log: one row an event, at `values`, which default to the model's own.
+
+    Each realization starts empty at the model's `window_start`, or at 0. Arrivals stop at the time
+    `horizon`, by default `window_end`, and the network drains. `servers` gives a count to each
+    station that would read it from a log.
+
+    With `hidden`, returns the log and the path behind it, one row a visit. There `class` is the
+    class during the visit, `service` is the server time received and `waiting` is the rest.
+    """
+    model = as_model(model)
+    network = resolve(model)
+    theta = theta_from(network, values)
+    count = check.count(realizations, "realizations", MAX_TASKS)
+    check_whole(seed, "seed", 0)
+    start, end = _window(model, horizon)
+    counts, columns = _servers(model, servers or {})
+    _check_drains(network, theta)
+    visits = run(
+        network,
+        np.broadcast_to(theta, (count, len(theta))),
+        np.broadcast_to(counts, (count, len(counts))),
+        np.full(count, end - start),
+        seed,
+    )
+    log = _events(network, theta, visits, count, start, seed).assign(**columns)
+    return (log, _path(network, visits, start)) if hidden else log
+
+
+def _window(model: Model, horizon: float | None) -> tuple[float, float]:
+    for key in ("window_start", "window_end"):
+        if not isinstance(moment := getattr(model, key), float | None):
+            raise InputError(
+                f"{model.source}: {key} = {moment} is a clock time, but a simulated log holds "
+                "plain numbers. Give it as a number, or leave it out."
+            )
+    start = model.window_start if isinstance(model.window_start, float) else 0.0
+    stated = model.window_end if isinstance(model.window_end, float) else None
+    end = stated if horizon is None else check.number(horizon, "horizon")
+    if end is None:
+        raise InputError(
+            f"{model.source}: nothing says when arrivals stop. Give --horizon, or set window_end."
+        )
+    if not start < end < np.inf:
+        raise InputError(
+            f"horizon must be a finite time after {start:g}, when arrivals start, not {end:g}."
+        )
+    if stated is not None and end != stated:
+        effect = "refuse the later arrivals" if end > stated else "find too low an arrival rate"
+        warn(
+            f"arrivals stop at {end:g}, but {model.source} has window_end = {stated:g}. A fit of "
+            f"this log with that model would {effect}; set window_end = {end:g} for it."
+        )
+    return start, end
+
+
+def _servers(model: Model, given: Mapping[str, int]) -> tuple[np.ndarray, dict[str, int]]:
+    """The count at each station, and the columns in which a log must state them."""
+    stations = model.stations
+    for name, count in check.table(given, "servers").items():
+        if name not in stations:
+            raise InputError(
+                f"--servers names the unknown station {name!r}. {suggest(name, stations)}"
+            )
+        check.count(count, f"the number of servers at {name!r}", MAX_SERVERS)
+        if isinstance(stated := stations[name].servers, int) and count != stated:
+            warn(
+                f"{name!r} is simulated with {count} servers, but {model.source} has {stated}. "
+                "Change the model before fitting this log."
+            )
+    reads = {n: s.servers["column"] for n, s in stations.items() if isinstance(s.servers, Mapping)}
+    columns: dict[str, int] = {}
+    for name, column in reads.items():
+        if column.strip().casefold() in _EVENT_COLUMNS:
+            raise InputError(
+                f"{model.source}: stations.{name}.servers reads the column {column!r}, which an "
+                "event table uses for something else. Choose another name."
+            )
+        if name in given and columns.setdefault(column, int(given[name])) != given[name]:
+            raise InputError(
+                f"--servers gives both {columns[column]} and {given[name]} to stations that read "
+                f"the one column {column!r}. Give them the same count."
+            )
+    for name, column in reads.items():
+        if column not in columns:
+            raise InputError(
+                f"{model.source}: station {name!r} reads its servers from the log's column "
+                f"{column!r}, so a simulation needs a count. Give one, as in --servers {name}=2."
+            )
+    counts = [
+        columns[reads[n]] if n in reads else given.get(n, stations[n].servers) for n in stations
+    ]
+    return np.array(counts, int), columns
+
+
+def _check_drains(network: Network, theta: np.ndarray) -> None:
+    """Values of zero can close the only way out of a loop, which would then run for ever."""
+    outside = len(network.places)
+    after: list[list[int]] = [[] for _ in range(outside + 1)]
+    before: list[list[int]] = [[] for _ in range(outside + 1)]
+    for source, target, task_class, probability in network.routes:
+        if theta[probability] > 0 and (source != OUTSIDE or theta[network.arrival[task_class]] > 0):
+            after[source].append(target % (outside + 1))
+            before[target].append(source % (outside + 1))
+    trapped = sorted(closure([outside], after) - closure([outside], before))
+    if trapped:
+        raise InputError(
+            f"{network.model.source}: at these values a task can never leave "
+            f"{', '.join(network.describe(place) for place in trapped[:6])}. "
+            "Give a route toward exit a probability above 0."
+        )
+
+
+def _numbers(visits: Run) -> np.ndarray:
+    """Each task's number within its realization, from 1."""
+    return visits.task - visits.task[np.searchsorted(visits.realization, visits.realization)] + 1
+
+
+def _names(names: tuple[str, ...], index: np.ndarray) -> pd.Series:
+    """Names by index, where -1 is missing."""
+    return pd.Series([*names, None]).take(index).reset_index(drop=True)
+
+
+def _events(
+    network: Network, theta: np.ndarray, visits: Run, count: int, start: float, seed: int
+) -> pd.DataFrame:
+    station = np.array([place.station for place in network.places])[visits.place]
+    first = np.flatnonzero(np.diff(visits.task, prepend=-1))
+    last = np.diff(visits.task, append=-1) != 0
+    chance = theta[list(network.fraction)][station]
+    seen = np.flatnonzero(last | (np.random.default_rng(seed).random(len(last)) < chance))
+    empty = np.flatnonzero(np.bincount(visits.realization, minlength=count) == 0)
+
+    def column(at_arrival: np.ndarray, at_leaving: np.ndarray, blank: float) -> np.ndarray:
+        return np.concatenate([at_arrival[first], at_leaving[seen], np.full(len(empty), blank)])
+
+    realization = np.concatenate([visits.realization[first], visits.realization[seen], empty])
+    time = column(visits.enter, visits.leave, 0.0)
+    order = np.argsort(realization + 1j * time, kind="stable")  # by the real part first
+    number, none = _numbers(visits), np.full(len(last), -1)
+    kind = column(np.full(len(last), ARRIVAL), np.where(last, DEPARTURE, SERVICE), -1)[order]
+    return pd.DataFrame(
+        {
+            "realization": realization[order] + 1,
+            "task": pd.arrays.IntegerArray(column(number, number, 0)[order], kind < 0),
+            "class": _names(
+                network.classes, column(visits.task_class, visits.task_class, -1)[order]
+            ),
+            "time": np.where(kind < 0, np.nan, start + time[order]),
+            "event": _names(EVENT_NAMES, kind),
+            "station": _names(
+                network.stations, column(none, np.where(last, -1, station), -1)[order]
+            ),
+        }
+    )
+
+
+def _path(network: Network, visits: Run, start: float) -> pd.DataFrame:
+    stations, stages, classes, *_ = zip(*network.places, strict=True)
+    return pd.DataFrame(
+        {
+            "realization": visits.realization + 1,
+            "task": _numbers(visits),
+            "class": _names(network.classes, np.array(classes)[visits.place]),
+            "station": _names(network.stations, np.array(stations)[visits.place]),
+            "stage": _names(stages, visits.place),
+            "enter": start + visits.enter,
+            "leave": start + visits.leave,
+            "waiting": visits.leave - visits.enter - visits.service,
+            "service": visits.service,
+        }
+    )

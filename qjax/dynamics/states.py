@@ -1,0 +1,295 @@
+"""How a state of the network moves. Everything that indexes states goes through this module.
+
+A state is a padded array: the number of tasks, then one *slot* for each, which packs its station,
+its next step and its place. Slots are grouped by station and stand in the order of the line,
+except that protected positions are sorted, so that equal states are equal arrays.
+"""
+
+import numpy as np
+
+from qjax.dynamics.arrays import NetworkArrays
+from qjax.dynamics.timeline import PLACEMENT
+from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
+from qjax.runtime.compiled import helper, inlined
+from qjax.runtime.rng import scramble
+
+SEATS, CAPACITY, PROTECTED, NEWEST_FIRST = range(4)  # the fields of disciplines.Line
+
+# A move found by `list_moves`. `option` is where a task that is inside at the start stands: 0 is
+# behind its equals, k > 0 is k places ahead of that, and -k is the k-th protected position.
+MOVE = np.dtype(
+    [("position", "i4"), ("term", "i4"), ("option", "i4"), ("factor", "f8")], align=True
+)
+
+
+@inlined
+def slot_of(arrays: NetworkArrays, step: int, place: int) -> int:
+    return (np.int64(arrays.place_station[place]) << 52) | (np.int64(step) << 20) | place  # type: ignore[return-value]
+
+
+@inlined
+def station_of(slot: int) -> int:
+    return slot >> 52
+
+
+@inlined
+def step_of(slot: int) -> int:
+    return (slot >> 20) & 0xFFFFFFFF
+
+
+@inlined
+def place_of(slot: int) -> int:
+    return slot & 0xFFFFF
+
+
+@inlined
+def copy_state(state: np.ndarray, into: np.ndarray) -> None:
+    for i in range(state[0] + 1):
+        into[i] = state[i]
+
+
+@inlined
+def same_state(first: np.ndarray, second: np.ndarray) -> bool:
+    i = 0
+    while i <= first[0] and first[i] == second[i]:
+        i += 1
+    return i > first[0]
+
+
+@inlined
+def hash_state(state: np.ndarray) -> int:
+    total = np.uint64(0)
+    for i in range(1, state[0] + 1):
+        total = (total ^ (total >> np.uint64(29))) * np.uint64(0x9E3779B1) + np.uint64(state[i])
+    return np.int64(scramble(total) >> np.uint64(1))  # type: ignore[return-value]
+
+
+@inlined
+def position_of(state: np.ndarray, step: int) -> int:
+    """Where the task with this next step stands, or 0 if there is none."""
+    position = state[0]
+    while position > 0 and step_of(state[position]) != step:
+        position -= 1
+    return position
+
+
+@inlined
+def line_end(state: np.ndarray, position: int) -> int:
+    """The position after the last task at the station of this one."""
+    limit = (station_of(state[position]) + 1) << 52
+    while position <= state[0] and state[position] < limit:
+        position += 1
+    return position
+
+
+@inlined
+def line_of(state: np.ndarray, station: int) -> tuple[int, int]:
+    """The positions from which and up to which a station's line runs."""
+    first = 1
+    while first <= state[0] and station_of(state[first]) < station:
+        first += 1
+    end = first
+    while end <= state[0] and station_of(state[end]) == station:
+        end += 1
+    return first, end
+
+
+@inlined
+def serving(arrays: NetworkArrays, gap: int, station: int, tasks: int) -> tuple[int, float]:
+    """How many tasks of a line are in service, and the share of a server that each has."""
+    staffing = arrays.gap_staffing[gap]
+    served = min(tasks, arrays.lines[staffing, station, SEATS])
+    capacity = arrays.lines[staffing, station, CAPACITY]
+    return served, 1.0 if served <= capacity else capacity / served
+
+
+@inlined
+def share_of(arrays: NetworkArrays, gap: int, state: np.ndarray, position: int) -> float:
+    """The share of a server that the task at this position has."""
+    station, first = station_of(state[position]), position
+    while first > 1 and station_of(state[first - 1]) == station:
+        first -= 1
+    served, share = serving(arrays, gap, station, line_end(state, position) - first)
+    return share if position < first + served else 0.0
+
+
+@inlined
+def enter_gap(arrays: NetworkArrays, gap: int, state: np.ndarray) -> bool:
+    """Bring a gap's newcomers to the door. False if the state has missed a step of a tick."""
+    if gap > 0 and arrays.gap_boost[gap - 1, 0] > 0:
+        for i in range(1, state[0] + 1):
+            if arrays.step_gap[step_of(state[i])] < gap:
+                return False
+    for i in range(arrays.gap_newcomers[gap], arrays.gap_newcomers[gap + 1]):
+        step = arrays.newcomers[i]
+        state[0] += 1
+        state[state[0]] = slot_of(arrays, step, arrays.step_door[step])
+    return True
+
+
+@inlined
+def can_hide(arrays: NetworkArrays, step: int, route: int) -> bool:
+    """Whether a task can take this route unseen, and still meet the rest of its log."""
+    if not arrays.route_hides[route]:
+        return False
+    return arrays.distance[arrays.step_future[step], arrays.route_target[route]] >= 0
+
+
+@inlined
+def can_show(arrays: NetworkArrays, step: int, route: int) -> bool:
+    """Whether this route would be the task's next step, and let it meet the rest of its log."""
+    kind, named, target = (
+        arrays.step_kind[step],
+        arrays.step_station[step],
+        arrays.route_target[route],
+    )
+    if kind > PLACEMENT or (target < 0) != (kind == DEPARTURE):
+        return False
+    end = arrays.route_source[route] if kind == SERVICE or kind == DEPARTURE else target  # noqa: SIM109
+    if named >= 0 and arrays.place_station[end] != named:
+        return False
+    return target < 0 or arrays.distance[arrays.step_future[step + 1], target] >= 0
+
+
+@helper
+def list_moves(
+    arrays: NetworkArrays, gap: int, state: np.ndarray, opening: bool, moves: np.ndarray
+) -> int:
+    """Fill `moves` with those that open the gap, or else those inside it. Returns their number.
+
+    A move's rate is its `factor` times the value of its term.
+    """
+    count, first = 0, 1
+    in_tick = arrays.gap_boost[gap, 0] > 0
+    while first <= state[0]:
+        end = line_end(state, first)
+        served, share = serving(arrays, gap, station_of(state[first]), end - first)
+        for position in range(first, first + served):
+            step, place = step_of(state[position]), place_of(state[position])
+            due = arrays.step_gap[step] == gap and (opening or in_tick)
+            if opening and not due:
+                continue
+            kind = arrays.step_kind[step]
+            boost = arrays.gap_boost[gap, 0 if kind == ARRIVAL else 1] if in_tick else 1.0
+            for route in range(arrays.place_routes[place], arrays.place_routes[place + 1]):
+                if not opening and can_hide(arrays, step, route):
+                    count = _note(moves, count, position, 2 * route, 0, share)
+                if due and can_show(arrays, step, route):
+                    if kind == PLACEMENT:
+                        count = _placements(arrays, gap, state, position, route, moves, count)
+                    else:
+                        count = _note(moves, count, position, 2 * route + 1, 0, share * boost)
+        first = end
+    return count
+
+
+@inlined
+def _note(
+    moves: np.ndarray, count: int, position: int, term: int, option: int, factor: float
+) -> int:
+    move = moves[count]
+    move["position"] = position
+    move["term"] = term
+    move["option"] = option
+    move["factor"] = factor
+    return count + 1
+
+
+@inlined
+def _equals(
+    arrays: NetworkArrays, state: np.ndarray, first: int, end: int, place: int
+) -> tuple[int, int]:
+    """The run of waiting tasks, between two positions, that are as urgent as one at `place`."""
+    rank = arrays.place_rank[place]
+    while first < end and arrays.place_rank[place_of(state[first])] < rank:
+        first += 1
+    while end > first and arrays.place_rank[place_of(state[end - 1])] > rank:
+        end -= 1
+    return first, end
+
+
+@helper
+def _placements(
+    arrays: NetworkArrays,
+    gap: int,
+    state: np.ndarray,
+    position: int,
+    route: int,
+    moves: np.ndarray,
+    count: int,
+) -> int:
+    """The prior of a task inside at the start: any place, and any point of a shuffled line."""
+    door, place = arrays.route_source[route], arrays.route_target[route]
+    chance = 1 / (arrays.place_routes[door + 1] - arrays.place_routes[door])
+    station = arrays.place_station[place]
+    first, end = line_of(state, station)
+    protected = arrays.lines[arrays.gap_staffing[gap], station, PROTECTED]
+    if end - first < protected:
+        return _note(moves, count, position, 2 * route + 1, 0, chance)
+    points = end - first + 1
+    for seat in range(protected):
+        count = _note(moves, count, position, 2 * route + 1, -1 - seat, chance / points)
+    ahead, behind = _equals(arrays, state, first + protected, end, place)
+    chance *= (points - protected) / points / (behind - ahead + 1)
+    for option in range(behind - ahead + 1):
+        count = _note(moves, count, position, 2 * route + 1, option, chance)
+    return count
+
+
+@inlined
+def apply_move(
+    arrays: NetworkArrays, gap: int, state: np.ndarray, position: int, term: int, option: int
+) -> int:
+    """Move a task, in place. Returns its new position, or 0 if it left the network."""
+    staffing, step = arrays.gap_staffing[gap], step_of(state[position])
+    station, first = station_of(state[position]), position
+    while first > 1 and station_of(state[first - 1]) == station:
+        first -= 1
+    state[0] -= 1
+    for i in range(position, state[0] + 1):
+        state[i] = state[i + 1]
+    promoted = first + arrays.lines[staffing, station, PROTECTED] - 1
+    if position <= promoted <= state[0] and station_of(state[promoted]) == station:
+        _settle(state, first, promoted)
+    place = arrays.route_target[term >> 1]
+    if place < 0:
+        return 0
+
+    slot = slot_of(arrays, step + (term & 1), place)
+    station = arrays.place_station[place]
+    first, end = line_of(state, station)
+    waiting = first + arrays.lines[staffing, station, PROTECTED]
+    if end < waiting:
+        _insert(state, end, slot)
+        return _settle(state, first, end)
+    if option < 0:  # It takes the seat of another, who is then first among its equals.
+        displaced = state[first - 1 - option]
+        for i in range(first - 1 - option, waiting - 1):
+            state[i] = state[i + 1]
+        state[waiting - 1] = slot
+        _insert(state, _equals(arrays, state, waiting, end, place_of(displaced))[0], displaced)
+        return _settle(state, first, waiting - 1)
+    ahead, behind = _equals(arrays, state, waiting, end, place)
+    jumps = arrays.lines[staffing, station, NEWEST_FIRST] and arrays.step_kind[step] != PLACEMENT
+    position = ahead if jumps else behind - option
+    _insert(state, position, slot)
+    return position
+
+
+@inlined
+def _insert(state: np.ndarray, position: int, slot: int) -> None:
+    for i in range(state[0], position - 1, -1):
+        state[i + 1] = state[i]
+    state[position] = slot
+    state[0] += 1
+
+
+@inlined
+def _settle(state: np.ndarray, first: int, position: int) -> int:
+    """Sort the last protected slot into those before it. Returns where it lands."""
+    slot = state[position]
+    while position > first and state[position - 1] > slot:
+        state[position] = state[position - 1]
+        position -= 1
+    state[position] = slot
+    return position

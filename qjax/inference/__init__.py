@@ -1,1 +1,0 @@
-"""The samplers, the choice between them, checkpoints and devices."""

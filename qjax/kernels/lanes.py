@@ -1,0 +1,111 @@
+"""Laying frames end to end in fixed-capacity lanes, and reading the sampled edges back."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qjax.runtime.compiled import compiled
+from qjax.runtime.padding import round_up
+
+OPEN = -1  # the clamp of a node that may take any move
+FAILED = -1  # the choice at a node whose weights all underflowed
+
+# `table` is where the node's edges start and `size` its number of states. Each node brings its
+# own random number, so that no draw depends on where the node is laid.
+NODE = np.dtype(
+    [(name, "i4") for name in ("table", "size", "clamp", "choice")] + [("uniform", "f8")],
+    align=True,
+)
+
+
+class Nodes(NamedTuple):
+    """The fields of NODE that the kernel reads, each as [node, chain, lane]."""
+
+    table: Any
+    size: Any
+    clamp: Any
+    uniform: Any
+
+
+class Frames(NamedTuple):
+    """Some frames of one chain."""
+
+    nodes: np.ndarray  # of NODE
+    first: np.ndarray  # [frame]
+    end: np.ndarray  # [frame]
+
+
+class Lanes:
+    """The padded arrays of one bucket. They grow to fit any frame, and never cut one short."""
+
+    def __init__(self) -> None:
+        self.length = self.count = 0
+        self._laid: list[tuple[Frames, np.ndarray]] = []
+
+    def shrink(self) -> None:
+        """Forget the capacities, which an untypical start may have inflated."""
+        self.length = self.count = 0
+
+    def lay(self, chains: Sequence[Frames]) -> Nodes:
+        """Pack the frames of each chain. Table 0 must lead from state 0 to itself."""
+        lengths = [frames.end - frames.first for frames in chains]
+        longest = max(int(length.max(initial=1)) for length in lengths)
+        if longest > self.length:
+            self.length, self.count = round_up(1.15 * longest, 32), 0
+        self._laid = [(frames, np.empty((len(frames.first), 2), np.int64)) for frames in chains]
+        needed = max(
+            _assign(length, np.argsort(length), self.length, places)
+            for length, (_, places) in zip(lengths, self._laid, strict=True)
+        )
+        if needed > self.count:
+            self.count = round_up(needed + (needed > 4))
+        shape = self.length, len(chains), self.count
+        table, clamp = np.zeros(shape, np.int32), np.full(shape, OPEN, np.int32)
+        nodes = Nodes(table, np.ones(shape, np.int32), clamp, np.full(shape, 0.5))
+        for chain, (frames, places) in enumerate(self._laid):
+            _scatter(frames, places, chain, nodes)
+        return nodes
+
+    def collect(self, choices: Any) -> None:
+        """Write the kernel's choices into the nodes that were last laid."""
+        host = np.array(choices)
+        for chain, (frames, places) in enumerate(self._laid):
+            _gather(frames, places, chain, host)
+
+
+@compiled
+def _assign(length: np.ndarray, order: np.ndarray, capacity: int, places: np.ndarray) -> int:
+    """Fill each lane with the longest frames that fit, then the shortest. Returns the lanes."""
+    shortest, longest, lanes = 0, len(order) - 1, 0
+    while shortest <= longest:
+        used = 0
+        while shortest <= longest and used + length[order[shortest]] <= capacity:
+            if used + length[order[longest]] <= capacity:
+                frame, longest = order[longest], longest - 1
+            else:
+                frame, shortest = order[shortest], shortest + 1
+            places[frame, 0], places[frame, 1] = used, lanes
+            used += length[frame]
+        lanes += 1
+    return max(lanes, 1)
+
+
+@compiled
+def _scatter(frames: Frames, places: np.ndarray, chain: int, out: Nodes) -> None:
+    for frame in range(len(places)):
+        for i in range(frames.end[frame] - frames.first[frame]):
+            node, at = (
+                frames.nodes[frames.first[frame] + i],
+                (places[frame, 0] + i, chain, places[frame, 1]),
+            )
+            out.table[at], out.size[at] = node["table"], node["size"]
+            out.clamp[at], out.uniform[at] = node["clamp"], node["uniform"]
+
+
+@compiled
+def _gather(frames: Frames, places: np.ndarray, chain: int, choices: np.ndarray) -> None:
+    for frame in range(len(places)):
+        for i in range(frames.end[frame] - frames.first[frame]):
+            choice = choices[places[frame, 0] + i, chain, places[frame, 1]]
+            frames.nodes[frames.first[frame] + i]["choice"] = choice

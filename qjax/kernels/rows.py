@@ -1,0 +1,214 @@
+"""Packing a lattice into fixed-width rows for the likelihood.
+
+A row holds the states of several gaps side by side, each in its own *lane*. Gaps share a row if
+they stand equally deep in their stretches, so that none waits for another, and if they need
+series of about the same length. Rows come in a few shapes, and are run in *rounds*: a round's
+rows depend only on earlier rounds. A *batch* of rounds covers whole stretches and reuses one
+buffer, so memory does not grow with the log. Slot 0 of the buffer holds the constant 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.lattice.lattice import Lattice, offsets, owners
+from qjax.lattice.weights import WeightTable, index_values
+from qjax.runtime.padding import padded, power_of_two, ranks
+
+NARROWEST = 64
+_BATCH_STATES = 1 << 15
+
+
+class Links(NamedTuple):
+    """[row, degree, slot] each slot's edges. A padded edge has value 0."""
+
+    other: np.ndarray
+    value: np.ndarray
+
+
+class Rows(NamedTuple):
+    """All the rows of one shape. A padded slot has no edges, and lies in the unused last lane."""
+
+    offset: np.ndarray  # [row] where it lies in the buffer
+    depth: np.ndarray  # [row] the most moves needed inside one of its gaps
+    largest: np.ndarray  # [row] the size of its largest gap
+    opening: Links  # from the buffer
+    incoming: Links  # from slots of the row
+    outgoing: Links  # to slots of the row
+    load: np.ndarray  # [row, slot] the value that is its whole service rate
+    lane: np.ndarray  # [row, slot]
+    first: np.ndarray  # [row, slot] the first slot of its gap
+    length: np.ndarray  # [row, slot] of its gap
+    loops: np.ndarray  # [row, slot] whether its gap's moves can cycle
+    closes: np.ndarray  # [row, slot] whether it ends a stretch
+    stretch: np.ndarray  # [row, lane]; -1 in an unused lane
+
+
+class Settled(NamedTuple):
+    """One-state gaps that are stretches by themselves: log(weight) - load * length."""
+
+    stretch: np.ndarray
+    weight: np.ndarray
+    load: np.ndarray
+    length: np.ndarray
+    counts: np.ndarray  # [value] in all, how often it is a weight
+    exposure: np.ndarray  # [value] in all, for how long it is a load
+
+
+class Packed(NamedTuple):
+    """A lattice as the likelihood's kernel reads it."""
+
+    table: WeightTable
+    shapes: tuple[Rows, ...]
+    round_rows: np.ndarray  # [round + 1, shape] where its rows start
+    batch_rounds: np.ndarray  # [batch + 1] where its rounds start
+    batches: np.ndarray  # how many of those are real
+    settled: Settled
+    constant: np.ndarray  # [stretch] the part of its log-likelihood that no parameter moves
+    buffer: np.ndarray  # [slot, 0] empty: it carries the size of the buffer
+    series: np.ndarray  # [move, 0] empty: it carries a bound on `depth`
+
+
+def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
+    """Pack a lattice, for shared parameters or for each realization's own."""
+    values = index_values(lattice, by_realization)
+    gaps, edges, inner = lattice.gaps, lattice.edges, lattice.edge_is_inner
+    edge_gap, gap_states = lattice.edge_gap, lattice.gap_states
+    target = gap_states[edge_gap] + edges["target"]
+    source = gap_states[np.maximum(edge_gap - ~inner, 0)] + edges["source"]
+    into, out_of = ranks(2 * target + inner), ranks(2 * source + inner)
+    degree = np.zeros(len(gaps), np.int32)
+    np.maximum.at(degree, edge_gap[inner], np.maximum(into, out_of)[inner] + 1)
+
+    level = np.arange(len(gaps)) - lattice.stretch_gaps[lattice.gap_stretch]
+    width, shape = _shapes(gaps["states"], degree)
+    batch = _batches(lattice)[lattice.gap_stretch]
+    # One-state gaps need no series, and the others one that grows with their length.
+    effort = gaps["length"] * ((gaps["states"] > 1) | (gaps["inner"] > 0))
+    order = np.flatnonzero(~lattice.settled)
+    order = order[np.lexsort((-effort[order], shape[order], level[order], batch[order]))]
+    new_batch = np.diff(batch[order], prepend=-1) != 0
+    new_round = new_batch | (np.diff(level[order], prepend=-1) != 0)
+    breaks = new_round | (np.diff(shape[order], prepend=-1) != 0)
+    row, first, lane = np.full((3, len(gaps)), -1)
+    row[order], first[order], lane[order] = _fill(gaps["states"][order], width[order], breaks)
+
+    heads = np.flatnonzero(lane[order] == 0)
+    row_shape, row_width = shape[order[heads]], width[order[heads]]
+    row_round, row_batch = np.cumsum(new_round)[heads] - 1, np.cumsum(new_batch)[heads] - 1
+    starts = offsets(row_width)[:-1]
+    row_offset = 1 + starts - starts[np.searchsorted(row_batch, row_batch)]
+    state_gap = owners(gap_states)
+    slot = first[state_gap] + np.arange(len(state_gap)) - gap_states[state_gap]
+    in_buffer = np.append(row_offset, 0)[row[state_gap]] + slot
+    opening_source = np.where(level[edge_gap] > 0, in_buffer[source], 0)
+
+    def rows_of(kind: int) -> Rows:
+        mine = np.flatnonzero(row_shape == kind)
+        count, size = power_of_two(len(mine), 128 if kind < 2 else 8), int(row_width[mine[0]])
+        local = np.full(len(row_shape) + 1, -1)
+        local[mine] = np.arange(len(mine))
+        gap_row = local[row]
+        own_gaps = np.flatnonzero(gap_row >= 0)
+        states = np.flatnonzero(gap_row[state_gap] >= 0)
+        own, of = gap_row[edge_gap] >= 0, state_gap[states]
+
+        def links(chosen: np.ndarray, at: np.ndarray, rank: np.ndarray, other: np.ndarray) -> Links:
+            dimensions = (count, int(rank[chosen].max(initial=0)) + 1, size)
+            made = Links(np.zeros(dimensions, np.int32), np.zeros(dimensions, np.int32))
+            where = gap_row[edge_gap[chosen]], rank[chosen], slot[at[chosen]]
+            made.other[where], made.value[where] = other[chosen], values.of_edge[chosen]
+            return made
+
+        def by_slot(content: np.ndarray, dtype: type, fill: int = 0) -> np.ndarray:
+            made: np.ndarray = np.full((count, size), fill, dtype)
+            made[gap_row[of], slot[states]] = content
+            return made
+
+        def by_row(content: np.ndarray) -> np.ndarray:
+            made = np.zeros(count, np.int32)
+            np.maximum.at(made, gap_row[own_gaps], content[own_gaps])
+            return made
+
+        stretch = np.full((count, _lanes(size)), -1, np.int32)
+        stretch[gap_row[own_gaps], lane[own_gaps]] = lattice.gap_stretch[own_gaps]
+        return Rows(
+            offset=padded(row_offset[mine].astype(np.int32), count),
+            depth=by_row(lattice.gap_depth),
+            largest=by_row(gaps["states"]),
+            opening=links(own & ~inner, target, into, opening_source),
+            incoming=links(own & inner, target, into, slot[source]),
+            outgoing=links(own & inner, source, out_of, slot[target]),
+            load=by_slot(values.of_state[states], np.int32),
+            lane=by_slot(lane[of], np.int32, _lanes(size) - 1),
+            first=by_slot(first[of], np.int32),
+            length=by_slot(gaps["length"][of], np.float64),
+            loops=by_slot(gaps["loops"][of], bool),
+            closes=by_slot(gaps["states"][of] == 1, bool),
+            stretch=stretch,
+        )
+
+    kinds = np.unique(row_shape)
+    rounds = np.arange(power_of_two(new_round.sum(), 256) + 1)
+    round_rows = [np.searchsorted(row_round[row_shape == kind], rounds) for kind in kinds]
+    batch_rounds = np.flatnonzero(np.append(new_batch[new_round], True)).astype(np.int32)
+    stretches = power_of_two(len(lattice.stretch_gaps), 1024)
+    # A gap that merges final states shares its origin with the last real one, which is no tick.
+    constant = lattice.logged.timeline.gap_constant[gaps["origin"]]
+    return Packed(
+        table=values.table,
+        shapes=tuple(rows_of(kind) for kind in kinds),
+        round_rows=np.array(round_rows, np.int32).reshape(len(kinds), len(rounds)).T,
+        batch_rounds=padded(batch_rounds, power_of_two(len(batch_rounds), 16)),
+        batches=np.array(len(batch_rounds) - 1, np.int32),
+        settled=_settle(lattice, values.of_edge, values.of_state, len(values.table.value)),
+        constant=np.bincount(lattice.gap_stretch, constant, stretches).astype(float),
+        buffer=np.empty((power_of_two((row_offset + row_width).max(initial=1), 4096), 0)),
+        series=np.empty((power_of_two(lattice.gap_depth.max(initial=0), 32), 0)),
+    )
+
+
+def _lanes(width: int) -> int:
+    return NARROWEST // 2 + 1 if width == NARROWEST else 8
+
+
+def _shapes(size: np.ndarray, degree: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each gap's row width, growing fourfold, and its shape. Sparse narrow gaps get their own,
+    if they are so many that another compilation pays."""
+    growth = np.ceil(np.log2(np.maximum(size / NARROWEST, 1)) / 2).astype(np.int64)
+    sparse = (growth == 0) & (degree <= 2) & (size.sum() > _BATCH_STATES)
+    return NARROWEST << (2 * growth), np.where(sparse, 0, growth + 1)
+
+
+def _batches(lattice: Lattice) -> np.ndarray:
+    """[stretch] its batch. Stretches of like depth go together, which fills the last rounds."""
+    order = np.argsort(-np.diff(lattice.stretch_gaps), kind="stable")
+    states = np.diff(lattice.gap_states[lattice.stretch_gaps])[order]
+    batch = np.empty(len(order), np.int64)
+    batch[order] = offsets(states)[:-1] // _BATCH_STATES
+    return batch
+
+
+def _fill(size: np.ndarray, width: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """[(row, first slot, lane), gap] from filling one row after another."""
+    placed, row, slot, lane, lanes = [], -1, 0, 0, 0
+    for states, room, fresh in zip(size.tolist(), width.tolist(), breaks.tolist(), strict=True):
+        if fresh or slot + states > room or lane == lanes:
+            row, slot, lane, lanes = row + 1, 0, 0, _lanes(room) - 1
+        placed += [row, slot, lane]
+        slot, lane = slot + states, lane + 1
+    return np.array(placed, np.int64).reshape(-1, 3).T
+
+
+def _settle(lattice: Lattice, of_edge: np.ndarray, of_state: np.ndarray, values: int) -> Settled:
+    gaps = np.flatnonzero(lattice.settled)
+    weight, load = of_edge[lattice.gap_edges[gaps]], of_state[lattice.gap_states[gaps]]
+    length, size = lattice.gaps["length"][gaps], power_of_two(len(gaps), 1024)
+    return Settled(
+        padded(lattice.gap_stretch[gaps], size, -1),
+        padded(weight, size),
+        padded(load, size),
+        padded(length, size),
+        np.bincount(weight, minlength=values).astype(float),
+        np.bincount(load, length, values).astype(float),
+    )

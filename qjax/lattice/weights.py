@@ -1,0 +1,77 @@
+"""The few distinct numbers that weigh a lattice, and how they follow from the parameters.
+
+Many edges share one weight and many states one service rate. Each distinct number is a *value*,
+and the packed arrays hold indices of values. Value 0 is zero, which makes padding harmless.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.dynamics.arrays import extend
+from qjax.lattice.lattice import Lattice, offsets, owners
+from qjax.runtime.padding import padded, power_of_two
+
+
+class WeightTable(NamedTuple):
+    """Each value is a sum of parts. A part is a scale times three entries of `extend(theta)`.
+
+    With parameters for each realization, those vectors stand end to end.
+    """
+
+    value: np.ndarray  # [part], sorted
+    scale: np.ndarray  # [part]
+    factors: np.ndarray  # [part, 3]
+
+    def evaluate(self, theta: np.ndarray) -> np.ndarray:
+        """[value] the values at one parameter vector, or one for each realization, on the host."""
+        parts = self.scale * extend(theta).ravel()[self.factors].prod(-1)
+        return np.bincount(self.value, parts, len(self.value))
+
+
+class Values(NamedTuple):
+    """A table, and the value of each edge and state of its lattice."""
+
+    table: WeightTable
+    of_edge: np.ndarray
+    of_state: np.ndarray
+
+
+def index_values(lattice: Lattice, by_realization: bool = False) -> Values:
+    """Find the distinct values. There are at least as many parts as values."""
+    logged, edges, entries = lattice.logged, lattice.edges, lattice.load_entries
+    span, terms = 2 * len(logged.network.parameters) + 1, len(logged.factors)
+    group = lattice.gap_realization.astype(np.int64) * by_realization
+
+    scales, scale = _distinct(edges["factor"])
+    weights, of_edge = _distinct(
+        (group[lattice.edge_gap] * terms + edges["term"]) * len(scales) + scale
+    )
+    weight_term, weight_scale = np.divmod(weights, max(len(scales), 1))
+    weight_factors = logged.factors[weight_term % terms] + span * (weight_term // terms)[:, None]
+
+    state_group = np.repeat(group, lattice.gaps["states"])
+    loads, of_state = _distinct(state_group * lattice.load_count + lattice.state_load)
+    load_group, load = np.divmod(loads, lattice.load_count)
+    load_starts = np.searchsorted(entries["load"], np.arange(lattice.load_count + 1))
+    part_starts = offsets(np.diff(load_starts)[load])
+    part_load = owners(part_starts)
+    entry = entries[(load_starts[load] - part_starts[:-1])[part_load] + np.arange(len(part_load))]
+    load_factors = np.full((len(entry), 3), span - 1)
+    load_factors[:, 0] = entry["rate"] + span * load_group[part_load]
+
+    first_load = 1 + len(weights)
+    size = power_of_two(first_load + max(len(loads), len(entry)) + 1, 256)
+    value = np.concatenate([np.arange(1, first_load), first_load + part_load])
+    table = WeightTable(
+        padded(value.astype(np.int32), size, size - 1),
+        padded(np.concatenate([scales[weight_scale], entry["share"]]), size),
+        padded(np.concatenate([weight_factors, load_factors]).astype(np.int32), size, span - 1),
+    )
+    return Values(table, (1 + of_edge).astype(np.int32), (first_load + of_state).astype(np.int32))
+
+
+def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse, but quick where few keys are distinct."""
+    distinct = np.unique(keys)
+    return distinct, np.searchsorted(distinct, keys)

@@ -1,0 +1,1 @@
+"""A log's names and moves, set against a model."""

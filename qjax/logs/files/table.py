@@ -1,0 +1,282 @@
+"""From a file or a DataFrame to the columns that have a role, as text."""
+
+import gzip
+import io
+import os
+import re
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qjax.errors import InputError
+from qjax.files import PathLike
+from qjax.logs.files import delimited
+from qjax.logs.files.cells import TEXT, as_text, cell_text, filled, fold, mask, matching, text_of
+from qjax.logs.files.columns import Columns
+from qjax.logs.files.workbook import read_sheet
+from qjax.logs.findings import Findings, rows_named
+from qjax.logs.options import Options
+
+MAX_ROWS = 10_000_000
+MAX_BYTES = 2 << 30
+
+Source: TypeAlias = PathLike | pd.DataFrame
+TIME_ROLES = ("arrival", "departure", "time")
+
+_REMARK = r"^(# |#$|```|~~~|//|-{3,}|={3,})"
+_UNIT = (
+    r"[(\[].*[)\]]|[mnuµ]?s|(milli)?sec(ond)?s?|min(ute)?s?|h|hrs?|hours?|d|days?|[ymdhs:/. -]{5,}"
+)
+_FOOTER = (
+    r"((grand )?totals?|sum|average|mean|count):?$|\(?\d+ (rows?|records?)\b"
+    r"|(exported|generated|printed|end of|page \d|source:|notes?:)"
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The cells of each role, without the rows that hold no data."""
+
+    cells: dict[str, pa.Array]
+    rows: np.ndarray  # as the user counts them
+    headers: dict[str, str]  # by role
+    separator: str = ""  # empty unless the source is text
+    zone: str = ""  # of a typed column of date-times
+
+    def take(self, kept: np.ndarray) -> "Table":
+        """The rows that a mask marks."""
+        if kept.all():
+            return self
+        cells = {role: column.filter(pa.array(kept)) for role, column in self.cells.items()}
+        return replace(self, cells=cells, rows=self.rows[kept])
+
+
+def source_name(source: Source) -> str:
+    """What messages call a source."""
+    if isinstance(source, pd.DataFrame):
+        return "the DataFrame"
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a log must be a path or a pandas DataFrame, not {type(source)}.")
+    return os.fspath(source)
+
+
+def read_table(
+    source: Source, options: Options, columns: Columns, names: Sequence[str], findings: Findings
+) -> Table:
+    """Read any kind of source, told by its content. `names` help to guess an encoding."""
+    if isinstance(source, pd.DataFrame):
+        table = _from_frame(source, columns, findings)
+    elif (raw := _read_bytes(source, findings)).startswith(b"PAR1"):
+        table = _from_parquet(raw, columns, findings)
+    elif raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        table = _from_workbook(raw, options.sheet, columns, findings)
+    else:
+        raw = delimited.to_utf8(raw, options.encoding, names, findings)
+        table = _from_text(raw, options.separator, columns, findings)
+    findings.settle()
+    if not len(table.rows):
+        raise findings.error("it has a header but no rows of data. Export the log again.")
+    return table
+
+
+def _read_bytes(path: PathLike, findings: Findings) -> bytes:
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            _check_size(size, findings)
+            raw = file.read() if size else _read_stream(file, findings)
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        reason = getattr(error, "strerror", None) or error
+        raise findings.error(f"cannot be read ({reason}). Check the path.") from None
+    if raw.startswith(b"\x1f\x8b"):
+        try:
+            raw = _read_stream(gzip.GzipFile(fileobj=io.BytesIO(raw)), findings)
+        except (OSError, EOFError, zlib.error) as error:
+            raise findings.error(f"cannot be unpacked ({error}). Copy it again.") from None
+    return raw
+
+
+def _read_stream(stream: io.BufferedIOBase, findings: Findings) -> bytes:
+    content = io.BytesIO()
+    while block := stream.read(1 << 24):
+        _check_size(content.tell() + len(block), findings)
+        content.write(block)
+    return content.getvalue()
+
+
+def _check_size(size: int, findings: Findings) -> None:
+    if size > MAX_BYTES:
+        raise findings.error(
+            f"it holds over {MAX_BYTES / 2**30:g} GiB, which is the limit. Keep only the columns "
+            "that qjax reads, or a shorter period."
+        )
+
+
+def _check_rows(count: int, findings: Findings) -> None:
+    if count > MAX_ROWS:
+        raise findings.error(
+            f"it has {count:,} rows, and the limit is {MAX_ROWS:,}. Keep fewer realizations or a "
+            "shorter period."
+        )
+
+
+def _from_frame(frame: pd.DataFrame, columns: Columns, findings: Findings) -> Table:
+    _check_rows(len(frame), findings)
+    labelled = pd.api.types.is_integer_dtype(frame.index) and frame.index.is_unique
+    labelled = labelled and frame.index.name is None
+    rows = frame.index.to_numpy(np.int64) if labelled else np.arange(len(frame))
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(levels) if levels else frame
+    header = [cell_text(name[-1] if isinstance(name, tuple) else name) for name in frame.columns]
+    chosen = {role: frame.iloc[:, at] for role, at in columns.assign(header).items()}
+    findings.note(f"Rows are named by their {'index' if labelled else 'position, from 0'}.")
+    zones = [getattr(column.dtype, "tz", None) for column in chosen.values()]
+    return _typed(chosen, rows, zones, columns, findings)
+
+
+def _from_parquet(raw: bytes, columns: Columns, findings: Findings) -> Table:
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(raw))
+        _check_rows(file.metadata.num_rows, findings)
+        names = file.schema_arrow.names
+        header = [name.strip() for name in names]
+        positions = columns.assign(header)
+        content = file.read(columns=sorted({names[at] for at in positions.values()}))
+    except (pa.ArrowException, OSError) as error:
+        raise findings.error(f"not a whole Parquet file ({error}). Export it again.") from None
+    findings.note("It is a Parquet file, whose rows are counted from 1.")
+    chosen = {role: content[names[at]] for role, at in positions.items()}
+    zones = [getattr(column.type, "tz", None) for column in chosen.values()]
+    return _typed(chosen, np.arange(content.num_rows) + 1, zones, columns, findings)
+
+
+def _typed(
+    chosen: dict[str, Any],
+    rows: np.ndarray,
+    zones: Sequence[object],
+    columns: Columns,
+    findings: Findings,
+) -> Table:
+    cells = {role: as_text(column) for role, column in chosen.items()}
+    zone = next((str(z) for z in zones if re.fullmatch(r"[A-Z]\w+(/[\w+-]+)+", str(z))), "")
+    table = Table(cells, rows, columns.headers, zone=zone)
+    used = _used(table)
+    _report_skipped(rows[~used], findings)
+    return table.take(used)
+
+
+def _from_workbook(raw: bytes, sheet: str | None, columns: Columns, findings: Findings) -> Table:
+    header, header_row, body = read_sheet(
+        raw, sheet, columns, lambda size: _check_size(size, findings), findings
+    )
+    _check_rows(len(body), findings)
+    cells = {role: text_of(row[i] for row in body) for role, i in columns.assign(header).items()}
+    first = text_of(next((cell for cell in row if cell != ""), "") for row in body)
+    table = Table(cells, np.arange(len(body)) + header_row + 1, columns.headers)
+    return _without_furniture(table, first, findings)
+
+
+def _from_text(text: bytes, separator: str | None, columns: Columns, findings: Findings) -> Table:
+    if not text or text.isspace():
+        raise findings.error("it is empty. Export the log again.")
+    _check_rows(text.count(b"\n") - 1, findings)
+    layout = delimited.find_layout(text, separator, columns, findings)
+    header, quoted = layout.header, b'"' in text
+    positions = columns.assign(header)
+    mark = re.escape(layout.separator)
+    row_inside = rf"\n([^\n{mark}]*{mark}){{{min(len(header) - 1, 500)}}}"
+    parts: dict[str, list[pa.Array]] = {role: [] for role in (*positions, "first")}
+    surplus, swallowing = [np.zeros(0, bool)], [np.zeros(0, bool)]
+    for chunk in delimited.read_chunks(text, layout, findings):
+        cells = [as_text(pa.array(chunk[at].to_numpy(), TEXT)) for at in chunk.columns]
+        for role, at in positions.items():
+            parts[role].append(cells[at])
+        parts["first"].append(_first_filled(cells))
+        surplus.append(filled(_first_filled(cells[len(header) :])))
+        swallowing.append(np.zeros(len(chunk), bool))
+        for column in cells if quoted else ():
+            if mask(pc.match_substring(column, "\n")).any():
+                swallowing[-1] |= matching(column, row_inside)
+    whole = {role: pa.concat_arrays(part or [pa.array([], TEXT)]) for role, part in parts.items()}
+    first = whole.pop("first")
+    rows = np.arange(len(first)) + layout.header_row + 1
+    table = Table(whole, rows, columns.headers, layout.separator)
+    table = _without_furniture(table, first, findings)
+    findings.fault(
+        np.concatenate(surplus) & np.isin(rows, table.rows),
+        rows,
+        lambda _: f"it has more cells than the header's {len(header)}.",
+        f"Put quotes around any cell that holds {layout.separator!r}, or give each column a name.",
+    )
+    findings.fault(
+        np.concatenate(swallowing),
+        rows,
+        lambda _: 'a quote (") opens a cell that takes in the rows below it.',
+        "Close the quote or remove it.",
+    )
+    return table
+
+
+def _first_filled(cells: Sequence[pa.Array]) -> pa.Array:
+    first = cells[0]
+    for column in cells[1:]:
+        if (held := filled(first)).all():
+            break
+        first = pc.if_else(pa.array(held), first, column)
+    return first
+
+
+def _used(table: Table) -> np.ndarray:
+    data = (role for role in table.cells if role != "date" and not role.startswith("servers:"))
+    return np.any([filled(table.cells[role]) for role in data], axis=0)
+
+
+def _without_furniture(table: Table, first: pa.Array, findings: Findings) -> Table:
+    """Drop blank rows, remarks, repeated headers, units and totals. `first` is each row's first
+    filled cell, in any column."""
+    times = {role: table.cells[role] for role in TIME_ROLES if role in table.cells}
+    used = _used(table)
+    timeless = ~np.any([matching(column, r"^[^a-z]*\d|\d:\d") for column in times.values()], axis=0)
+    odd = np.flatnonzero(timeless & used)
+    used[odd[matching(first.take(odd), _REMARK)]] = False
+    repeated = np.zeros(len(used), bool)
+    worded = odd[np.all([filled(column.take(odd)) for column in times.values()], axis=0)]
+    for at in worded[:100_000]:
+        repeated[at] = all(fold(times[r][at].as_py()) == fold(table.headers[r]) for r in times)
+    if len(odd) and odd[0] == 0 and _gives_units(table):
+        used[0] = False
+    for at in np.flatnonzero(used)[::-1]:
+        found = re.match(_FOOTER, first[at].as_py().lower())
+        if not found or not (found[1] or timeless[at]):
+            break
+        # A word that begins other rows too is a name, such as the class "total".
+        if not timeless[at] and mask(pc.equal(first, first[at])).sum() > 1:
+            break
+        used[at] = False
+    if repeated.any():
+        findings.note(f"The header is repeated in {rows_named(table.rows[repeated])}.")
+    _report_skipped(table.rows[filled(first) & ~used], findings)
+    return table.take(used & ~repeated)
+
+
+def _gives_units(table: Table) -> bool:
+    """Whether the first row holds the units of the times, or only dashes for columns with none."""
+    words = {role: column[0].as_py().lower() for role, column in table.cells.items()}
+    units = (re.fullmatch(_UNIT, words[role]) for role in TIME_ROLES if role in words)
+    return all(units) or set(words.values()) <= {"", "-"}
+
+
+def _report_skipped(rows: np.ndarray, findings: Findings) -> None:
+    if len(rows):
+        findings.doubt(f"Skipped {rows_named(rows)}, in which no task or event was found.")

@@ -1,0 +1,325 @@
+"""A table of either shape as tasks and their events, checked as far as can be with no model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qjax.logs.files.cells import (
+    TEXT,
+    Names,
+    blanked,
+    distinct,
+    filled,
+    look_alike,
+    look_up,
+    matching,
+    missing,
+    names_in,
+    natural,
+)
+from qjax.logs.files.columns import Columns
+from qjax.logs.files.table import TIME_ROLES, Source, Table, read_table
+from qjax.logs.findings import Findings, listing, quote, rows_named
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
+from qjax.logs.options import Options
+from qjax.logs.stamps import parse as clocks
+from qjax.logs.stamps.parse import DATETIME, NUMBER, TIME_OF_DAY, Stamps
+
+MAX_NAME = 200
+_KINDS = {NUMBER: "a number", DATETIME: "a date and time", TIME_OF_DAY: "a time of day"}
+
+
+@dataclass(frozen=True)
+class Records:
+    """A log in the order of its file. A `line` is an index among the table's rows."""
+
+    table: Table
+    realizations: list[str]  # in natural order
+    classes: Names  # by line
+    stations: Names  # by line
+    line_run: np.ndarray
+    line_task: np.ndarray  # -1 on the line of a realization with no task
+
+    task_names: np.ndarray
+    task_line: np.ndarray  # its first
+
+    event_line: np.ndarray
+    event_kind: np.ndarray
+    event_text: pa.Array  # its time as written
+    stamps: Stamps  # by event
+
+    @property
+    def event_task(self) -> np.ndarray:
+        return self.line_task[self.event_line]
+
+    @property
+    def event_run(self) -> np.ndarray:
+        return self.line_run[self.event_line]
+
+    @property
+    def event_row(self) -> np.ndarray:
+        return self.table.rows[self.event_line]
+
+    def who(self, line: int) -> str:
+        """The task of a line, for messages."""
+        named = "task" in self.table.cells
+        task = f"task {quote(self.task_names[self.line_task[line]])}" if named else "the task"
+        run = self.realizations[self.line_run[line]]
+        return f"{task} of realization {quote(run)}" if len(self.realizations) > 1 else task
+
+    def when(self, event: int) -> str:
+        """The time of an event as written, for messages."""
+        return str(self.event_text[event].as_py())
+
+    def event_of(self, kind: int) -> np.ndarray:
+        """[task] its first arrival or departure in the file, or -1."""
+        chosen = np.flatnonzero(self.event_kind == kind)[::-1]
+        events = np.full(len(self.task_names), -1)
+        events[self.event_task[chosen]] = chosen
+        return events
+
+
+def read_records(
+    source: Source,
+    options: Options,
+    findings: Findings,
+    *,
+    wanted: Mapping[str, bool],
+    names: Sequence[str] = (),
+) -> Records:
+    """Read a log, leaving its faulty rows in `findings`. `wanted` is as for `Columns`, and
+    `names` are the model's words."""
+    columns = Columns(options.columns, wanted, findings)
+    likely = [*names, *wanted, *columns.given.values()]
+    table = read_table(source, options, columns, likely, findings)
+    table = _without_missing(table, names, findings)
+    cells, rows = table.cells, table.rows
+    for role in (role for role in ("realization", "task", "class", "station") if role in cells):
+        _check_names(role, cells[role], rows, findings)
+    findings.settle()
+    nothing = Names(np.full(len(rows), -1), [])
+    tasks, classes, stations = (
+        names_in(cells[role]) if role in cells else nothing for role in ("task", "class", "station")
+    )
+    event_line, event_kind, event_text = _events(table, findings)
+    busy = (tasks.codes >= 0) | (classes.codes >= 0) | (stations.codes >= 0)
+    busy[event_line] = True
+    realizations, line_run = _realizations(table, busy, findings)
+    line_task, task_line, task_names = _tasks(table, tasks, line_run, busy, findings)
+    stamps = _stamps(table, event_line, event_text, line_run, options, findings)
+    records = Records(
+        *(table, realizations, classes, stations, line_run, line_task, task_names, task_line),
+        *(event_line, event_kind, event_text, stamps),
+    )
+    _check_stamps(records, findings)
+    _check_repeats(records, findings)
+    if "event" in cells:
+        # A slip in a name splits a task into two that each seem cut off.
+        cut = (records.event_of(ARRIVAL) < 0) | (records.event_of(DEPARTURE) < 0)
+        findings.doubt_spelling(look_alike(np.unique(task_names[cut]).tolist()), "tasks")
+    return records
+
+
+def _without_missing(table: Table, names: Sequence[str], findings: Findings) -> Table:
+    """Empty the cells that say NA, except where that may be a name."""
+    cells = dict(table.cells)
+    marks = {role: missing(cells[role]) for role in (*TIME_ROLES, "event") if role in cells}
+    marked = np.any(list(marks.values()), axis=0)
+    if marked.any():
+        say = findings.note if "event" in cells else findings.doubt
+        say(f"A word such as NA is read as no time in {rows_named(table.rows[marked])}.")
+        void = np.all(list(marks.values()), axis=0)
+        marks |= {role: void & missing(cells[role]) for role in ("task", "class") if role in cells}
+    if "station" in cells:
+        named = pc.is_in(cells["station"], pa.array(names, TEXT)).to_numpy(zero_copy_only=False)
+        marks["station"] = missing(cells["station"]) & ~named
+    cells |= {role: blanked(cells[role], where) for role, where in marks.items()}
+    return replace(table, cells=cells)
+
+
+def _check_names(role: str, cells: pa.Array, rows: np.ndarray, findings: Findings) -> None:
+    findings.fault(
+        pc.utf8_length(cells).to_numpy() > MAX_NAME,
+        rows,
+        lambda line: f"the {role} {quote(cells[line].as_py())} is too long for a name.",
+        f"Shorten it to {MAX_NAME} characters, or look for a stray quote.",
+    )
+    if pc.any(pc.starts_with(cells, "#")).as_py():
+        findings.fault(
+            matching(cells, r"^#(DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!|N/A)$"),
+            rows,
+            lambda line: f"the {role} is the spreadsheet error {cells[line].as_py()}.",
+            "Mend the cell.",
+        )
+
+
+def _events(table: Table, findings: Findings) -> tuple[np.ndarray, np.ndarray, pa.Array]:
+    """The line, the kind and the written time of every event."""
+    cells = table.cells
+    if "event" not in cells:
+        both = pa.concat_arrays([cells["arrival"], cells["departure"]])
+        side, line = np.divmod(np.flatnonzero(filled(both)), len(table.rows))
+        return line, np.where(side, DEPARTURE, ARRIVAL), both.filter(filled(both))
+    codes, words = distinct(cells["event"])
+    kind, timed = look_up(words, EVENT_NAMES)[codes], filled(cells["time"])
+    findings.fault(
+        (kind < 0) & (timed | (codes >= 0)),
+        table.rows,
+        lambda at: f"the event is {quote(words[codes[at]]) if codes[at] >= 0 else 'empty'}.",
+        "An event must be arrival, service or departure.",
+    )
+    findings.fault(
+        (kind >= 0) & ~timed,
+        table.rows,
+        lambda at: f"the {EVENT_NAMES[kind[at]]} of task {quote(cells['task'][at])} has no time.",
+        "Fill it in, or remove the row if the event was not seen.",
+    )
+    line = np.flatnonzero(timed)
+    return line, kind[line], cells["time"].filter(timed)
+
+
+def _realizations(
+    table: Table, busy: np.ndarray, findings: Findings
+) -> tuple[list[str], np.ndarray]:
+    if "realization" not in table.cells or not filled(table.cells["realization"]).any():
+        if "realization" in table.cells:
+            findings.doubt("Its column of realizations is empty, so it is read as one.")
+        return ["1"], np.zeros(len(busy), np.int64)
+    codes, names = names_in(table.cells["realization"])
+    findings.fault(
+        busy & (codes < 0),
+        table.rows,
+        lambda _: f"its realization (column {quote(table.headers['realization'])}) is empty.",
+        "Fill it in on every row.",
+    )
+    order = sorted(range(len(names)), key=lambda code: natural(names[code]))
+    line_run = np.append(np.argsort(order), 0)[codes]
+    names = [names[code] for code in order]
+    occupied = np.bincount(line_run[busy], minlength=len(names)) > 0
+    if (idle := ~busy & occupied[line_run]).any():
+        findings.doubt(f"Skipped {rows_named(table.rows[idle])}, in which no task was found.")
+    findings.doubt_spelling(look_alike(names), "realizations")
+    numbered = matching(pa.array(names, TEXT), r"^\d+$")
+    odd = np.flatnonzero(~numbered)
+    if 0 < len(odd) <= numbered.sum() / 2 or (
+        len(odd) and numbered[occupied].all() and numbered.any()
+    ):
+        findings.doubt(
+            f"Among numbered realizations are {listing([quote(names[run]) for run in odd])}, in "
+            f"{rows_named(table.rows[~numbered[line_run]])}. Remove any remark, and mend any slip."
+        )
+    return names, line_run
+
+
+def _tasks(
+    table: Table, given: Names, line_run: np.ndarray, busy: np.ndarray, findings: Findings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The task of each line, and the first line and the name of each task."""
+    unnamed, lines = busy & (given.codes < 0), np.flatnonzero(busy)
+    if "event" in table.cells:
+        findings.fault(
+            unnamed, table.rows, lambda _: "it names no task.", "Fill in the task on every row."
+        )
+    if given.names:
+        names = np.array([*given.names, *(f"row {row}" for row in table.rows[unnamed])], str)
+    else:
+        names = np.arange(1, len(lines) + 1).astype(f"U{len(str(len(lines)))}")
+        findings.note(
+            "Tasks have no names, so they are numbered from 1 in the order of their rows."
+        )
+    codes = np.where(unnamed, len(given.names) + np.cumsum(unnamed) - 1, given.codes)
+    keys = line_run[lines] * len(names) + codes[lines]
+    _, first, task = np.unique(keys, return_index=True, return_inverse=True)
+    line_task = np.full(len(busy), -1)
+    line_task[lines] = task
+    return line_task, lines[first], names[codes[lines[first]]]
+
+
+def _stamps(
+    table: Table,
+    lines: np.ndarray,
+    text: pa.Array,
+    line_run: np.ndarray,
+    options: Options,
+    findings: Findings,
+) -> Stamps:
+    runs = line_run[lines]
+    stamps = clocks.read_stamps(text, options, findings, separator=table.separator, runs=runs)
+    stated = "date" in (options.columns or {})
+    if "date" not in table.cells:
+        return stamps
+    header, dates = quote(table.headers["date"]), table.cells["date"].take(lines)
+    if stamps.clock == TIME_OF_DAY and (stated or clocks.varies(distinct(dates).codes, runs)):
+        findings.note(f"Column {header} gives the date of the times of day.")
+        # A typed date often carries a time of midnight.
+        dates = pc.replace_substring_regex(dates, r"[T ]0?0:00(:00(\.0+)?)?$", "")
+        dated = clocks.with_dates(stamps, dates, options, findings, runs)
+        findings.fault(
+            np.isnan(dated.rest) & ~np.isnan(stamps.rest),
+            table.rows[lines],
+            lambda event: f"{quote(dates[event])} in column {header} is not a date.",
+            "Write it as 2024-01-31, or state the order of its parts with --date-order.",
+        )
+        return replace(dated, rest=stamps.rest, borrowed_dates=True)
+    if stated:
+        raise findings.error(
+            f"--column date goes with times of day, but each time here is {_KINDS[stamps.clock]}. "
+            "Drop the option."
+        )
+    findings.note(f"Column {header} is not needed for the times.")
+    return stamps
+
+
+def _check_stamps(records: Records, findings: Findings) -> None:
+    stamps, headers = records.stamps, records.table.headers
+
+    def say(event: int) -> str:
+        role = "time" if "time" in headers else EVENT_NAMES[records.event_kind[event]]
+        return (
+            f"{quote(records.when(event))} in column {quote(headers[role])}, for "
+            f"{records.who(records.event_line[event])}, is not {_KINDS[stamps.clock]}."
+        )
+
+    hint = {
+        NUMBER: " --decimal states the decimal mark.",
+        DATETIME: " --date-order states whether the day or the month comes first.",
+    }
+    findings.fault(
+        np.isnan(stamps.rest),
+        records.event_row,
+        say,
+        "Write all times in one way: as numbers, as date-times such as 2024-01-31 14:05:00, or "
+        f"as times of day.{hint.get(stamps.clock, '')}",
+    )
+
+
+def _check_repeats(records: Records, findings: Findings) -> None:
+    rows, lines = records.table.rows, records.event_line
+    remedy = "Remove the repeats, or give each task its own name within its realization."
+    if "realization" not in records.table.cells:
+        remedy += " If names start afresh in each run, add --column realization=NAME."
+    if "event" not in records.table.cells:
+        first = np.append(records.task_line, -1)[records.line_task]
+        findings.fault(
+            (first >= 0) & (first != np.arange(len(rows))),
+            rows,
+            lambda line: (
+                f"{records.who(line)} is a duplicate: it is also in row {rows[first[line]]}."
+            ),
+            remedy,
+        )
+        return
+    kind, task = records.event_kind, records.event_task
+    first = np.where(kind == ARRIVAL, *(records.event_of(k)[task] for k in (ARRIVAL, DEPARTURE)))
+    findings.fault(
+        (kind >= 0) & (kind != SERVICE) & (first != np.arange(len(kind))),
+        records.event_row,
+        lambda event: (
+            f"{records.who(lines[event])} has a duplicate {EVENT_NAMES[kind[event]]}, at "
+            f"{records.when(event)}; the first is in row {rows[lines[first[event]]]}."
+        ),
+        remedy,
+    )

@@ -1,0 +1,1 @@
+"""From stamps to times within each realization."""

@@ -1,0 +1,53 @@
+"""Compiling the host's hot loops with Numba, and where compilations are kept.
+
+Compiled functions allocate nothing: their callers pass every array, and grow one when a function
+reports that it is full. That keeps reference counting out of the loops and compilation short.
+"""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from qjax.files import cache_folder
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Numba notices a change to a function's own file only, but it also compiles in the functions and
+# constants of other files. So each state of the packages that those come from has its own folder.
+_PACKAGES = ("runtime", "model", "logs", "dynamics", "lattice", "kernels", "samplers")
+_FILES = (file for name in _PACKAGES for file in (Path(__file__).parents[1] / name).rglob("*.py"))
+SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_FILES)))).hexdigest()[:12]
+_FOLDER = cache_folder() / f"numba-{SOURCE_DIGEST}"
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_NO_C_ENTRY: dict[str, Any] = {"no_cfunc_wrapper": True}
+_NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True, **_NO_C_ENTRY}
+
+# A whole number as 64 bits, and not as a constant: one type of argument means one compilation.
+wide = cast(Callable[[Any], int], np.int64)
+
+
+def compiled(function: F) -> F:
+    """An entry point: called from Python without the GIL, and cached on disk."""
+    before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    numba.config.CACHE_DIR = os.fspath(_FOLDER)  # type: ignore[attr-defined]
+    try:
+        return cast(F, numba.njit(function, cache=True, **_OPTIONS, **_NO_C_ENTRY))
+    except RuntimeError:  # No folder can be written.
+        return cast(F, numba.njit(function, **_OPTIONS))
+    finally:
+        numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+
+
+def helper(function: F) -> F:
+    """A function that only compiled code calls."""
+    return cast(F, numba.njit(function, **_OPTIONS, **_NO_ENTRY))
+
+
+def inlined(function: F) -> F:
+    """A helper so short and so hot that passing its tuples of arrays would dominate it."""
+    return cast(F, numba.njit(function, forceinline=True, **_OPTIONS, **_NO_ENTRY))

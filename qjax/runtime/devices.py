@@ -1,0 +1,163 @@
+"""Where the work runs: devices, processes, and the cache of compilations."""
+
+import contextlib
+import glob
+import io
+import os
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from qjax.errors import InputError, check_whole
+from qjax.files import cache_folder
+from qjax.runtime.machine import cores
+
+AXIS = "batch"
+_REFUSAL = "the refusal"
+
+
+def use_all_cores() -> None:
+    """Show JAX each CPU core as a device, so that a fit can use them all.
+
+    Call it before any other use of JAX; later it does nothing. The commands call it themselves.
+    """
+    chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not chosen and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", min(cores(), 16))
+
+
+def cache_compilations() -> None:
+    """Keep JAX's compilations on disk, unless the user has a cache of their own."""
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        return
+    folder = cache_folder() / "jax"
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", os.fspath(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def forget_compilations(name: str) -> None:
+    """Drop a function's entries from the cache. JAX never replaces one that was cut short."""
+    for entry in (cache_folder() / "jax").glob(f"{glob.escape(name)}-*"):
+        with contextlib.suppress(OSError):
+            entry.unlink()
+
+
+def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    """Join the other processes of a run over several machines, if there are any."""
+    if coordinator is None and processes is None and process_id is None:
+        return
+    if coordinator is None or processes is None or process_id is None:
+        raise InputError("--coordinator, --processes and --process-id go together. Give all three.")
+    check_whole(processes, "--processes", 1)
+    if not 0 <= process_id < processes:
+        raise InputError(f"--process-id {process_id} must be from 0 to {processes - 1}.")
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 1 << 16):
+        raise InputError(f"--coordinator {coordinator!r} must be HOST:PORT, such as node0:7654.")
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        coordinator_bind_address=coordinator,
+        cluster_detection_method="deactivate",
+    )
+    counts = [len(jax.local_devices(process)) for process in range(processes)]
+    if len(set(counts)) > 1:
+        raise InputError(
+            f"the processes have {', '.join(map(str, counts))} devices, and each needs the same "
+            f"number. On CPUs, set JAX_NUM_CPU_DEVICES={min(counts)} for every one."
+        )
+
+
+def is_leader() -> bool:
+    """Whether this is the process that writes files and talks to the user."""
+    return jax.process_index() == 0
+
+
+def replicate(tree: Any) -> Any:
+    """Host arrays, which every process has, with a copy on each device."""
+    whole = NamedSharding(_mesh(), PartitionSpec())
+    return jax.tree.map(lambda array: _place(array, whole), tree)
+
+
+def spread(function: Callable[..., Any], shared: Any, batch: Any, part: int) -> Any:
+    """`function(shared, rows)` over the first axis of `batch`, `part` rows to a device at a time.
+
+    `shared` comes from `replicate`. Every process passes the same host arrays and gets the whole
+    result. The parts are the same for any number of devices, and so is the result.
+    """
+    mesh, count = _mesh(), len(jax.tree.leaves(batch)[0])
+    split, run = NamedSharding(mesh, PartitionSpec(AXIS)), _sharded(function, mesh)
+    rows = np.minimum(np.arange(count + -count % (part * mesh.size)), count - 1)
+    results = [
+        run(shared, jax.tree.map(lambda array, at=at: _place(array[at], split), batch))
+        for at in rows.reshape(-1, part * mesh.size)
+    ]
+    if jax.process_count() > 1:
+        results = multihost_utils.process_allgather(results, tiled=True)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+@lru_cache(maxsize=16)
+def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    return jax.jit(
+        jax.shard_map(
+            function, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        )
+    )
+
+
+def _place(array: Any, sharding: NamedSharding) -> jax.Array:
+    host = np.asarray(array)
+    return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
+
+
+def gather(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The union of every process's named arrays."""
+    if jax.process_count() == 1:
+        return arrays
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
+    mine = np.frombuffer(buffer.getvalue(), np.uint8)
+    sizes = multihost_utils.process_allgather(np.array(len(mine)))
+    padded = np.pad(mine, (0, (1 << int(sizes.max()).bit_length()) - len(mine)))
+    merged: dict[str, np.ndarray] = {}
+    for row, size in zip(multihost_utils.process_allgather(padded), sizes, strict=True):
+        with np.load(io.BytesIO(row[:size].tobytes())) as part:
+            merged.update(part)
+    return merged
+
+
+def from_the_leader(step: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The arrays of a step that only the leader takes. Its `InputError` is raised everywhere."""
+    if jax.process_count() == 1:
+        return step()
+    try:
+        arrays = step() if is_leader() else {}
+    except InputError as error:
+        arrays = {_REFUSAL: np.array(str(error))}
+    arrays = gather(arrays)
+    if _REFUSAL in arrays:
+        raise InputError(str(arrays[_REFUSAL]))
+    return arrays
+
+
+def as_the_leader_says(value: float) -> float:
+    """The leader's value, for decisions that depend on a clock."""
+    if jax.process_count() == 1:
+        return value
+    return float(multihost_utils.broadcast_one_to_all(np.array(float(value))))

@@ -1,0 +1,71 @@
+"""The runner of a run: its phases, their times, the time limit and the progress bar."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import numpy as np
+
+from qjax.runtime.checkpoint import Checkpoint
+from qjax.runtime.devices import as_the_leader_says, is_leader
+from qjax.runtime.progress import Progress, say
+
+
+class Runner:
+    """What a sampler needs from the run around it. A `limit` of None never runs out."""
+
+    def __init__(self, checkpoint: Checkpoint, limit: float | None, progress: bool) -> None:
+        self.checkpoint, self.limit, self.progress = checkpoint, limit, progress and is_leader()
+        self.seconds = checkpoint.seconds
+        self._phase, self._since = "", time.perf_counter()
+        self._bar = Progress(None)
+
+    def say(self, sentence: str) -> None:
+        """Tell the user something, above the progress bar."""
+        if self.progress:
+            say(sentence)
+
+    @contextmanager
+    def phase(self, name: str, label: str | None = None) -> Iterator[None]:
+        """Count the time inside toward `name`, and show a bar if there is a `label`."""
+        self._phase, self._since = name, time.perf_counter()
+        with closing(Progress(label if self.progress else None)) as self._bar:
+            yield
+        self._count_time()
+
+    def expect(self, total: int) -> None:
+        """Set the length of the bar."""
+        self._bar.expect(total)
+
+    def recall(self, step: Callable[[], Any]) -> np.ndarray:
+        """Take a costly step, or replay it. See `Checkpoint.recall`."""
+        if self.checkpoint.replaying:
+            self._since = time.perf_counter()
+        found = self.checkpoint.recall(step)
+        self._count_time()
+        self.checkpoint.save_if_due()
+        return found
+
+    def advance(self, steps: int = 1) -> None:
+        """Move the bar."""
+        self._bar.advance(steps)
+
+    def spent(self, phase: str | None = None) -> float:
+        """The seconds spent on a phase or on all, the same in every process and every replay."""
+
+        def clock() -> float:
+            self._count_time()
+            seconds = self.seconds.get(phase, 0.0) if phase else sum(self.seconds.values())
+            return as_the_leader_says(seconds)
+
+        return float(self.recall(clock))
+
+    def has_time(self, share: float = 1.0) -> bool:
+        """Whether less than this share of the time limit is gone."""
+        return self.limit is None or self.spent() < share * self.limit
+
+    def _count_time(self) -> None:
+        now = time.perf_counter()
+        self.seconds[self._phase] = self.seconds.get(self._phase, 0.0) + now - self._since
+        self._since = now

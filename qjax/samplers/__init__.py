@@ -1,0 +1,1 @@
+"""The samplers, the one contract that they keep, and the choice between them."""

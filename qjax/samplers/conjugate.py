@@ -1,0 +1,99 @@
+"""The Gibbs steps for the parameters, given the counts and exposures of complete paths.
+
+*Statistics* are an array [(count, exposure), entry of `extend(theta)`]. The density of complete
+paths is the product of entry^count * exp(-entry * exposure). The exposure of a service rate is
+the server time that its tasks received, which covers processor sharing and several servers.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.lattice.lattice import offsets
+from qjax.logs.log import Log
+from qjax.logs.scales import arrival_counts
+from qjax.model.network import Network
+from qjax.model.priors import Prior
+from qjax.runtime.compiled import compiled
+from qjax.runtime.rng import truncated_gamma
+
+
+class Conditionals(NamedTuple):
+    """A prior as compiled code reads it."""
+
+    rates: np.ndarray  # the unknown rates, each after all that are slower
+    shape: np.ndarray
+    rate: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    neighbour_starts: np.ndarray  # [parameter + 1]
+    neighbours: np.ndarray  # [neighbour, (parameter, whether it is faster)]
+    simplex_starts: np.ndarray
+    simplices: np.ndarray
+    fractions: np.ndarray
+
+    def only(self, rates: list[int]) -> "Conditionals":
+        """The steps for these rates alone."""
+        return self._replace(
+            rates=np.array(rates, np.int64),
+            simplex_starts=self.simplex_starts[:1],
+            fractions=self.fractions[:0],
+        )
+
+
+def make_conditionals(network: Network, prior: Prior) -> Conditionals:
+    """Lay out a prior."""
+    sides = sorted(side for a, b in prior.order for side in ((a, b, 1), (b, a, 0)))
+    table = np.array(sides, np.int64).reshape(-1, 3)
+    return Conditionals(
+        np.array([*network.indices("arrival_rate"), *prior.service], np.int64),
+        prior.shape,
+        prior.rate,
+        prior.low,
+        prior.high,
+        np.searchsorted(table[:, 0], np.arange(len(network.parameters) + 1)),
+        table[:, 1:].copy(),
+        offsets(np.array([len(group) for group in network.simplices], np.int64)),
+        np.array([index for group in network.simplices for index in group], np.int64),
+        np.array(network.indices("observed_fraction"), np.int64),
+    )
+
+
+def arrival_statistics(network: Network, log: Log) -> np.ndarray:
+    """The statistics of the arrivals, which no hidden path affects."""
+    statistics = np.zeros((2, 2 * len(network.parameters) + 1))
+    arrival = np.array(network.arrival)
+    statistics[0, arrival[arrival >= 0]] = arrival_counts(log).sum(0)[arrival >= 0]
+    statistics[1, arrival[arrival >= 0]] = (log.end - log.start).sum()
+    return statistics
+
+
+@compiled
+def draw_parameters(
+    prior: Conditionals, statistics: np.ndarray, rng: np.ndarray, theta: np.ndarray
+) -> None:
+    """Update every unknown of `theta` in place, a rate within its bounds and its neighbours."""
+    count, exposure, no_bound = statistics[0], statistics[1], math.inf
+    for i in prior.rates:
+        low, high = prior.low[i], prior.high[i]
+        for n in range(prior.neighbour_starts[i], prior.neighbour_starts[i + 1]):
+            if prior.neighbours[n, 1]:
+                high = min(high, theta[prior.neighbours[n, 0]])
+            else:
+                low = max(low, theta[prior.neighbours[n, 0]])
+        shape, rate = prior.shape[i] + count[i], prior.rate[i] + exposure[i]
+        theta[i] = truncated_gamma(rng, shape, rate, low, high) if low < high else low
+    for group in range(len(prior.simplex_starts) - 1):
+        members = prior.simplices[prior.simplex_starts[group] : prior.simplex_starts[group + 1]]
+        total = 0.0
+        for i in members:
+            theta[i] = truncated_gamma(rng, 1 + count[i], 1.0, 0.0, no_bound)
+            total += theta[i]
+        for i in members:
+            theta[i] /= total
+    for i in prior.fractions:
+        seen = truncated_gamma(rng, 1 + count[i], 1.0, 0.0, no_bound)
+        theta[i] = seen / (
+            seen + truncated_gamma(rng, 1 + count[len(theta) + i], 1.0, 0.0, no_bound)
+        )

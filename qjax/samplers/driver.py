@@ -1,0 +1,108 @@
+"""Running a fit: choose a sampler, warm it up, and draw for as long as needed."""
+
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.runtime.runner import Runner
+from qjax.samplers.choice import choose
+from qjax.samplers.contract import Outcome, Sampler
+from qjax.samplers.diagnostics import is_adequate
+from qjax.samplers.exact.collapsed import start_collapsed
+from qjax.samplers.posterior import Posterior
+from qjax.samplers.problem import Problem
+from qjax.samplers.settings import DRAWS, Settings
+
+_GROWTH = 1.4  # of a run that is not yet adequate
+_MOST_KEPT = 10_000  # draws of one chain; a longer run keeps every second, every fourth, ...
+_DROPPED = 0.2  # of a run that had to go on, whose warm-up was probably too short as well
+
+
+class Drawn(NamedTuple):
+    """The kept draws, and how they came about."""
+
+    theta: np.ndarray
+    stride: int
+    dropped: float
+    stopped: str  # "draws", "adequate" or "time limit"
+
+
+def sample(problem: Problem, settings: Settings, runner: Runner) -> Posterior:
+    """The posterior. It needs 64-bit floats to be enabled."""
+    choice = choose(problem, settings)
+    runner.say(str(choice))
+    told = Outcome(notes=[str(choice)], warnings=list(problem.warnings))
+    if settings.method not in ("auto", choice.method):
+        told.warnings.append(f"Method {settings.method} could not be used. {choice}")
+    sampler: Sampler
+    if choice.method == "gibbs":
+        from qjax.samplers.gibbs.conjugate_steps import Gibbs
+
+        sampler = Gibbs(problem, settings, runner, choice.frames)
+    else:
+        sampler = start_collapsed(problem, settings, runner, told)
+    fixed = settings.draws is not None or choice.method == "map"
+    with runner.phase("sample", "Sampling"):
+        drawn = _draw(sampler, problem, settings, runner, fixed)
+    seconds = dict(runner.seconds)
+    seconds["warmup"] = seconds.get("warmup", 0.0) + drawn.dropped * seconds["sample"]
+    seconds["sample"] *= 1 - drawn.dropped
+
+    size = f"{drawn.theta.shape[1]:,} draws a chain"
+    size += f", one for every {drawn.stride:,} iterations" if drawn.stride > 1 else ""
+    if drawn.stopped == "adequate":
+        told.notes.append(f"Stopped because R-hat and ESS were adequate, with {size}.")
+        runner.say(told.notes[-1])
+    elif drawn.stopped == "time limit":
+        told.warnings.append(
+            f"Stopped at the time limit of {runner.limit:g} s, with {size}, before R-hat and ESS "
+            "were adequate. Raise --time-limit."
+        )
+    outcome = sampler.outcome(drawn.dropped)
+    for note in outcome.notes:
+        runner.say(note)
+    lattice = problem.lattice
+    sizes = {
+        "gaps": len(lattice.gaps),
+        "states": len(lattice.state_load),
+        "largest": lattice.largest,
+    }
+    return Posterior(
+        drawn.theta,
+        choice.method,
+        asdict(settings) | {"identity": runner.checkpoint.identity},
+        seconds,
+        {"stopped": drawn.stopped, "lattice": sizes, **told.diagnostics, **outcome.diagnostics},
+        (*told.notes, *outcome.notes),
+        (*told.warnings, *outcome.warnings),
+        outcome.paths,
+    )
+
+
+def _draw(
+    sampler: Sampler, problem: Problem, settings: Settings, runner: Runner, fixed: bool
+) -> Drawn:
+    wanted, stride, dropped = settings.draws or DRAWS, 1, 0.0
+    parts, count = [], 0
+    while True:
+        runner.expect(wanted * stride)
+        in_time = True
+        while count < wanted and in_time:
+            parts.append(sampler.advance(wanted - count, stride))
+            count += parts[-1].shape[1]
+            runner.advance(parts[-1].shape[1] * stride)
+            in_time = fixed or runner.has_time()
+        theta = np.concatenate(parts, axis=1)
+        kept = theta[:, int(dropped * count) :]
+        if fixed:
+            return Drawn(kept, stride, dropped, "draws")
+        unknowns = np.moveaxis(kept[..., problem.network.unknown], -1, 0)
+        if runner.recall(lambda unknowns=unknowns: is_adequate(unknowns)):  # type: ignore[misc]
+            return Drawn(kept, stride, dropped, "adequate")
+        if not in_time:
+            return Drawn(kept, stride, dropped, "time limit")
+        if count * _GROWTH > _MOST_KEPT:
+            theta, stride = theta[:, (count + 1) % 2 :: 2], 2 * stride
+        parts, count = [theta], theta.shape[1]
+        wanted, dropped = int(count * _GROWTH), _DROPPED * (settings.warmup is None)

@@ -1,0 +1,1 @@
+"""Samplers of the parameters alone, with the hidden paths summed out."""

@@ -1,0 +1,93 @@
+"""Methods `exact` and `map`: from a lattice to a sampler of the parameters alone."""
+
+import numpy as np
+
+from qjax.runtime.runner import Runner
+from qjax.samplers.contract import Outcome, Sampler
+from qjax.samplers.exact.independent import Independent
+from qjax.samplers.exact.modes import Mode, draw_laplace, find_modes, mode_warnings
+from qjax.samplers.exact.proposal import Tuned, tune
+from qjax.samplers.exact.target import Target
+from qjax.samplers.problem import Problem
+from qjax.samplers.settings import Settings
+
+# A draw by NUTS costs about as much as a hundred batched evaluations.
+LEAST_EFFICIENCY = 0.03
+
+
+class Laplace:
+    """A `Sampler` of the normal approximation. With no mode, only arrival rates are unknown."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        target: Target,
+        modes: list[Mode],
+        chains: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.problem, self.space, self.modes = problem, target.space, modes
+        self.chains, self.rng = chains, rng
+
+    def advance(self, draws: int, stride: int) -> np.ndarray:
+        count = self.chains * draws
+        points = draw_laplace(self.modes, count, self.rng) if self.modes else np.empty((count, 0))
+        theta = self.space.unfold(points)[0].reshape(self.chains, draws, -1)
+        return self.problem.draw_arrival_rates(theta, self.rng)
+
+    def outcome(self, dropped: float) -> Outcome:
+        if not self.modes:
+            return Outcome(
+                notes=["Only arrival rates are unknown, and their posterior is a Gamma."]
+            )
+        found = Outcome({"sampler": "laplace"})
+        if not self.modes[0].settled:
+            found.warnings.append(
+                "The search for the mode did not come to rest at a peak, so these estimates are "
+                "not reliable. Use --method exact."
+            )
+        return found
+
+
+def start_collapsed(
+    problem: Problem, settings: Settings, runner: Runner, outcome: Outcome
+) -> Sampler:
+    """Find the modes and warm up. What there is to say of the modes is added to `outcome`."""
+    rng, network = np.random.default_rng([settings.seed, 0]), problem.network
+    with runner.phase("mode", "Finding the mode"):
+        target = Target(problem, runner)
+        modes = find_modes(problem, target, rng) if target.space.size else []
+    if modes:
+        theta = target.space.unfold(modes[0].point[None])[0][0]
+        outcome.warnings += mode_warnings(network, target, modes)
+        outcome.diagnostics["modes"] = len(modes)
+        outcome.diagnostics["mode"] = {
+            network.parameters[index].label: theta[index]
+            for index in network.unknown
+            if network.parameters[index].kind != "arrival_rate"
+        }
+    if settings.method == "map" or not modes:
+        return Laplace(problem, target, modes, settings.chains, rng)
+    with runner.phase("tune", "Tuning proposals"):
+        tuned = tune_proposal(target, modes, rng)
+    outcome.diagnostics["proposal_efficiency"] = tuned.efficiency
+    with runner.phase("warmup", "Warming up"):
+        if tuned.efficiency >= LEAST_EFFICIENCY:
+            sampler = Independent(problem, target, tuned, settings.chains, rng)
+            left = 25 if settings.warmup is None else settings.warmup
+            runner.expect(left)
+            while left and runner.has_time(0.6):
+                runner.advance(made := sampler.advance(left, 1).shape[1])
+                left -= made
+            return sampler
+        from qjax.samplers.exact.nuts import WARMUP, Nuts
+
+        nuts = Nuts(problem, target, modes, tuned, settings.chains, rng)
+        nuts.warm_up(WARMUP if settings.warmup is None else settings.warmup)
+        return nuts
+
+
+def tune_proposal(target: Target, modes: list[Mode], rng: np.random.Generator) -> Tuned:
+    """Tune in rounds that are large enough to learn from, and larger where they are cheap."""
+    least = 128 + 32 * target.space.size
+    return tune(target, modes, 128 * -(-max(least, target.block) // 128), rng)

@@ -1,0 +1,206 @@
+"""The modes of the collapsed posterior, by L-BFGS from several starts, and their curvature."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from scipy.special import log_softmax, softmax
+
+from qjax.errors import InputError
+from qjax.model.network import Network
+from qjax.samplers.exact.target import Target
+from qjax.samplers.problem import Problem
+from qjax.samplers.starts import IMPOSSIBLE_RATES, starting_values
+
+_STARTS, _MOST_STEPS, _MOST_MODES = 8, 300, 24
+_LONGEST_STEP = 1.5  # in a log rate or a logit
+_TOLERANCE = 0.003  # the gradient at rest, in units of a coordinate's complete information
+_NEGLIGIBLE = 15.0  # how far the log mass of a mode lies below the best
+_WIDEST = 2.5  # the standard deviation given to a direction with no curvature
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+
+
+class Mode(NamedTuple):
+    """A local maximum, with the normal (Laplace) approximation around it."""
+
+    point: np.ndarray
+    covariance: np.ndarray
+    log_mass: float
+    settled: bool  # whether the search came to rest, at a peak
+
+    def distance(self, points: np.ndarray) -> np.ndarray:
+        """In standard deviations."""
+        apart = np.atleast_2d(points) - self.point
+        return np.sqrt((apart * np.linalg.solve(self.covariance, apart.T).T).sum(1))
+
+
+def find_modes(problem: Problem, target: Target, rng: np.random.Generator) -> list[Mode]:
+    """The modes that hold any mass, the heaviest first."""
+    space = target.space
+    starts = space.fold(starting_values(problem.network, problem.log, problem.prior, _STARTS, rng))
+    modes: list[Mode] = []
+    peak = -np.inf
+    while len(starts) and len(modes) < _MOST_MODES:
+        points, heights, rested = _climb(target, starts)
+        if not np.isfinite(peak := max(peak, heights.max())):
+            raise InputError(f"{problem.log.source}: {IMPOSSIBLE_RATES}")
+        known = len(modes)
+        for at in np.argsort(-heights, kind="stable"):
+            if heights[at] > peak - 2 * _NEGLIGIBLE and _is_new(points[at], modes, 1.0):
+                modes.append(_describe(target, points[at], heights[at], rested[at]))
+        target.allow(np.array([mode.point for mode in modes]))
+        starts = _swaps(problem.network, target, modes, known, peak)
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+
+
+def shares(modes: list[Mode]) -> np.ndarray:
+    """[mode] its share of the posterior, by the Laplace approximation."""
+    return np.asarray(softmax([mode.log_mass for mode in modes]))
+
+
+def draw_laplace(modes: list[Mode], count: int, rng: np.random.Generator) -> np.ndarray:
+    """[count, coordinate] from the mixture of the modes' normal approximations."""
+    which = rng.choice(len(modes), count, p=shares(modes))
+    points = rng.standard_normal((count, len(modes[0].point)))
+    for index, mode in enumerate(modes):
+        factor = np.linalg.cholesky(mode.covariance)
+        points[which == index] = mode.point + points[which == index] @ factor.T
+    return points
+
+
+def hop(
+    target: Target, modes: list[Mode], points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A Metropolis step from each point to the like point of another mode.
+
+    The mode to leave is drawn by its nearness, and the one to join uniformly from the others. The
+    map between their normal approximations is linear, and the reverse step is its inverse.
+    """
+    spectra = [np.linalg.eigh(mode.covariance) for mode in modes]
+    roots = np.array([(axes * np.sqrt(variance)) @ axes.T for variance, axes in spectra])
+    volumes, centres = np.linalg.slogdet(roots)[1], np.array([mode.point for mode in modes])
+
+    def nearness(points: np.ndarray) -> np.ndarray:
+        squares = np.column_stack([mode.distance(points) ** 2 for mode in modes])
+        return np.asarray(log_softmax(-squares / 2 - volumes, axis=1))
+
+    rows, near = np.arange(len(points)), nearness(points)
+    left = (near + rng.gumbel(size=near.shape)).argmax(1)
+    joined = (left + rng.integers(1, len(modes), len(points))) % len(modes)
+    standard = np.linalg.solve(roots[left], (points - centres[left])[..., None])
+    trial = centres[joined] + (roots[joined] @ standard)[..., 0]
+    old, new = np.split(target(np.vstack([points, trial])), 2)
+    gain = new - old + volumes[joined] - volumes[left]
+    gain += nearness(trial)[rows, joined] - near[rows, left]
+    return np.where((gain + rng.exponential(size=len(points)) > 0)[:, None], trial, points)
+
+
+def mode_warnings(network: Network, target: Target, modes: list[Mode]) -> list[str]:
+    """A sentence on the second mode, if it holds a hundredth of the mass and stands apart."""
+    weights = shares(modes)
+    rivals = [
+        at
+        for at in range(1, len(modes))
+        if weights[at] > 0.01
+        and min(modes[0].distance(modes[at].point), modes[at].distance(modes[0].point)) > 2
+    ]
+    if not rivals:
+        return []
+    first, second = modes[0], modes[rivals[0]]
+    theta = target.space.unfold(np.array([first.point, second.point]))[0]
+    index = np.abs(np.diff(np.log(theta[:, network.unknown]), axis=0)).argmax()
+    one, other = theta[:, network.unknown[index]]
+    return [
+        f"The posterior has {1 + len(rivals)} modes, so the log has more than one explanation. "
+        f"{network.parameters[network.unknown[index]].label} is about {one:.3g} in one, with about "
+        f"{weights[0]:.0%} of the probability, and {other:.3g} in a second mode, with "
+        f"{weights[rivals[0]]:.0%}. Means and intervals mix them. If you know which is right, "
+        "say so with rate_order, rate_bounds or rate_prior."
+    ]
+
+
+def _is_new(point: np.ndarray, modes: list[Mode], distance: float) -> bool:
+    return all(mode.distance(point)[0] > distance for mode in modes)
+
+
+@jax.jit
+@jax.vmap
+def _direction(state: Any, place: Array, slope: Array, moved: Array) -> tuple[Any, Array]:
+    """The next direction of ascent, from a memory that takes in a point only if it is new."""
+    direction, learnt = _LBFGS.update(-slope, state, place)
+    uphill = direction @ slope < 0
+    learnt = jax.tree.map(lambda a, b: jnp.where(uphill, a, b), learnt, _LBFGS.init(place))
+    state = jax.tree.map(lambda a, b: jnp.where(moved, a, b), learnt, state)
+    return state, jnp.where(uphill, -direction, slope)
+
+
+def _climb(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each start leads, its log density there, and whether it came to rest.
+
+    Every start takes one trial step for each batch of gradients, and backs off if it fails.
+    """
+    points = points[np.arange(_STARTS) % len(points)]
+    height, slope, information = target.gradient(points)
+    scale = np.sqrt(information)
+    state = jax.jit(jax.vmap(_LBFGS.init))(points)
+    direction, step = np.zeros_like(points), np.ones(len(points))
+    moved = np.ones(len(points), bool)
+    for _ in range(_MOST_STEPS):
+        rested = np.abs(slope / np.sqrt(information)).max(1) < _TOLERANCE
+        going = ~rested & (step > 1e-6)
+        if not going.any() or not target.runner.has_time(0.4):
+            break
+        state, fresh = _direction(state, points * scale, slope / scale, moved)
+        direction[moved] = (np.asarray(fresh) / scale)[moved]
+        longest = np.abs(direction).max(1).clip(1e-12)
+        step[moved] = np.minimum(1.0, _LONGEST_STEP / longest)[moved]
+        trial = points + (step * going)[:, None] * direction
+        found = target.gradient(trial)
+        moved = going & (found[0] > height + 1e-4 * step * (direction * slope).sum(1))
+        for old, new in zip((points, height, slope, information), (trial, *found), strict=True):
+            old[moved] = new[moved]
+        step[~moved] *= 0.3
+        target.runner.advance()
+    return points, height, np.abs(slope / np.sqrt(information)).max(1) < 30 * _TOLERANCE
+
+
+def _describe(target: Target, point: np.ndarray, height: float, rested: bool) -> Mode:
+    """The curvature, by differences of the gradient."""
+    _, slope, information = target.gradient(point[None])
+    step = 1e-3 / np.sqrt(information[0])
+    change = (target.gradient(point + np.diag(step))[1] - slope) / step[:, None]
+    curvature, axes = np.linalg.eigh(-(change + change.T) / 2)
+    variance = 1 / np.maximum(np.abs(curvature), _WIDEST**-2)
+    log_mass = height + np.log(variance).sum() / 2
+    return Mode(point, (axes * variance) @ axes.T, log_mass, bool(rested and curvature.min() > 0))
+
+
+def _swaps(
+    network: Network, target: Target, modes: list[Mode], known: int, peak: float
+) -> np.ndarray:
+    """Starts at which two stations have traded their rates, if the log hardly minds.
+
+    Such trades are where a queueing network's further modes lie.
+    """
+    rates: dict[str, dict[str, int]] = {}
+    for index in target.space.rates:
+        parameter = network.parameters[index]
+        rates.setdefault(parameter.station, {})[parameter.task_class] = index
+    trades = []
+    for mode in modes[known:]:
+        theta = target.space.unfold(mode.point[None])[0][0]
+        for one, other in combinations(rates.values(), 2):
+            if shared := [name for name in one if name in other]:
+                first, second = [one[name] for name in shared], [other[name] for name in shared]
+                trades.append(theta.copy())
+                trades[-1][first + second] = theta[second + first]
+    points = target.space.fold(np.reshape(trades[:512], (-1, len(network.parameters))))
+    heights = target(points)
+    order = np.argsort(-heights, kind="stable")
+    order = order[heights[order] > peak - 3 * _NEGLIGIBLE]
+    return points[[at for at in order if _is_new(points[at], modes, 2.0)][:_STARTS]]

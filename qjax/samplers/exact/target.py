@@ -1,0 +1,136 @@
+"""The posterior density with the hidden paths summed out, for batches of points."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.dynamics.arrays import extend
+from qjax.kernels import likelihood
+from qjax.kernels.rows import Packed, pack
+from qjax.runtime.devices import replicate, spread
+from qjax.runtime.padding import power_of_two
+from qjax.runtime.runner import Runner
+from qjax.samplers.exact.space import Space, make_space
+from qjax.samplers.problem import Problem
+
+STIFF = 1500.0  # services expected in one gap, past which compiling the stiff kernel pays
+_GRADIENTS, _STIFF_PART = 4, 8  # points to a device at a time
+_SLOPES = 8
+_EFFORT_A_SECOND = 3e7  # times points; sizes the steps between checkpoints and the tuning rounds
+
+
+class Target:
+    """The log posterior of a problem's light periods, up to a constant, in a `Space`.
+
+    `statistics` are those of complete paths through other periods, and multiply the density.
+    """
+
+    def __init__(
+        self, problem: Problem, runner: Runner, statistics: np.ndarray | None = None
+    ) -> None:
+        lattice, self.runner = problem.lattice, runner
+        self.space = make_space(problem.network, problem.prior, len(problem.log.tasks))
+        self.statistics = np.zeros_like(problem.arrivals) if statistics is None else statistics
+        self.packed = replicate(pack(lattice))
+        self.effort = effort = lattice.gap_effort[~lattice.settled].sum() + 100
+        self.part = 64 if effort < 100_000 else 32 if effort < 3_000_000 else 16
+        self.block = int(np.clip(power_of_two(int(_EFFORT_A_SECOND / effort)), 64, 2048))
+
+        self.reach = lattice.reach((lattice.gaps["states"] > 1) | (lattice.gaps["inner"] > 0))
+        # Past this rate the prior is under e^-100 of its peak. See `allow`.
+        shape = self.space.shape
+        self.ceiling = (shape + 15 * np.sqrt(shape) + 100) / self.space.rate
+
+    def allow(self, points: np.ndarray) -> None:
+        """Raise the ceiling far above these points, which the data favour.
+
+        Above it the density is taken as 0, since a wild proposal could take for ever to cross.
+        """
+        rates = self.space.unfold(points)[0][:, self.space.rates]
+        self.ceiling = np.maximum(self.ceiling, 100 * rates.max(0))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """[point] the log density."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            theta, density = self.space.unfold(points)
+            usable = np.flatnonzero((theta[:, self.space.rates] <= self.ceiling).all(1))
+        # A batch runs as long as its fastest rates need, so like goes with like.
+        reach = (theta[usable] * self.reach).max(1)
+        usable, mild = usable[np.argsort(reach, kind="stable")], int((reach <= STIFF).sum())
+        found = np.full(len(points), -np.inf)
+        for chosen, part in ((usable[:mild], self.part), (usable[mild:], _STIFF_PART)):
+            step = self.block * part // self.part
+            for low in range(0, len(chosen), step):
+                at = chosen[low : low + step]
+                found[at] = self.runner.recall(partial(self._spread, _TOTALS, theta[at], part))
+                found[at] += density[at] + complete(self.statistics, theta[at])
+        return np.where(np.isnan(found), -np.inf, found)
+
+    def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log density, its gradient, and each coordinate's `Space.information`."""
+        theta, density = self.space.unfold(points)
+        step = max(self.block // 8, 2 * _GRADIENTS)
+        rows = np.concatenate(
+            [
+                self.runner.recall(partial(self._spread, _EXPECTATIONS, part, _GRADIENTS))
+                for part in np.split(theta, range(step, len(theta), step))
+            ]
+        )
+        size = self.statistics.shape[1]
+        statistics = rows[:, 1:].reshape(len(rows), 2, -1)[:, :, :size] + self.statistics
+        # Parts of one size need one compilation.
+        parts = np.resize(np.arange(len(points)), (-(-len(points) // _SLOPES), _SLOPES))
+        slope = np.concatenate([_slope(self.space, points[at], statistics[at]) for at in parts])
+        slope = slope[: len(points)]
+        density = density + rows[:, 0] + complete(self.statistics, theta)
+        sound = np.isfinite(density) & np.isfinite(slope).all(1)
+        return (
+            np.where(sound, density, -np.inf),
+            np.where(sound[:, None], slope, 0.0),
+            np.nan_to_num(self.space.information(statistics[:, 0]), nan=1.0, posinf=1.0),
+        )
+
+    def is_stiff(self, theta: np.ndarray) -> bool:
+        """Whether any of these parameter vectors is worth the stiff kernel."""
+        return bool((theta * self.reach).max() > STIFF)
+
+    def _spread(self, kernels: dict, theta: np.ndarray, part: int) -> np.ndarray:
+        entries = extend(theta)
+        # Padding lets models of a similar size share a compilation.
+        entries = np.pad(
+            entries, [(0, 0), (0, power_of_two(entries.shape[1], 128) - len(entries.T))]
+        )
+        return spread(kernels[self.is_stiff(theta)], self.packed, entries, part)
+
+
+def complete(statistics: Array | np.ndarray, theta: Array | np.ndarray) -> np.ndarray:
+    """[...] the log density of complete paths with these statistics, at [..., parameter]."""
+    xp, entries = theta.__array_namespace__(), extend(theta)
+    counts, exposure = statistics[..., 0, :], statistics[..., 1, :]
+    logs = xp.log(xp.where(counts > 0, xp.maximum(entries, 1e-300), 1.0))
+    return (counts * logs - exposure * entries).sum(-1)
+
+
+@jax.jit
+def _slope(space: Space, points: Array, statistics: Array) -> Array:
+    def expected(points: Array) -> Array:
+        theta, density = space.unfold(points)
+        return (density + complete(statistics, theta)).sum()
+
+    return jax.grad(expected)(points)
+
+
+def _total(packed: Packed, entries: Array, *, stiff: bool) -> Array:
+    return likelihood.total(packed, likelihood.evaluate(packed.table, entries), stiff=stiff)
+
+
+def _expectations(packed: Packed, entries: Array, *, stiff: bool) -> Array:
+    found, statistics = likelihood.expectations(packed, entries, stiff=stiff)
+    return jnp.column_stack([found, statistics.reshape(len(found), -1)])
+
+
+_TOTALS = {stiff: partial(_total, stiff=stiff) for stiff in (False, True)}
+_EXPECTATIONS = {stiff: partial(_expectations, stiff=stiff) for stiff in (False, True)}

@@ -1,0 +1,1 @@
+"""Metropolis-Hastings moves on the stays of a few tasks."""

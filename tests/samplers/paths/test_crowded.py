@@ -1,0 +1,288 @@
+"""Busy periods over the budget: the clamps, the starting paths, and whole fits."""
+
+import copy
+import tomllib
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import qjax
+from qjax.dynamics.replay import service_times, statistics
+from qjax.model.network import resolve
+from qjax.runtime.rng import stream
+from qjax.samplers.gibbs import conjugate_steps as gibbs
+from qjax.samplers.paths import crowded
+from qjax.samplers.paths.clamps import sweep as clamped
+from qjax.samplers.paths.clamps.sweep import ClampedSweep
+from qjax.samplers.problem import prepare, starting_path
+from qjax.samplers.settings import Settings
+from tests import reference
+from tests.networks import log_of, random_case
+from tests.samplers.agreement import assert_agrees, fit, table_of
+from tests.samplers.paths.drift import LIMIT, NETWORKS, Case, busy_log
+
+pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+
+PS_TANDEM = {
+    "rate_order": [["a", "b"]],
+    "stations": {"a": {"discipline": "ps"}, "b": {"discipline": "ps"}},
+    "routes": {"entry": "a", "a": "b", "b": "exit"},
+    "values": {"arrival_rate": 0.9, "service_rate": {"a": 1.0, "b": 1.3}},
+}
+
+
+class Clamped(Case):
+    """The clamped sweep alone, with a capacity that often overflows."""
+
+    def __init__(self, *args, **options):
+        super().__init__(*args, **options)
+        self.sweep, self.tuning = ClampedSweep(self.logged, 4, 0.1, None), {}
+        self.sweep.start(self.tuning)
+
+    def step(self, chain, prior):
+        chain |= self.tuning
+        with jax.enable_x64(True):
+            for _ in range(3):
+                self.sweep.update([chain], adapt=False)
+        return statistics(self.logged, chain["records"]) + self.arrivals
+
+
+@pytest.mark.parametrize(
+    ("name", "replicates"),
+    [
+        ("feedback_ps", 300),
+        *(pytest.param(name, 1500, marks=pytest.mark.slow) for name in NETWORKS),
+    ],
+)
+def test_the_clamps_keep_the_posterior_through_overflows(name, replicates):
+    case = Clamped(NETWORKS[name], busy_log(name))
+    case.assert_still(replicates)
+    tried, moved, overflowed = case.tuning["windows"]
+    assert name != "feedback_ps" or min(moved, overflowed) > 0.02 * tried
+
+
+@pytest.mark.parametrize(
+    "name", ["priority_1", *(pytest.param(n, marks=pytest.mark.slow) for n in ("loop", "lcfs_2"))]
+)
+def test_the_clamps_keep_the_posterior_of_a_tied_and_cut_log(name):
+    log = reference.cut(reference.rounded(busy_log(name, 4), 0.2), 0.9, 2.1).dropna(subset="time")
+    model = NETWORKS[name] | {"window_start": 0.9, "window_end": 2.1}
+    Clamped(model, log, tick=0.2).assert_still(400)
+
+
+def test_a_long_sweep_is_made_in_parts(monkeypatch):
+    monkeypatch.setattr(clamped, "GAPS_AT_ONCE", 10)
+    model = NETWORKS["tandem_ordered"] | {"window_end": 60}
+    values = model["values"] | {"arrival_rate": 1.5}
+    case = Clamped(model, log_of(model, values, realizations=1, seed=2))
+    assert np.diff(case.logged.timeline.period_gaps).max() > 70  # more than a window
+    case.assert_still(200)
+
+
+def test_clamps_that_forget_a_server_are_caught():
+    case = Clamped(NETWORKS["ps_2"], busy_log("ps_2"))
+    arrays = case.logged.arrays
+    wrong = case.logged._replace(
+        arrays=arrays._replace(lines=np.where(arrays.lines == 2, 1, arrays.lines))
+    )
+    case.sweep = ClampedSweep(wrong, 8, 0.1, None)
+    assert np.abs(case.drift(600)).max() > 2 * LIMIT
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_starting_path_is_found_and_serves_every_task_that_moves(seed):
+    logged = Case(*random_case(seed, most_tasks=5)).logged
+    path = starting_path(logged, stream(seed))
+    arrays = logged.arrays
+    shown = path[path["term"] & 1 == 1]
+    np.testing.assert_array_equal(np.sort(shown["step"]), np.arange(len(arrays.step_kind)))
+    np.testing.assert_array_equal(arrays.step_gap[shown["step"]], shown["gap"])
+    staying = arrays.route_target[path["term"] >> 1] >= 0
+    assert (service_times(logged, path)[staying] > 0).all()
+
+
+OVERLOADED = {
+    "three into one": {
+        "stations": {"a": {}, "b": {}, "c": {}, "d": {}},
+        "routes": {"entry": {"a": 0.3, "b": 0.3, "c": 0.4}, "d": "exit"}
+        | dict.fromkeys("abc", "d"),
+        "values": {"arrival_rate": 1.4, "service_rate": {"a": 0.3, "b": 0.4, "c": 0.35, "d": 1.0}},
+    },
+    "several servers": {
+        "stations": {"a": {"servers": 3}, "b": {"servers": 2}},
+        "routes": {"entry": "a", "a": "b", "b": "exit"},
+        "values": {"arrival_rate": 1.4, "service_rate": {"a": 0.38, "b": 0.5}},
+    },
+}
+
+
+@pytest.mark.parametrize("spoilt", ["not", "rounded", "cut"])
+@pytest.mark.parametrize("name", OVERLOADED)
+def test_a_starting_path_is_found_with_dozens_inside(name, spoilt):
+    table = log_of(OVERLOADED[name], realizations=1, horizon=120, seed=1)
+    table = reference.rounded(table, 1.0) if spoilt == "rounded" else table
+    table = reference.cut(table, 72, 126).dropna(subset="time") if spoilt == "cut" else table
+    logged = problem_of(OVERLOADED[name], table, max_states=2).crowded
+    assert logged.width > 30
+    for seed in range(4):
+        path = starting_path(logged, stream(seed))
+        staying = logged.arrays.route_target[path["term"] >> 1] >= 0
+        ended = np.isin(path["step"] + (path["term"] & 1), path["step"][path["term"] & 1 == 1])
+        assert (service_times(logged, path)[staying & ended] > 0).all()
+
+
+def problem_of(model, log, **settings):
+    model = qjax.Model.from_dict(model)
+    log = qjax.read_log(log, model)
+    return prepare(resolve(model, log.classes), log, Settings(**settings))
+
+
+def test_each_chain_starts_from_a_path_of_its_own():
+    problem = problem_of(PS_TANDEM, log_of(PS_TANDEM, realizations=1, horizon=60), max_states=8)
+    gaps = {starting_path(problem.crowded, stream(seed))["gap"].tobytes() for seed in range(4)}
+    assert len(gaps) == 4
+
+
+@pytest.mark.parametrize(
+    ("load", "method", "budget"), [(0.25, "auto", 5000), (0.7, "auto", 64), (1.0, "exact", 64)]
+)
+def test_a_large_log_is_probed_before_its_lattice_is_built(load, method, budget, monkeypatch):
+    monkeypatch.setattr("qjax.samplers.problem._WORTH_PROBING", 100)
+    monkeypatch.setattr("qjax.samplers.problem._COSTLY", 1000)
+    monkeypatch.setattr("qjax.samplers.problem.MAX_STATES", 5000 if load < 1 else 200)
+    values = PS_TANDEM["values"] | {"arrival_rate": load}
+    log = log_of(PS_TANDEM, values, realizations=1, horizon=200 / load, seed=1)
+    assert problem_of(PS_TANDEM, log, method=method).max_states == budget
+
+
+def test_a_few_very_wide_gaps_are_sampled_though_the_lattice_is_small():
+    values = PS_TANDEM["values"] | {"arrival_rate": 0.5}
+    log = log_of(PS_TANDEM, values, realizations=1, horizon=2000, seed=4)
+    whole = problem_of(PS_TANDEM, log, max_states=5000)
+    assert whole.mostly_light and whole.lattice.largest > 1000
+    assert len(whole.lattice.state_load) < 100_000
+    assert problem_of(PS_TANDEM, log).max_states == 64
+
+
+def mixed_log():
+    """Many light runs, and one that passes a budget of 16."""
+    model = NETWORKS["feedback_ps"]
+    light = log_of(model, realizations=90, seed=3)
+    light = light[light.groupby("realization")["task"].transform("nunique") <= 3]
+    heavy = busy_log("feedback_ps")
+    return model, pd.concat([light, heavy.assign(realization=heavy["realization"] + " busy")[:30]])
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    model, log = mixed_log()
+    log = log[log.groupby(["realization", "task"])["event"].transform("size") == 2]
+    problem = problem_of(model, log, max_states=16)
+    assert 0 < problem.crowded_tasks < 0.2 * len(problem.log.tasks)
+    return model, log, table_of(fit(model, log, method="exact", draws=2000))
+
+
+def test_light_periods_stay_collapsed_beside_crowded_ones(mixed):
+    model, log, expected = mixed
+    found = fit(model, log, max_states=16, draws=1000)
+    assert any("stayed collapsed" in note for note in found.posterior.notes)
+    assert_agrees(found, expected)
+
+
+@pytest.mark.slow
+def test_the_papers_frames_serve_the_light_periods_if_asked_for(mixed):
+    model, log, expected = mixed
+    assert_agrees(fit(model, log, method="gibbs", max_states=16, draws=6000), expected)
+
+
+@pytest.mark.slow
+def test_proposals_that_are_seldom_accepted_are_given_up(mixed, monkeypatch):
+    model, log, expected = mixed
+    monkeypatch.setattr(
+        gibbs, "_leap_counts", lambda crew, chains: np.tile([9, 0], (len(chains), 1))
+    )
+    found = fit(model, log, max_states=16, draws=1000)
+    assert not any("stayed collapsed" in note for note in found.posterior.notes)
+    assert_agrees(found, expected)
+
+
+def test_paths_that_do_not_move_are_reported(monkeypatch):
+    model, log = NETWORKS["ps_1"], busy_log("ps_1")
+    options = {"max_states": 2, "chains": 2, "draws": 60, "warmup": 0}
+    moving = fit(model, log, **options).posterior
+    assert moving.diagnostics["paths_moved"] > 0.5
+    assert 0 < moving.diagnostics["overflowed"] < 1
+    assert not any("stuck" in warning for warning in moving.warnings)
+
+    move = crowded.Mover.move
+    monkeypatch.setattr(
+        crowded.Mover, "move", lambda self, chain, *rest: move(self, copy.deepcopy(chain), *rest)
+    )
+    stuck = fit(model, log, clamp=0.999, **options).posterior
+    assert stuck.diagnostics["paths_moved"] < 0.02
+    assert any("stuck" in warning for warning in stuck.warnings)
+
+
+HARD_TO_MOVE = {
+    # A brief stay must not pin the time between its neighbours.
+    "brief stay": {
+        "stations": {
+            "a": {"discipline": "ps", "rate": 1.0},
+            "b": {"discipline": "delay", "rate": 100.0},
+            "c": {"discipline": "ps"},
+        },
+        "routes": {"entry": "a", "a": "b", "b": "c", "c": "exit"},
+        "values": {"arrival_rate": 0.6, "service_rate": {"c": 2.0}},
+    },
+    # Most routes are too long to redraw whole.
+    "many rounds": {
+        "stations": {"a": {"discipline": "ps"}, "b": {"discipline": "ps", "rate": 40.0}},
+        "routes": {"entry": "a", "a": {"exit": 0.1, "b": 0.9}, "b": "a"},
+        "values": {"arrival_rate": 0.55, "service_rate": {"a": 10.0}},
+    },
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HARD_TO_MOVE)
+def test_chains_leave_their_starting_paths(name):
+    model = HARD_TO_MOVE[name] | {"rate_prior": {"shape": 2, "rate": 0.4}}
+    log = log_of(model, realizations=20, horizon=5, seed=1)
+    log = log[log.groupby("realization")["task"].transform("nunique") <= 4]
+    expected = table_of(fit(model, log, method="exact", draws=1000))
+    assert_agrees(fit(model, log, max_states=2, draws=3000), expected)
+
+
+def assert_converged(found):
+    assert found.posterior.diagnostics["crowded_periods"] > 0
+    assert found.summary["r_hat"].max() < 1.05, found.summary.to_string()
+    assert found.summary["ess_bulk"].min() > 100, found.summary.to_string()
+    return found.summary.query("parameter == 'service_rate'").set_index("station")
+
+
+@pytest.mark.slow
+def test_the_overloaded_server(models, data):
+    rates = assert_converged(fit(models / "rpc-pipeline.toml", data / "rpc-pipeline.csv"))
+    np.testing.assert_allclose(1 / rates.loc[["q4", "q5"], "mean"], [2.79, 3.89], rtol=0.1)
+
+
+@pytest.mark.slow
+def test_two_sharing_stations_near_their_limit():
+    model = qjax.Model.from_dict(PS_TANDEM)
+    rates = assert_converged(fit(model, qjax.simulate(model, realizations=1, horizon=1500, seed=1)))
+    assert (rates["q2.5"] < [1.0, 1.3]).all()
+    assert (rates["q97.5"] > [1.0, 1.3]).all()
+
+
+@pytest.mark.slow
+def test_the_doctor_at_twice_the_load(models):
+    text = tomllib.loads((models / "feedback.toml").read_text())
+    del text["window_end"]
+    values = text["values"]
+    values["arrival_rate"] = {name: 2 * rate for name, rate in values["arrival_rate"].items()}
+    model = qjax.Model.from_dict(text)
+    rates = assert_converged(fit(model, qjax.simulate(model, realizations=1, horizon=2000, seed=1)))
+    truth = [values["service_rate"]["buffer"], *values["service_rate"]["doctor"].values()]
+    assert ((rates["q2.5"] < truth) & (truth < rates["q97.5"])).sum() >= 12  # of 15

@@ -1,0 +1,95 @@
+"""Every path step on a lattice, at fixed parameters, against the exact mean statistics."""
+
+import jax
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+
+from qjax.model.values import theta_from
+from qjax.runtime.rng import stream
+from qjax.samplers.gibbs.paper import BridgeSweep, FrameSweep
+from tests.lattice.cases import KINDS, mean_statistics, small_case, spoilt
+from tests.networks import NETWORKS, log_of
+from tests.samplers.agreement import LIMIT
+
+pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+
+SWEEPS = {
+    "bridges": BridgeSweep,
+    "frames": lambda lattice: FrameSweep(lattice, 2.0, 0.0, None),
+    "clamped frames": lambda lattice: FrameSweep(lattice, 1.5, 0.3, None),
+}
+
+
+def run(sweep, theta, chains=4, iterations=400):
+    """[statistic, chain, iteration]. A chain starts from an exact draw, and needs no warm-up."""
+    crew = [{"theta": theta, "rng": stream(0, number)} for number in range(chains)]
+    for chain in crew:
+        sweep.start(chain)
+    with jax.enable_x64():
+        found = [sweep.update(crew, adapt=False) for _ in range(iterations)]
+    return np.reshape(found, (iterations, chains, -1))[..., :-1].T
+
+
+def errors(draws, lattice, theta):
+    """How far the statistics of the unknowns are from their means, in Monte Carlo errors."""
+    expected = mean_statistics(lattice, theta)
+    unknown = lattice.logged.network.unknown
+    rows = np.concatenate([unknown, len(theta) + unknown, expected.shape[1] + unknown])
+    draws, apart = draws[rows], draws[rows].mean((1, 2)) - expected.ravel()[rows]
+    # A move so rare that the draws hardly show it has an error of about one occurrence.
+    floor = 1 / draws[0].size
+    moving = np.ptp(draws, axis=(1, 2)) > 1e-9
+    error = np.zeros(len(draws))
+    error[moving] = array_stats.mcse(draws[moving])
+    return np.abs(apart) / np.hypot(error, 2 * floor)
+
+
+def catalogue_lattice(name, kind="clean"):
+    log = log_of(NETWORKS[name], realizations=10, seed=6)
+    log = log[log.groupby("realization")["task"].transform("nunique") <= 3]
+    return spoilt(NETWORKS[name], log, kind).lattice()
+
+
+@pytest.mark.parametrize("sweep", SWEEPS)
+@pytest.mark.parametrize(
+    ("name", "kind"), [("loop", "tied"), ("self_loop", "clean"), ("priority_1", "cut")]
+)
+def test_paths_have_the_exact_mean_statistics(name, kind, sweep):
+    lattice = catalogue_lattice(name, kind)
+    theta = theta_from(lattice.logged.network)
+    assert errors(run(SWEEPS[sweep](lattice), theta), lattice, theta).max() < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sweep", SWEEPS)
+@pytest.mark.parametrize("seed", range(25))
+def test_paths_through_random_networks(seed, sweep):
+    lattice = small_case(seed, KINDS[seed % len(KINDS)]).lattice()
+    theta = theta_from(lattice.logged.network)
+    draws = run(SWEEPS[sweep](lattice), theta, iterations=2000)
+    assert errors(draws, lattice, theta).max() < LIMIT
+
+
+def test_paths_drawn_at_a_wrong_rate_would_show():
+    lattice = catalogue_lattice("loop")
+    theta = theta_from(lattice.logged.network)
+    wrong = theta.copy()
+    wrong[lattice.logged.network.indices("service_rate")[0]] *= 1.2
+    assert errors(run(BridgeSweep(lattice), wrong), lattice, theta).max() > 2 * LIMIT
+
+
+def test_bridges_cross_stiff_gaps():
+    lattice = catalogue_lattice("feedback_ps")
+    theta = theta_from(lattice.logged.network)
+    theta[lattice.logged.network.indices("service_rate")[0]] = 300
+    assert errors(run(BridgeSweep(lattice), theta, iterations=200), lattice, theta).max() < LIMIT
+
+
+def test_a_frame_that_outgrows_its_arrays_gets_the_same_draws():
+    lattice = catalogue_lattice("self_loop")
+    theta = theta_from(lattice.logged.network)
+    roomy, cramped = (SWEEPS["clamped frames"](lattice) for _ in range(2))
+    roomy.room, cramped.room = 10_000, 1
+    np.testing.assert_array_equal(run(roomy, theta, 4, 20), run(cramped, theta, 4, 20))
+    assert cramped.room > 1

@@ -44,7 +44,7 @@ def measure(fit: "Fit") -> Usage:
     totals = [
         [
             np.bincount(stations_of(network, path), weights, width)
-            for weights in (None, waiting_of(path), path.service)
+            for weights in (None, waiting_of(path), path.work)
         ]
         for path in (joint_visits(fit, count, 0, chosen) if tasks else ())
     ]

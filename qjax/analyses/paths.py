@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qjax.analyses.visits import joint_visits, stations_of, waiting_of
+from qjax.dynamics.path import HiddenPath
 from qjax.errors import InputError, check_whole, warn
 from qjax.files import PathLike
 from qjax.logs.log import Log
@@ -17,7 +18,6 @@ from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import theta_from
 from qjax.results.fit import Fit, as_fit
-from qjax.samplers.posterior import Visits
 
 
 def sample_paths(
@@ -38,7 +38,7 @@ def sample_paths(
     """
     check_whole(draws, "draws", 1)
     check_whole(seed, "seed", 0)
-    found: Iterator[Visits]
+    found: Iterator[HiddenPath]
     if log is None:
         if isinstance(source, Model) or values is not None:
             raise InputError("sample_paths takes a fit alone, or else a model and a log.")
@@ -47,20 +47,20 @@ def sample_paths(
         warn_of_doubts(fit)
         found = joint_visits(fit, draws, seed)
     else:
-        from qjax.samplers.path_draws import draw_visits
+        from qjax.samplers.path_draws import paths_at
 
         model = source.model if isinstance(source, Fit) else as_model(source)
         read = as_log(log, model)
         network = resolve(model, read.classes)
         theta = np.tile(theta_from(network, values), (draws, 1))
-        found = draw_visits(network, read, theta, seed)
+        found = paths_at(network, read, theta, seed)
     tables = [_table(network, read, draw, visits) for draw, visits in enumerate(found)]
     if len(tables) < draws:
         warn(f"The fit holds only {len(tables):,} paths, and not the {draws:,} asked for.")
     return pd.concat(tables, ignore_index=True)
 
 
-def _table(network: Network, log: Log, draw: int, visits: Visits) -> pd.DataFrame:
+def _table(network: Network, log: Log, draw: int, visits: HiddenPath) -> pd.DataFrame:
     run = log.task_realization[visits.task]
     classes = np.array([network.classes[p.task_class] for p in network.places], dtype=object)
     stages = np.array([place.stage for place in network.places], dtype=object)
@@ -75,7 +75,7 @@ def _table(network: Network, log: Log, draw: int, visits: Visits) -> pd.DataFram
             "enter": to_user_time(log, run, visits.enter),
             "leave": to_user_time(log, run, visits.leave),
             "waiting": waiting_of(visits),
-            "service": visits.service,
+            "service": visits.work,
         }
     )
 

@@ -10,17 +10,16 @@ from qjax.analyses.paths import warn_of_doubts
 from qjax.analyses.visits import (
     cut_short,
     joint_visits,
-    select,
     stations_of,
     waiting_of,
 )
+from qjax.dynamics.path import HiddenPath
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
 from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
 from qjax.logs.stamps.clock import to_log_time, to_user_time
 from qjax.results.fit import Fit, as_fit
-from qjax.samplers.posterior import Visits
 
 # The most draws x tasks x stations held at once, which bounds the memory at about 300 MB.
 _CELLS = 8_000_000
@@ -113,13 +112,13 @@ class _Tally:
         self.routes = np.zeros((draws, high - low), np.uint64)  # hashes of lists of stations
         self.spelled: dict[int, str] = {}
 
-    def add(self, visits: Visits) -> None:
-        visits = select(visits, slice(*np.searchsorted(visits.task, [self.low, self.high])))
+    def add(self, visits: HiddenPath) -> None:
+        visits = visits.select(slice(*np.searchsorted(visits.task, [self.low, self.high])))
         station = stations_of(self.network, visits)
         cell = (visits.task - self.low) * len(self.network.stations) + station
         made = np.bincount(cell, minlength=self.cells)
         self.visits += made
-        for name, time in (("waiting", waiting_of(visits)), ("service", visits.service)):
+        for name, time in (("waiting", waiting_of(visits)), ("service", visits.work)):
             total = np.bincount(cell, time, self.cells)
             self.times[name][self.count] = np.where(made > 0, total, np.nan)
         edges = np.searchsorted(visits.task, np.arange(self.low, self.high + 1))
@@ -243,7 +242,7 @@ def _log_times(log: Log, runs: np.ndarray, asked: list[Any]) -> np.ndarray:
     ]
 
 
-def _counts(fit: Fit, visits: Visits, runs: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _counts(fit: Fit, visits: HiddenPath, runs: np.ndarray, times: np.ndarray) -> np.ndarray:
     """[run, time, station] the tasks present just after each time."""
     width = len(fit.network.stations)
     row = np.searchsorted(runs, fit.log.task_realization[visits.task])

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qjax.dynamics.path import HiddenPath
 from qjax.logs.log import Log
 from qjax.logs.scales import Periods
 from qjax.model.network import Network
-from qjax.samplers.posterior import Visits
 
 if TYPE_CHECKING:
     from qjax.results.fit import Fit
@@ -16,38 +16,33 @@ if TYPE_CHECKING:
 
 def joint_visits(
     fit: "Fit", count: int, seed: int, periods: np.ndarray | None = None
-) -> Iterator[Visits]:
+) -> Iterator[HiddenPath]:
     """Up to `count` draws over parameters and paths, of all busy periods or of some."""
-    from qjax.samplers.path_draws import posterior_visits
+    from qjax.samplers.path_draws import posterior_paths
 
-    return posterior_visits(fit.network, fit.log, fit.posterior, count, seed, periods)
-
-
-def select(visits: Visits, chosen: np.ndarray | slice) -> Visits:
-    """Some of the rows."""
-    return Visits(*(column[chosen] for column in visits))
+    return posterior_paths(fit.network, fit.log, fit.posterior, count, seed, periods)
 
 
-def stations_of(network: Network, visits: Visits) -> np.ndarray:
+def stations_of(network: Network, visits: HiddenPath) -> np.ndarray:
     """[visit] its station."""
     return np.array([place.station for place in network.places])[visits.place]
 
 
-def waiting_of(visits: Visits) -> np.ndarray:
+def waiting_of(visits: HiddenPath) -> np.ndarray:
     """[visit] the part of the stay without service; exactly 0 where only rounding is left."""
     stay = visits.leave - visits.enter
-    waiting = stay - visits.service
+    waiting = stay - visits.work
     rounding = 1e-9 * stay + 16 * np.spacing(np.abs(visits.leave))
     return np.where(waiting > rounding, waiting, 0.0)
 
 
-def cut_short(log: Log, visits: Visits) -> np.ndarray:
+def cut_short(log: Log, visits: HiddenPath) -> np.ndarray:
     """[visit] whether it was still going on when watching ended."""
     last = np.diff(visits.task, append=-1) != 0
     return last & np.isnan(log.departure[visits.task])
 
 
-def occupancy(network: Network, log: Log, visits: Visits, times: np.ndarray) -> np.ndarray:
+def occupancy(network: Network, log: Log, visits: HiddenPath, times: np.ndarray) -> np.ndarray:
     """[station, time] the tasks present just after each time, for visits of one realization."""
     station = stations_of(network, visits)
     leave = np.where(cut_short(log, visits), np.inf, visits.leave)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from qjax.dynamics.arrays import NO_MOVE, LoggedNetwork, attach_log
+from qjax.dynamics.path import UNKNOWN, HiddenPath
 from qjax.dynamics.replay import RECORD, service_times
 from qjax.errors import InputError, warn
 from qjax.lattice.bridges import draw_path
@@ -18,16 +19,17 @@ from qjax.logs.scales import busy_periods
 from qjax.model.network import Network
 from qjax.runtime.rng import stream
 from qjax.samplers.gibbs.paper import Chain
-from qjax.samplers.posterior import Posterior, Visits
+from qjax.samplers.posterior import Posterior
 from qjax.samplers.problem import Problem
 from qjax.samplers.settings import MAX_STATES
 from qjax.samplers.starts import IMPOSSIBLE_RATES
 
 _MOST_PATHS, _FEWEST_PATHS, _MOST_RECORDS = 1000, 40, 2_000_000  # kept by all chains together
+_STORED = ("task", "place", "enter", "leave", "service")
 _SETTLING, _APART = 200, 5  # updates before the first path at given values, and between two
 
 
-def draw_visits(network: Network, log: Log, theta: np.ndarray, seed: int) -> Iterator[Visits]:
+def paths_at(network: Network, log: Log, theta: np.ndarray, seed: int) -> Iterator[HiddenPath]:
     """A path of the whole log for each row of `theta`."""
     lattice = build_lattice(attach_log(network, log), 4 * MAX_STATES)
     require_explained(lattice)
@@ -42,14 +44,14 @@ def draw_visits(network: Network, log: Log, theta: np.ndarray, seed: int) -> Ite
     return map(_joined, light, heavy)
 
 
-def posterior_visits(
+def posterior_paths(
     network: Network,
     log: Log,
     posterior: Posterior,
     count: int,
     seed: int,
     periods: np.ndarray | None = None,
-) -> Iterator[Visits]:
+) -> Iterator[HiddenPath]:
     """Up to `count` paths of the chosen busy periods, each under a draw of the parameters.
 
     A seed picks the same draws for any choice of periods.
@@ -69,9 +71,12 @@ def posterior_visits(
         return paths
     wanted = np.repeat(np.isin(np.arange(len(first_task) - 1), chosen), np.diff(first_task))
 
-    def stored(draw: int) -> Visits:
+    def stored(draw: int) -> HiddenPath:
         rows = np.arange(*kept["starts"][draw : draw + 2])
-        return Visits(*(kept[name][rows[wanted[kept["task"][rows]]]] for name in Visits._fields))
+        return HiddenPath(
+            *(kept[name][rows[wanted[kept["task"][rows]]]] for name in _STORED),
+            *np.full((3, wanted[kept["task"][rows]].sum()), UNKNOWN),
+        )
 
     return map(_joined, paths, map(stored, draws))
 
@@ -109,11 +114,11 @@ def kept_paths(problem: Problem, chains: Sequence[Chain], since: float) -> dict[
         "periods": problem.crowded.timeline.periods,
         "theta": np.array(theta),
         "starts": np.cumsum([0, *(len(path.task) for path in paths)]),
-        **dict(zip(Visits._fields, map(np.concatenate, zip(*paths, strict=True)), strict=True)),
+        **dict(zip(_STORED, map(np.concatenate, zip(*paths, strict=True)), strict=False)),
     }
 
 
-def visits_of(logged: LoggedNetwork, records: np.ndarray) -> Visits:
+def visits_of(logged: LoggedNetwork, records: np.ndarray) -> HiddenPath:
     """The stays along a path."""
     arrays, timeline = logged.arrays, logged.timeline
     moves = np.flatnonzero(records["term"] != NO_MOVE)
@@ -125,11 +130,18 @@ def visits_of(logged: LoggedNetwork, records: np.ndarray) -> Visits:
     closing = timeline.gap_start[last_gap] + timeline.gap_length[last_gap]
     leave = np.where(np.diff(task, append=-1) == 0, np.roll(time, -1), closing)
     place = arrays.route_target[records["term"][moves] >> 1]
-    columns = task, place, time, leave, service_times(logged, records)[moves]
-    return Visits(*(column[place >= 0] for column in columns))
+    columns = (
+        task,
+        place,
+        time,
+        leave,
+        service_times(logged, records)[moves],
+        *np.full((3, len(moves)), UNKNOWN),
+    )
+    return HiddenPath(*(column[place >= 0] for column in columns))
 
 
-def _through(lattice: Lattice, theta: np.ndarray, rng: np.ndarray) -> Iterator[Visits]:
+def _through(lattice: Lattice, theta: np.ndarray, rng: np.ndarray) -> Iterator[HiddenPath]:
     values = index_values(lattice)
     graph = make_graph(lattice, values, np.arange(len(lattice.gaps)))
     for row in theta:
@@ -138,7 +150,7 @@ def _through(lattice: Lattice, theta: np.ndarray, rng: np.ndarray) -> Iterator[V
         yield visits_of(lattice.logged, records_of(lattice, path))
 
 
-def _by_chain(logged: LoggedNetwork, theta: np.ndarray, rng: np.ndarray) -> Iterator[Visits]:
+def _by_chain(logged: LoggedNetwork, theta: np.ndarray, rng: np.ndarray) -> Iterator[HiddenPath]:
     from qjax.samplers.paths.crowded import CrowdedPaths
 
     paths, chain = CrowdedPaths(logged, MAX_STATES, 0.0, None), {"theta": theta[0], "rng": rng}
@@ -151,6 +163,6 @@ def _by_chain(logged: LoggedNetwork, theta: np.ndarray, rng: np.ndarray) -> Iter
         yield visits_of(logged, chain["records"])
 
 
-def _joined(first: Visits, second: Visits) -> Visits:
+def _joined(first: HiddenPath, second: HiddenPath) -> HiddenPath:
     order = np.argsort(np.concatenate([first.task, second.task]), kind="stable")
-    return Visits(*(np.concatenate(pair)[order] for pair in zip(first, second, strict=True)))
+    return HiddenPath(*(np.concatenate(pair)[order] for pair in zip(first, second, strict=True)))

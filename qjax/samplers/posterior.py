@@ -1,7 +1,7 @@
 """What a sampler hands to the rest of qjax."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,18 +18,3 @@ class Posterior:
     notes: tuple[str, ...] = ()  # what was done and why
     warnings: tuple[str, ...] = ()  # the sampler's own reasons for doubt
     paths: dict[str, np.ndarray] = field(default_factory=dict)  # kept for crowded stretches
-
-
-class Visits(NamedTuple):
-    """One hidden path of a whole log: a row for each stay of a task at a station.
-
-    Rows are sorted by task and then by time. Times are on the clock of the `Log`. `service` is
-    the server time received; the rest of the stay is waiting. A stay that the watch cuts off
-    starts or ends with the watch.
-    """
-
-    task: np.ndarray
-    place: np.ndarray
-    enter: np.ndarray
-    leave: np.ndarray
-    service: np.ndarray

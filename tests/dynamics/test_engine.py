@@ -1,6 +1,7 @@
 """The engine against formulas, against Ciw and against each discipline's own definition."""
 
 import itertools
+from collections import namedtuple
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
+from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.simulation import engine, kernel
 from qjax.model.disciplines import DISCIPLINES, Discipline, Line
 from qjax.model.network import resolve
@@ -16,6 +18,7 @@ from qjax.model.spec import Model
 from qjax.model.values import theta_from
 from tests.ciw_logs import Node, ciw_model, ciw_visits
 
+Stays = namedtuple("Stays", [*HiddenPath._fields, "realization", "task_class"])
 ARRIVALS = {"urgent": 0.5, "routine": 0.3}
 RATES = {"urgent": 1.6, "routine": 0.4}
 LOOP = [[0.15]]
@@ -39,7 +42,15 @@ def simulated(model, count, horizon, seed=0, **options):
     network = resolve(model)
     theta = np.tile(theta_from(network), (count, 1))
     servers = np.tile([station.servers for station in model.stations.values()], (count, 1))
-    return network, engine.run(network, theta, servers, np.full(count, horizon), seed, **options)
+    return network, table(
+        engine.run(network, theta, servers, np.full(count, horizon), seed, **options)
+    )
+
+
+def table(simulation):
+    """The path, with each stay's realization and class on arrival."""
+    arrivals, path = simulation
+    return Stays(*path, arrivals.realization[path.task], arrivals.task_class[path.task])
 
 
 def one_station(discipline, servers, rates=RATES):
@@ -77,12 +88,12 @@ class TestEveryDiscipline:
         _, visits = simulated(one_station(discipline, servers)[1], 1, 500.0)
         assert len(visits.task) > visits.task[-1] + 20 > 300
         expected = replayed_service(discipline, servers, visits)
-        np.testing.assert_allclose(visits.service, expected, atol=1e-9)
+        np.testing.assert_allclose(visits.work, expected, atol=1e-9)
 
     def test_a_service_is_exponential_at_the_rate_of_its_class(self, discipline, servers):
         nodes, model = one_station(discipline, servers)
         _, visits = simulated(model, 1, 20_000.0)
-        work = visits.service * np.array(list(nodes[0].rates.values()))[visits.task_class]
+        work = visits.work * np.array(list(nodes[0].rates.values()))[visits.task_class]
         for task_class in (0, 1):
             own = work[visits.task_class == task_class]
             assert z_score(own, 1.0) < 4
@@ -189,19 +200,19 @@ def test_rates_that_differ_widely_cost_no_more_steps(monkeypatch):
     model = ciw_model([Node(rates, "delay")], ARRIVALS, horizon=1)
     _, visits = simulated(model, 1, 5000.0, capacity=64)
     assert len(calls) == -(-2 * len(visits.task) // engine._STEPS[1])
-    assert z_score(visits.service[visits.task_class == 0], 1e-6) < 4
-    np.testing.assert_array_equal(visits.service, visits.leave - visits.enter)
+    assert z_score(visits.work[visits.task_class == 0], 1e-6) < 4
+    np.testing.assert_array_equal(visits.work, visits.leave - visits.enter)
 
 
 def test_each_realization_has_its_own_numbers():
     network = resolve(ciw_model([Node({"all": 1.0})], {"all": 0.5}, horizon=1))
     theta = np.tile(theta_from(network), (4, 1))
     theta[2, network.places[0].rate] = 10.0
-    visits = engine.run(network, theta, [[1], [50], [1], [1]], [4000, 4000, 1000, 0], 0)
-    waiting = visits.leave - visits.enter - visits.service
+    visits = table(engine.run(network, theta, [[1], [50], [1], [1]], [4000, 4000, 1000, 0], 0))
+    waiting = visits.leave - visits.enter - visits.work
     for index, (mean, count) in enumerate([(1, 2000), (1, 2000), (0.1, 500)]):
         own = visits.realization == index
-        assert z_score(visits.service[own], mean) < 4
+        assert z_score(visits.work[own], mean) < 4
         assert abs(own.sum() - count) < 4 * count**0.5
         assert waiting[own].any() == (index != 1)
     assert visits.realization.max() == 2
@@ -220,12 +231,12 @@ def test_replays_given_arrivals_even_if_tied(tasks):
     )
     assert list(found) == sorted(tasks)
     np.testing.assert_array_equal(visits.enter[~first], visits.leave[np.roll(~first, -1)])
-    assert np.all(visits.service > 0)
+    assert np.all(visits.work > 0)
 
 
 def test_a_caller_can_bound_the_crowd():
     model = ciw_model([Node({"all": 0.1})], {"all": 1.0}, horizon=1)
-    with pytest.raises(engine.Crowded):
+    with pytest.raises(engine.TooManyInside):
         simulated(model, 1, 500.0, most_inside=20)
 
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qjax.analyses.visits import cut_short, joint_visits, scattered_periods, stations_of
+from qjax.dynamics.path import HiddenPath
 from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
-from qjax.samplers.posterior import Visits
 from qjax.tables import printable
 
 if TYPE_CHECKING:
@@ -132,10 +132,12 @@ def service_warnings(fit: "Fit") -> list[str]:
     return found
 
 
-def _shapes(fit: "Fit", path: Visits, theta: np.ndarray, rng: np.random.Generator) -> list[Shape]:
+def _shapes(
+    fit: "Fit", path: HiddenPath, theta: np.ndarray, rng: np.random.Generator
+) -> list[Shape]:
     rate = np.array([place.rate for place in fit.network.places])[path.place]
     # Dropping the services that the watch cut off would drop long ones: finish them instead.
-    service = path.service + cut_short(fit.log, path) * rng.exponential(1 / theta[rate])
+    service = path.work + cut_short(fit.log, path) * rng.exponential(1 / theta[rate])
     station = stations_of(fit.network, path)
     shapes = []
     for index in range(len(fit.network.stations)):

@@ -47,7 +47,7 @@ def replicate(fit: "Fit") -> Replicates:
     draws = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
     theta = draws[np.arange(_REPLICATES) * len(draws) // _REPLICATES]
     earliest = time.min()
-    visits = run(
+    _, visits = run(
         fit.network,
         theta.repeat(len(runs), axis=0),
         np.tile(log.servers[runs], (_REPLICATES, 1)),

@@ -17,7 +17,7 @@ import numpy as np
 from qjax.analyses.predict.formulas import Group, Load, mean_waits, offered_load, queues
 from qjax.analyses.predict.percentiles import LEVEL
 from qjax.analyses.predict.scenario import Scenario
-from qjax.dynamics.simulation.engine import Crowded, run
+from qjax.dynamics.simulation.engine import TooManyInside, run
 from qjax.model.network import Network
 
 _BUDGET = 4e6  # steps of the simulator in a lightly loaded network, at an effort of 1
@@ -86,7 +86,7 @@ class LongRun:
             with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
                 settings = scenarios, horizon, margin, plan.inside[chosen], seeds
                 self.runs = list(pool.map(partial(_simulate, network), *settings))
-        except Crowded:
+        except TooManyInside:
             raise Unreachable(_GROWING) from None
         early, late = np.array(
             [[s.sojourn[s.late == half].mean() for _, s in self.runs] for half in (False, True)]
@@ -184,11 +184,11 @@ def _simulate(
     no later arrivals.
     """
     theta, servers = scenario
-    visits = run(
+    arrivals, visits = run(
         network, theta, servers[None], np.array([horizon]), seed, most_inside=1000 + 50 * inside
     )
     sojourn = visits.leave - visits.enter
-    waiting, first = sojourn - visits.service, np.flatnonzero(np.diff(visits.task, prepend=-1))
+    waiting, first = sojourn - visits.work, np.flatnonzero(np.diff(visits.task, prepend=-1))
 
     def times(label: np.ndarray, began: np.ndarray, *spans: np.ndarray) -> Times:
         keep = (began > margin) & (began < horizon - margin)
@@ -196,7 +196,7 @@ def _simulate(
         return Times(label[keep].astype(np.int32), began[keep] > horizon / 2, *compact)
 
     totals = (np.add.reduceat(span, first) for span in (waiting, sojourn))
-    stays = times(visits.task_class[first], visits.enter[first], *totals)
+    stays = times(arrivals.task_class, visits.enter[first], *totals)
     return times(visits.place, visits.enter, waiting, sojourn), stays
 
 

@@ -1,4 +1,4 @@
-"""Runs the simulator's kernel: draws the arrivals, packs the batches and unpacks the visits."""
+"""Runs the simulator's kernel: draws the arrivals, packs the batches and unpacks the path."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,18 +6,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.simulation.kernel import (
     FREE,
     Incoming,
-    Jump,
-    Layout,
+    Moves,
+    Places,
     Rules,
     Slots,
     State,
     advance,
 )
+from qjax.dynamics.terms import RouteTable, entrance_of, list_routes, term_of
 from qjax.errors import InputError, warn
+from qjax.model.disciplines import Line
 from qjax.model.network import OUTSIDE, Network
+from qjax.runtime.padding import power_of_two
 
 MAX_TASKS = 30_000_000
 _BATCH = 256
@@ -27,7 +31,7 @@ _WORTH_COMPILING = 1 << 25  # slot updates that take about as long as one compil
 _SLOW_CAPACITY = 4096
 
 
-class Crowded(Exception):
+class TooManyInside(Exception):
     """More tasks were inside at once than the caller allowed."""
 
 
@@ -39,20 +43,11 @@ class Arrivals(NamedTuple):
     task_class: np.ndarray
 
 
-class Run(NamedTuple):
-    """A row for each visit, sorted by task and then by time.
+class Simulation(NamedTuple):
+    """`path.task` indexes the arrivals. No move between stations is recorded."""
 
-    `task` counts through all realizations in order of arrival, so it indexes the `Arrivals`.
-    `task_class` is the class on arrival, and `service` is the server time received.
-    """
-
-    realization: np.ndarray
-    task: np.ndarray
-    task_class: np.ndarray
-    place: np.ndarray
-    enter: np.ndarray
-    leave: np.ndarray
-    service: np.ndarray
+    arrivals: Arrivals
+    path: HiddenPath
 
 
 def run(
@@ -65,13 +60,13 @@ def run(
     arrivals: Arrivals | None = None,
     capacity: int = 16,
     most_inside: float = np.inf,
-) -> Run:
+) -> Simulation:
     """Simulate realizations that start empty at time 0, admit tasks until `horizon`, and drain.
 
     The arguments are `theta[realization, parameter]`, `servers[realization, station]` and
     `horizon[realization]`. `arrivals`, if given, are replayed instead of Poisson ones.
     `capacity`, a power of four, is the first guess at the most tasks inside; it changes no result.
-    Raises `Crowded` rather than grow a capacity that has reached `most_inside`.
+    Raises `TooManyInside` rather than grow a capacity that has reached `most_inside`.
     """
     theta, servers = np.asarray(theta, float), np.asarray(servers)
     counting, timing, entering, jumping = np.random.default_rng(seed).spawn(4)
@@ -83,24 +78,26 @@ def run(
     if np.any((later < 0) | ((later == 0) & (longer < 0))) or not np.isfinite(arrivals.time).all():
         raise ValueError("arrivals must be finite and sorted by realization and then by time")
     first = np.searchsorted(arrivals.realization, np.arange(len(theta) + 1))
+    routes = list_routes(network)
+    entries = _entry_routes(network, routes, theta, arrivals, entering)
     # One more entry stands for every arrival past a realization's last.
     incoming = Incoming(
-        np.append(arrivals.time, np.inf),
-        np.append(_entry_places(network, theta, arrivals, entering), 0).astype(np.int32),
+        np.append(arrivals.time, np.inf), np.append(routes.target[entries], 0).astype(np.int32)
     )
-    layout, probability = _layout(network)
+    places, ways = _places(network, routes)
+    probability = np.where(ways > 0, routes.probability[ways], -1)
     # A batch runs until its longest realization ends, so like goes with like.
     counts = np.diff(first)
     busy = np.argsort(counts, kind="stable")[np.sum(counts == 0) :]
     size = max(1, _GROUP_CELLS // probability.size)
-    found = [Jump(*(np.empty(0, kind) for kind in (float, int, np.int32, float)))]
+    found = [Moves(*(np.empty(0, kind) for kind in (float, int, np.int32, float)))]
     with jax.enable_x64(True):
         for start in range(0, len(busy), size):
             group = np.sort(busy[start : start + size])
             rules = _rules(network, probability, theta[group], servers[group])
-            state = _empty(group, streams[group], rules.seats.shape[1], capacity)
-            found.extend(_drain(layout, rules, state, incoming, first, most_inside))
-    return _visits(Jump(*map(np.concatenate, zip(*found, strict=True))), arrivals)
+            state = _empty(group, streams[group], np.shape(rules.lines.seats)[1], capacity)
+            found.extend(_drain(places, rules, state, incoming, first, most_inside))
+    return Simulation(arrivals, _path(_join(found), routes, ways, entries))
 
 
 def _poisson(
@@ -124,42 +121,35 @@ def _poisson(
     return Arrivals(realization, time[order], entering[task_class[order]])
 
 
-def _entry_places(
-    network: Network, theta: np.ndarray, arrivals: Arrivals, rng: np.random.Generator
+def _entry_routes(
+    network: Network,
+    routes: RouteTable,
+    theta: np.ndarray,
+    arrivals: Arrivals,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    rest = rng.random(len(arrivals.time))
-    place = np.full(len(rest), OUTSIDE)
-    for route in network.routes:
-        if route.source == OUTSIDE:
-            tasks = np.flatnonzero((arrivals.task_class == route.task_class) & (rest >= 0))
-            chance = theta[arrivals.realization[tasks], route.probability]
-            place[tasks[chance > 0]] = route.target
-            rest[tasks] -= chance
-    if np.any(place == OUTSIDE):
+    rest, entrance = rng.random(len(arrivals.time)), entrance_of(network, arrivals.task_class)
+    taken = np.zeros(len(rest), np.int32)
+    for route in np.flatnonzero(routes.source >= len(network.places)):
+        tasks = np.flatnonzero((entrance == routes.source[route]) & (rest >= 0))
+        chance = theta[arrivals.realization[tasks], routes.probability[route]]
+        taken[tasks[chance > 0]] = route
+        rest[tasks] -= chance
+    if not taken.all():
         raise ValueError("an arrival has a class that never enters the network")
-    return place
+    return taken
 
 
-def _padded(size: int, least: int) -> int:
-    """Rounded up, so that similar networks share a compilation."""
-    return max(least, 1 << (size - 1).bit_length())
-
-
-def _layout(network: Network) -> tuple[Layout, np.ndarray]:
-    """The layout, and the parameter of each of its routes, or -1 for padding."""
-    routes = [route for route in network.routes if route.source != OUTSIDE]
-    places = _padded(len(network.places), 16)
-    shape = places, _padded(int(np.bincount([route.source for route in routes]).max()), 4)
-    target, probability = np.full(shape, OUTSIDE, np.int32), np.full(shape, -1)
-    used = np.zeros(places, int)
-    for route in routes:
-        cell = route.source, used[route.source]
-        target[cell], probability[cell] = route.target, route.probability
-        used[route.source] += 1
-    station, rank = np.zeros((2, places), np.int32)
+def _places(network: Network, routes: RouteTable) -> tuple[Places, np.ndarray]:
+    """The places, and [place, way] the routes out of each, with route 0 for padding."""
+    inner = np.flatnonzero((routes.source >= 0) & (routes.source < len(network.places)))
+    source, count = routes.source[inner], power_of_two(len(network.places), 16)
+    ways = np.zeros((count, power_of_two(np.bincount(source).max(), 4)), np.int32)
+    ways[source, inner - np.searchsorted(routes.source, source)] = inner
+    station, rank = np.zeros((2, count), np.int32)
     for index, place in enumerate(network.places):
         station[index], rank[index] = place.station, place.rank
-    return Layout(station, rank, target), probability
+    return Places(station, rank, routes.target[ways]), ways
 
 
 def _rules(
@@ -171,11 +161,11 @@ def _rules(
         raise ValueError("service rates must be finite and above zero")
     cumulative = np.cumsum(np.where(probability >= 0, theta[:, probability], 0.0), axis=2)
     threshold = np.where(cumulative < cumulative[:, :, -1:], cumulative, np.inf)
-    lines = np.ones((4, len(theta), _padded(len(network.stations), 4)), np.int32)
+    lines = np.ones((4, len(theta), power_of_two(len(network.stations), 4)), np.int32)
     for station in range(len(network.stations)):
         counts, which = np.unique(servers[:, station], return_inverse=True)
         lines[:, :, station] = np.array([network.line(station, int(n)) for n in counts])[which].T
-    return Rules(rate, threshold, lines[0], lines[1], lines[2], lines[3].astype(bool))
+    return Rules(rate, threshold, Line._make(lines))
 
 
 def _empty(realizations: np.ndarray, streams: np.ndarray, stations: int, capacity: int) -> State:
@@ -211,13 +201,13 @@ def _lanes(count: int) -> int:
 
 
 def _drain(
-    layout: Layout,
+    places: Places,
     rules: Rules,
     state: State,
     incoming: Incoming,
     first: np.ndarray,
     most_inside: float,
-) -> Iterator[Jump]:
+) -> Iterator[Moves]:
     """Run each realization to its end. One that overflows repeats the call with more slots."""
     members, lanes, wasted = state.realization, _lanes(len(state.time)), 0
     outgrown: list[State] = []
@@ -235,7 +225,7 @@ def _drain(
             window = (offset + before.arrived)[:, None] + np.arange(steps + 1)
             coming = _take(incoming, np.where(window < end[:, None], window, -1))
             own = _take(rules, np.searchsorted(members, before.realization))
-            after, jumps = jax.device_get(advance(layout, own, before, coming, steps))
+            after, jumps = jax.device_get(advance(places, own, before, coming, steps))
             wanted = np.arange(lanes) < size
             valid = wanted & ~after.overflow
             real = (jumps.task >= 0) & valid
@@ -247,7 +237,7 @@ def _drain(
         state = _join(going)
         if outgrown and not len(state.time):
             if capacity >= most_inside:
-                raise Crowded
+                raise TooManyInside
             if capacity == _SLOW_CAPACITY:
                 warn(
                     f"over {capacity:,} tasks are inside at once, and each slows the simulation. "
@@ -259,17 +249,20 @@ def _drain(
             lanes, wasted = _lanes(len(state.time)), 0
 
 
-def _visits(jumps: Jump, arrivals: Arrivals) -> Run:
-    order = np.argsort(jumps.task, kind="stable")
-    entering = np.flatnonzero(jumps.target[order] != OUTSIDE)
+def _path(moves: Moves, routes: RouteTable, ways: np.ndarray, entries: np.ndarray) -> HiddenPath:
+    order = np.argsort(moves.task, kind="stable")
+    route = np.where(moves.way < 0, entries[moves.task], ways.ravel()[moves.way])
+    term = term_of(route, (moves.way < 0) | (routes.target[route] == OUTSIDE))
+    entering = np.flatnonzero(routes.target[route[order]] != OUTSIDE)
     start, end = order[entering], order[entering + 1]
-    task, enter, leave = jumps.task[start], jumps.time[start], jumps.time[end]
-    return Run(
-        arrivals.realization[task],
-        task,
-        arrivals.task_class[task],
-        jumps.target[start],
-        enter,
-        leave,
-        np.maximum(leave - enter - jumps.waited[end], 0.0),
+    enter, leave = moves.time[start], moves.time[end]
+    return HiddenPath(
+        task=moves.task[start].astype(np.int32),
+        place=routes.target[route[start]],
+        enter=enter,
+        leave=leave,
+        work=np.maximum(leave - enter - moves.waited[end], 0.0),
+        begun_by=term[start],
+        ended_by=term[end],
+        option=np.zeros(len(start), np.int32),
     )

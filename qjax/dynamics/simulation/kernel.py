@@ -15,13 +15,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from qjax.model.disciplines import Line, in_service, keeps_ahead, share
 from qjax.model.network import OUTSIDE
 
 Array = Any  # NumPy on the host, JAX on the device
 FREE = -1
 
 
-class Layout(NamedTuple):
+class Places(NamedTuple):
     """What all realizations share. No route leads to a padded place."""
 
     station: Array  # [place]
@@ -34,10 +35,7 @@ class Rules(NamedTuple):
 
     rate: Array  # [place]
     threshold: Array  # [place, route] cumulative probabilities; infinite from the last route on
-    seats: Array  # [station]
-    capacity: Array  # [station]
-    protected: Array  # [station]
-    newest_first: Array  # [station]
+    lines: Line  # each field [station]
 
 
 class Slots(NamedTuple):
@@ -50,7 +48,7 @@ class Slots(NamedTuple):
     rank: Array
     rate: Array
     share: Array  # of a server; 0 in a free slot
-    waited: Array  # during this visit
+    waited: Array  # during this stay
 
 
 class State(NamedTuple):
@@ -72,39 +70,39 @@ class Incoming(NamedTuple):
     place: Array
 
 
-class Jump(NamedTuple):
-    """A task moves to `target`, ending a visit in which it `waited`. Padding has task -1."""
+class Moves(NamedTuple):
+    """A task arrives, or ends a stay in which it `waited`. Padding has task -1."""
 
     time: Array
     task: Array
-    target: Array
+    way: Array  # the cell of `Places.target` that it took, counted by rows, or -1 for an arrival
     waited: Array
 
 
 @partial(jax.jit, static_argnames="steps")
 def advance(
-    layout: Layout, rules: Rules, state: State, incoming: Incoming, steps: int
-) -> tuple[State, Jump]:
+    places: Places, rules: Rules, state: State, incoming: Incoming, steps: int
+) -> tuple[State, Moves]:
     """Take a batch of realizations up to `steps` further. The jumps are [step, realization]."""
     lanes, first = len(state.time), state.arrived
 
     def upcoming(state: State) -> Incoming:
         return Incoming(*(jax.vmap(_at)(field, state.arrived - first) for field in incoming))
 
-    def unfinished(carry: tuple[Array, State, Jump]) -> Array:
+    def unfinished(carry: tuple[Array, State, Moves]) -> Array:
         done, state, _ = carry
         alive = (state.crowd.sum(axis=1) > 0) | jnp.isfinite(upcoming(state).time)
         return (done < steps) & jnp.any(alive & ~state.overflow)
 
-    def step(carry: tuple[Array, State, Jump]) -> tuple[Array, State, Jump]:
+    def step(carry: tuple[Array, State, Moves]) -> tuple[Array, State, Moves]:
         done, state, jumps = carry
-        state, jump = jax.vmap(partial(_step, layout))(rules, state, upcoming(state))
+        state, jump = jax.vmap(partial(_step, places))(rules, state, upcoming(state))
         record = partial(lax.dynamic_update_index_in_dim, index=done, axis=0)
         return done + 1, state, jax.tree.map(record, jumps, jump)
 
     real, whole = jnp.zeros((steps, lanes)), jnp.full((steps, lanes), -1, jnp.int32)
     loop = jax.jit(partial(lax.while_loop, unfinished, step))
-    result = loop((jnp.int32(0), state, Jump(real, whole, whole, real)))[1:]
+    result = loop((jnp.int32(0), state, Moves(real, whole, whole, real)))[1:]
     if jax.default_backend() == "cpu":
         # A hint to compile the loop as one function. Dispatching each of its tiny operations in
         # turn makes one long realization 15 times slower.
@@ -112,7 +110,7 @@ def advance(
     return result
 
 
-def _step(layout: Layout, rules: Rules, state: State, arrival: Incoming) -> tuple[State, Jump]:
+def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tuple[State, Moves]:
     """The next real jump: an arrival or the end of a service. An empty network stays as it is."""
     slots = state.slots
     stream, (when, which, where) = _uniforms(state.stream, 3)
@@ -128,31 +126,28 @@ def _step(layout: Layout, rules: Rules, state: State, arrival: Incoming) -> tupl
     vacancy = jnp.min(jnp.where(slots.station == FREE, index, len(index)))
     mover = index == jnp.where(arrives, vacancy, jnp.where(finishes, finisher, -1))
     source = _at(slots.place, finisher)
-    routed = _at(_at(layout.target, source), jnp.sum(_at(rules.threshold, source) <= where))
+    choice = jnp.sum(_at(rules.threshold, source) <= where, dtype=jnp.int32)
+    routed = _at(_at(places.target, source), choice)
     target = jnp.where(arrives, arrival.place, jnp.where(finishes, routed, OUTSIDE))
     task = jnp.where(arrives, state.arrived, jnp.where(finishes, _at(slots.task, finisher), -1))
     left = jnp.where(finishes, _at(slots.station, finisher), FREE)
-    joined = jnp.where(target == OUTSIDE, FREE, _at(layout.station, target))
+    joined = jnp.where(target == OUTSIDE, FREE, _at(places.station, target))
     stations = jnp.arange(len(state.crowd))
     crowd = state.crowd - (stations == left) + (stations == joined)
 
     # The task leaves first, so that in a self-loop the next in line takes its server.
     behind = (slots.station == left) & (slots.position > _at(slots.position, finisher))
-    position, rank = slots.position - behind, _at(layout.rank, target)
+    position, rank = slots.position - behind, _at(places.rank, target)
     in_line = (slots.station == joined) & ~mover
-    ahead = in_line & (
-        (position < _at(rules.protected, joined))
-        | (slots.rank < rank)
-        | ((slots.rank == rank) & ~_at(rules.newest_first, joined))
-    )
+    ahead = in_line & keeps_ahead(_line(rules, joined), position, slots.rank, rank)
     position = jnp.where(mover, jnp.sum(ahead, dtype=jnp.int32), position + (in_line & ~ahead))
     station = jnp.where(mover, joined, slots.station)
 
-    each = jnp.minimum(1.0, rules.capacity / jnp.clip(crowd, 1, rules.seats).astype(float))
-    share = slots.share
+    served = in_service(rules.lines, crowd)
+    each, shares = share(rules.lines, served), slots.share
     for changed in (left, joined):
-        own = jnp.where(position < _at(rules.seats, changed), _at(each, changed), 0.0)
-        share = jnp.where(station == changed, own, share)
+        own = jnp.where(position < _at(served, changed), _at(each, changed), 0.0)
+        shares = jnp.where(station == changed, own, shares)
     state = state._replace(
         stream=stream,
         time=time,
@@ -166,11 +161,16 @@ def _step(layout: Layout, rules: Rules, state: State, arrival: Incoming) -> tupl
             jnp.where(mover, task, slots.task),
             jnp.where(mover, rank, slots.rank),
             jnp.where(mover, _at(rules.rate, target), slots.rate),
-            jnp.where(station == FREE, 0.0, share),
+            jnp.where(station == FREE, 0.0, shares),
             jnp.where(mover, 0.0, waited),
         ),
     )
-    return state, Jump(time, task, target, _at(waited, finisher))
+    way = jnp.where(arrives, -1, source * places.target.shape[1] + choice)
+    return state, Moves(time, task, way, _at(waited, finisher))
+
+
+def _line(rules: Rules, station: Array) -> Line:
+    return Line._make(_at(field, station) for field in rules.lines)
 
 
 def _at(array: Array, index: Array) -> Array:

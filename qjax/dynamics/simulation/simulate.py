@@ -6,7 +6,7 @@ from typing import Any, Literal, overload
 import numpy as np
 import pandas as pd
 
-from qjax.dynamics.simulation.engine import MAX_TASKS, Run, run
+from qjax.dynamics.simulation.engine import MAX_TASKS, Simulation, run
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
@@ -54,15 +54,15 @@ def simulate(  # type: ignore[misc]
     start, end = _window(model, horizon)
     counts, columns = _servers(model, servers or {})
     _check_drains(network, theta)
-    visits = run(
+    simulated = run(
         network,
         np.broadcast_to(theta, (count, len(theta))),
         np.broadcast_to(counts, (count, len(counts))),
         np.full(count, end - start),
         seed,
     )
-    log = _events(network, theta, visits, count, start, seed).assign(**columns)
-    return (log, _path(network, visits, start)) if hidden else log
+    log = _events(network, theta, simulated, count, start, seed).assign(**columns)
+    return (log, _stays(network, simulated, start)) if hidden else log
 
 
 def _window(model: Model, horizon: float | None) -> tuple[float, float]:
@@ -149,9 +149,10 @@ def _check_drains(network: Network, theta: np.ndarray) -> None:
         )
 
 
-def _numbers(visits: Run) -> np.ndarray:
-    """Each task's number within its realization, from 1."""
-    return visits.task - visits.task[np.searchsorted(visits.realization, visits.realization)] + 1
+def _numbers(simulated: Simulation) -> tuple[np.ndarray, np.ndarray]:
+    """[stay] its realization, and its task's number within that, from 1."""
+    task, of_task = simulated.path.task, simulated.arrivals.realization
+    return of_task[task], task - np.searchsorted(of_task, of_task[task]) + 1
 
 
 def _names(names: tuple[str, ...], index: np.ndarray) -> pd.Series:
@@ -160,30 +161,30 @@ def _names(names: tuple[str, ...], index: np.ndarray) -> pd.Series:
 
 
 def _events(
-    network: Network, theta: np.ndarray, visits: Run, count: int, start: float, seed: int
+    network: Network, theta: np.ndarray, simulated: Simulation, count: int, start: float, seed: int
 ) -> pd.DataFrame:
-    station = np.array([place.station for place in network.places])[visits.place]
-    first = np.flatnonzero(np.diff(visits.task, prepend=-1))
-    last = np.diff(visits.task, append=-1) != 0
+    path, (owner, number) = simulated.path, _numbers(simulated)
+    task_class = simulated.arrivals.task_class[path.task]
+    station = np.array([place.station for place in network.places])[path.place]
+    first = np.flatnonzero(np.diff(path.task, prepend=-1))
+    last = np.diff(path.task, append=-1) != 0
     chance = theta[list(network.fraction)][station]
     seen = np.flatnonzero(last | (np.random.default_rng(seed).random(len(last)) < chance))
-    empty = np.flatnonzero(np.bincount(visits.realization, minlength=count) == 0)
+    empty = np.flatnonzero(np.bincount(owner, minlength=count) == 0)
 
     def column(at_arrival: np.ndarray, at_leaving: np.ndarray, blank: float) -> np.ndarray:
         return np.concatenate([at_arrival[first], at_leaving[seen], np.full(len(empty), blank)])
 
-    realization = np.concatenate([visits.realization[first], visits.realization[seen], empty])
-    time = column(visits.enter, visits.leave, 0.0)
+    realization = np.concatenate([owner[first], owner[seen], empty])
+    time = column(path.enter, path.leave, 0.0)
     order = np.argsort(realization + 1j * time, kind="stable")  # by the real part first
-    number, none = _numbers(visits), np.full(len(last), -1)
+    none = np.full(len(last), -1)
     kind = column(np.full(len(last), ARRIVAL), np.where(last, DEPARTURE, SERVICE), -1)[order]
     return pd.DataFrame(
         {
             "realization": realization[order] + 1,
             "task": pd.arrays.IntegerArray(column(number, number, 0)[order], kind < 0),
-            "class": _names(
-                network.classes, column(visits.task_class, visits.task_class, -1)[order]
-            ),
+            "class": _names(network.classes, column(task_class, task_class, -1)[order]),
             "time": np.where(kind < 0, np.nan, start + time[order]),
             "event": _names(EVENT_NAMES, kind),
             "station": _names(
@@ -193,18 +194,19 @@ def _events(
     )
 
 
-def _path(network: Network, visits: Run, start: float) -> pd.DataFrame:
+def _stays(network: Network, simulated: Simulation, start: float) -> pd.DataFrame:
+    path, (owner, number) = simulated.path, _numbers(simulated)
     stations, stages, classes, *_ = zip(*network.places, strict=True)
     return pd.DataFrame(
         {
-            "realization": visits.realization + 1,
-            "task": _numbers(visits),
-            "class": _names(network.classes, np.array(classes)[visits.place]),
-            "station": _names(network.stations, np.array(stations)[visits.place]),
-            "stage": _names(stages, visits.place),
-            "enter": start + visits.enter,
-            "leave": start + visits.leave,
-            "waiting": visits.leave - visits.enter - visits.service,
-            "service": visits.service,
+            "realization": owner + 1,
+            "task": number,
+            "class": _names(network.classes, np.array(classes)[path.place]),
+            "station": _names(network.stations, np.array(stations)[path.place]),
+            "stage": _names(stages, path.place),
+            "enter": start + path.enter,
+            "leave": start + path.leave,
+            "waiting": path.leave - path.enter - path.work,
+            "service": path.work,
         }
     )

@@ -8,7 +8,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from qjax.analyses.visits import joint_visits, occupancy, select, stations_of, waiting_of
+from qjax.analyses.visits import joint_visits, occupancy, stations_of, waiting_of
+from qjax.dynamics.path import HiddenPath
 from qjax.logs.scales import busy_periods
 from qjax.logs.stamps.clock import to_user_time
 from qjax.report.plots.style import (
@@ -21,7 +22,6 @@ from qjax.report.plots.style import (
     notice,
     plain,
 )
-from qjax.samplers.posterior import Visits
 
 if TYPE_CHECKING:
     from qjax.results.fit import Fit
@@ -36,7 +36,7 @@ class Scene(NamedTuple):
     tasks: np.ndarray
     start: float
     end: float
-    paths: list[Visits]
+    paths: list[HiddenPath]
 
 
 def busiest_scene(fit: "Fit") -> Scene | None:
@@ -104,7 +104,7 @@ def timeline(fit: "Fit") -> Figure:
     path, size = scene.paths[0], min(_TIMELINE_TASKS, len(scene.tasks))
     stays = np.bincount(path.task - scene.tasks[0], path.leave - path.enter, len(scene.tasks))
     first = scene.tasks[np.convolve(stays, np.ones(size), "valid").argmax()]
-    path = select(path, (path.task >= first) & (path.task < first + size))
+    path = path.select((path.task >= first) & (path.task < first + size))
     station = stations_of(fit.network, path)
     used = np.unique(station)
     figure = new_figure(fit, 0.21 * size + 1.1 + 0.2 * (min(len(used), 14) // 4))

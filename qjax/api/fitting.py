@@ -23,6 +23,7 @@ from qjax.model.spec import Model
 from qjax.results import folders
 from qjax.results.fit import Fit, load_fit
 from qjax.runtime.checkpoint import Checkpoint, require_same
+from qjax.runtime.compiled import SOURCE_DIGEST
 from qjax.runtime.devices import from_the_leader, gather, is_leader
 from qjax.runtime.progress import say
 from qjax.runtime.runner import Runner
@@ -94,7 +95,8 @@ def fit(
         return _with_warnings(found)
 
     path = folder / folders.CHECKPOINT if folder else None
-    checkpoint = Checkpoint(path, identity | {"version of qjax": __version__}, resume)
+    version = f"{__version__}+{SOURCE_DIGEST}"  # A checkpoint fits only the code that wrote it.
+    checkpoint = Checkpoint(path, identity | {"version of qjax": version}, resume)
     limit = None if settings.draws is not None else settings.time_limit or TIME_LIMIT
     runner = Runner(checkpoint, limit, progress)
     if checkpoint.replaying:

@@ -11,7 +11,8 @@ import pandas as pd
 from jax import Array
 from jax.scipy.special import xlogy
 
-from qjax.dynamics.arrays import attach_log, extend
+from qjax.dynamics.arrays import attach_log
+from qjax.dynamics.terms import extend
 from qjax.errors import InputError, check_whole
 from qjax.files import PathLike
 from qjax.kernels import differentiable

@@ -2,45 +2,57 @@
 
 A *step* is one thing that the log requires of a task, and a task's steps are consecutive. A *gap*
 is a span of time. It opens with one step, at an instant, or it is a *tick*: the span of a tied
-stamp, inside which its steps happen in any order. A task that is about to appear waits at a
-*door*, a place at one extra station, so that appearing is a move like any other.
-
-A *term* is a route taken seen or unseen, `2 * route + seen`. Route 0 is no move at all.
+stamp, inside which its steps happen in any order.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from qjax.dynamics.terms import (
+    RouteTable,
+    entrance_of,
+    extend,
+    is_recorded,
+    list_routes,
+    route_of,
+    term_of,
+)
 from qjax.dynamics.timeline import END, PLACEMENT, Timeline, make_timeline
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE, Log
-from qjax.model.disciplines import DISCIPLINES
+from qjax.model.disciplines import DISCIPLINES, Line, in_service, keeps_ahead, share
 from qjax.model.network import OUTSIDE, Network
+from qjax.runtime.compiled import also_inlined
 
-NO_MOVE = 0
-IMPOSSIBLE = -1
+also_inlined(keeps_ahead, in_service, share, term_of, route_of, is_recorded)
+
+LINE = np.dtype([(name, "i4") for name in Line._fields], align=True)
+_UNREACHABLE = -1
 
 
 class NetworkArrays(NamedTuple):
     """All that decides how a state can move."""
 
     place_station: np.ndarray
-    place_rate: np.ndarray  # indexes theta; -1 at a door
+    place_rate: np.ndarray  # indexes theta; -1 at an entrance
     place_rank: np.ndarray
     place_routes: np.ndarray  # [place + 1] where its routes start
     route_source: np.ndarray
     route_target: np.ndarray  # OUTSIDE for the exit
     route_hides: np.ndarray  # whether it can be taken without a record
-    lines: np.ndarray  # [staffing, station, field of disciplines.Line]
+    term_factors: np.ndarray  # [term, 3] the entries whose product weighs it
+    lines: np.ndarray  # [staffing, station] of LINE, where a staffing is a row of server counts
+    task_staffing: np.ndarray  # [task of the log]
     step_kind: np.ndarray
     step_station: np.ndarray  # the station that the log names, or -1
     step_gap: np.ndarray
     step_task: np.ndarray
-    step_door: np.ndarray  # where its task waits to appear, for the first step of a task
+    step_entrance: np.ndarray  # where its task waits to appear, for the first step of a task
     step_future: np.ndarray  # its row in the next two tables
-    distance: np.ndarray  # [future, place] hidden moves needed before the step, or IMPOSSIBLE
+    distance: np.ndarray  # [future, place] hidden moves needed before the step, or -1
     pinned: np.ndarray  # [future, place] whether no hidden move can come before the step
     gap_step: np.ndarray  # the step that opens it, or -1
+    gap_start: np.ndarray
     gap_length: np.ndarray
     gap_boost: np.ndarray  # [gap, is a service] the factor on steps inside a tick; else 0
     gap_staffing: np.ndarray
@@ -50,13 +62,13 @@ class NetworkArrays(NamedTuple):
 
 
 class LoggedNetwork(NamedTuple):
-    """A arrays with what the host needs beside it."""
+    """A network with some busy periods of its log."""
 
     network: Network
     log: Log
     arrays: NetworkArrays
     timeline: Timeline
-    factors: np.ndarray  # [term, 3] indices into `extend(theta)` whose product weighs the term
+    has_placements: bool  # whether any task is inside at the start
 
     @property
     def width(self) -> int:
@@ -70,53 +82,29 @@ class LoggedNetwork(NamedTuple):
 
     def terms(self, theta: np.ndarray) -> np.ndarray:
         """[..., term] the rate or probability of each term."""
-        return extend(theta)[..., self.factors].prod(-1)
-
-
-def extend(theta: Any) -> Any:
-    """theta, then 1 - theta, then 1, for an array of NumPy or of JAX."""
-    xp = theta.__array_namespace__()
-    return xp.concatenate([theta, 1 - theta, xp.ones((*theta.shape[:-1], 1))], axis=-1)
+        return extend(theta)[..., self.arrays.term_factors].prod(-1)
 
 
 def attach_log(network: Network, log: Log, periods: np.ndarray | None = None) -> LoggedNetwork:
     """Lay out the chosen busy periods, by default all."""
     timeline = make_timeline(log, periods)
-    real, classes, size = len(network.places), len(network.classes), len(network.parameters)
-    one, door_station = 2 * size, len(network.stations)
+
     step_class = log.task_class[timeline.step_task]
     placed = timeline.step_kind == PLACEMENT
 
-    # Each route: source, target, whether it can be hidden, and its factors unseen and seen.
-    routes = [(-1, OUTSIDE, False, (one, one, one), (one, one, one))]
-    for route in network.routes:
-        if route.source == OUTSIDE:
-            seen = (route.probability, one, one)
-            routes.append((real + route.task_class, route.target, False, seen, seen))
-            continue
-        place = network.places[route.source]
-        q = network.fraction[place.station]
-        inner = route.target != OUTSIDE
-        hides = inner and network.parameters[q].known != 1
-        common = (place.rate, route.probability)
-        unseen, seen = (*common, size + q), (*common, q if inner else one)
-        routes.append((route.source, route.target, hides, unseen, seen))
-    for task_class in np.unique(step_class[placed]):
-        door = real + classes + int(task_class)
-        routes += [(door, to, *routes[0][2:]) for to in network.reachable(task_class)]
-    routes.sort(key=lambda route: route[0])
-    source, target, hidden = (np.array([route[i] for route in routes]) for i in range(3))
+    routes = list_routes(network, np.unique(step_class[placed]))
 
-    def by_place(field: str, at_door: int) -> np.ndarray:
-        return _ints([getattr(place, field) for place in network.places] + [at_door] * 2 * classes)
+    def by_place(field: str, at_entrance: int) -> np.ndarray:
+        entrances = [at_entrance] * 2 * len(network.classes)
+        return _ints([getattr(place, field) for place in network.places] + entrances)
 
     staffings, staffing = np.unique(log.servers, axis=0, return_inverse=True)
     lines = [
         [*(network.line(s, int(n)) for s, n in enumerate(servers)), DISCIPLINES["delay"].line(1)]
         for servers in staffings
     ]
-    place_station = by_place("station", door_station)
-    future, distance, pinned = _futures(timeline, place_station, source, target, hidden)
+    place_station = by_place("station", len(network.stations))
+    future, distance, pinned = _futures(timeline, place_station, routes)
     first = np.flatnonzero(placed | (timeline.step_kind == ARRIVAL))
     first = first[np.argsort(timeline.step_gap[first], kind="stable")]
     gaps = np.arange(len(timeline.gap_length) + 1)
@@ -124,20 +112,23 @@ def attach_log(network: Network, log: Log, periods: np.ndarray | None = None) ->
         place_station=place_station,
         place_rate=by_place("rate", -1),
         place_rank=by_place("rank", 0),
-        place_routes=_ints(np.searchsorted(source, np.arange(len(place_station) + 1))),
-        route_source=_ints(source),
-        route_target=_ints(target),
-        route_hides=hidden,
-        lines=np.array(lines, np.int64),
+        place_routes=_ints(np.searchsorted(routes.source, np.arange(len(place_station) + 1))),
+        route_source=routes.source,
+        route_target=routes.target,
+        route_hides=routes.hides,
+        term_factors=routes.factors,
+        lines=np.array(lines, LINE),
+        task_staffing=_ints(staffing.ravel()[log.task_realization]),
         step_kind=_ints(timeline.step_kind),
         step_station=_ints(timeline.step_station),
         step_gap=_ints(timeline.step_gap),
         step_task=_ints(timeline.step_task),
-        step_door=_ints(real + step_class + classes * placed),
+        step_entrance=_ints(entrance_of(network, step_class, placed)),
         step_future=future,
         distance=distance,
         pinned=pinned,
         gap_step=_ints(timeline.gap_step),
+        gap_start=timeline.gap_start,
         gap_length=timeline.gap_length,
         gap_boost=timeline.gap_boost,
         gap_staffing=_ints(staffing.ravel()[timeline.gap_realization]),
@@ -145,7 +136,7 @@ def attach_log(network: Network, log: Log, periods: np.ndarray | None = None) ->
         gap_newcomers=_ints(np.searchsorted(timeline.step_gap[first], gaps)),
         newcomers=_ints(first),
     )
-    return LoggedNetwork(network, log, arrays, timeline, _ints([f for r in routes for f in r[3:]]))
+    return LoggedNetwork(network, log, arrays, timeline, bool(placed.any()))
 
 
 def _ints(values: object) -> np.ndarray:
@@ -153,19 +144,16 @@ def _ints(values: object) -> np.ndarray:
 
 
 def _futures(
-    timeline: Timeline,
-    station: np.ndarray,
-    source: np.ndarray,
-    target: np.ndarray,
-    hidden: np.ndarray,
+    timeline: Timeline, station: np.ndarray, routes: RouteTable
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From which places a task, alone in the network, could still take all of its steps."""
     rows: dict[bytes, int] = {}
     distances: list[np.ndarray] = []
+    source, target, hidden = routes.source, routes.target, routes.hides
     inner, exits = target != OUTSIDE, (target == OUTSIDE) & (source >= 0)
 
     def row_for(kind: int, named: int, after: int) -> int:
-        distance = np.full(len(station), 0 if kind == END else IMPOSSIBLE, np.int32)
+        distance = np.full(len(station), 0 if kind == END else _UNREACHABLE, np.int32)
         if kind != END:
             usable = exits if kind == DEPARTURE else inner & (distances[after][target] >= 0)
             if named >= 0:

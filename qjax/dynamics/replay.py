@@ -1,72 +1,97 @@
-"""Following a path that is written as moves, to find who was served when."""
+"""The replay of a station: from when its stays begin and end, when each starts and what it gets.
+
+No other station matters. A *queue* holds the stays that are present, in the order of the line, and
+`join`, `serve` and `leave` apply the discipline's rule to it. Stay v has two *marks*, one for its
+entry and one for its exit, and a replay visits them in the order of time.
+"""
+
+import math
+from typing import Any
 
 import numpy as np
 
-from qjax.dynamics.arrays import NO_MOVE, LoggedNetwork, NetworkArrays
-from qjax.dynamics.states import (
-    apply_move,
-    enter_gap,
-    line_end,
-    position_of,
-    serving,
-    station_of,
-    step_of,
-)
-from qjax.runtime.compiled import compiled
+from qjax.dynamics.arrays import NetworkArrays
+from qjax.dynamics.path import HiddenPath
+from qjax.dynamics.terms import NO_MOVE
+from qjax.model.disciplines import in_service, keeps_ahead, share
+from qjax.runtime.compiled import compiled, inlined
 
-# One move of the task whose next step is `step`. Each gap's first record is its opening, at
-# offset 0, with the term NO_MOVE if no step opens it.
-RECORD = np.dtype(
-    [(name, "i4") for name in ("gap", "step", "term", "option")] + [("offset", "f8")], align=True
-)
+FAR = 1e300  # a time after all others, such as the start of a stay that is never served
+QUEUED = np.dtype([("stay", "i4"), ("rank", "i4"), ("start", "f8"), ("work", "f8")], align=True)
 
 
-def service_times(logged: LoggedNetwork, path: np.ndarray) -> np.ndarray:
-    """[record] the server time that its task receives in the stay that it begins."""
-    service, arrays = np.zeros(len(path) + 1), logged.arrays
-    stays = np.full(len(arrays.step_kind) + 1, len(path))  # Time at a door goes to the last entry.
-    _replay(arrays, path, np.zeros(logged.width, np.int64), stays, service)
-    return service[:-1]
+@inlined
+def entry_mark(stay: int) -> int:
+    return 2 * stay
 
 
-def statistics(logged: LoggedNetwork, path: np.ndarray) -> np.ndarray:
-    """[(count, exposure), entry of `extend(theta)`]: all that a path says of the parameters."""
-    arrays, size = logged.arrays, 2 * len(logged.network.parameters) + 1
-    terms = np.bincount(path["term"], minlength=len(logged.factors))
-    by_route = np.bincount(path["term"] >> 1, service_times(logged, path), len(arrays.route_target))
-    inner = arrays.route_target >= 0
-    return np.array(
-        [
-            np.bincount(logged.factors.ravel(), np.repeat(terms, 3), size),
-            np.bincount(arrays.place_rate[arrays.route_target[inner]], by_route[inner], size),
-        ]
-    )
+@inlined
+def exit_mark(stay: int) -> int:
+    return 2 * stay + 1
+
+
+@inlined
+def stay_of(mark: int) -> int:
+    return mark >> 1
+
+
+@inlined
+def is_exit(mark: int) -> bool:
+    return mark & 1 == 1
+
+
+@inlined
+def join(line: Any, queue: np.ndarray, size: int, stay: int, rank: int) -> None:
+    """Add a stay to a queue of `size` others."""
+    while size and not keeps_ahead(line, size - 1, queue[size - 1].rank, rank):
+        queue[size] = queue[size - 1]
+        size -= 1
+    queue[size].stay, queue[size].rank, queue[size].start, queue[size].work = stay, rank, FAR, 0.0
+
+
+@inlined
+def serve(line: Any, queue: np.ndarray, size: int, now: float, span: float) -> None:
+    """Let time pass from `now`, with nobody coming or going."""
+    served = in_service(line, size)
+    work = span * share(line, served)
+    for i in range(served):
+        queue[i].start = min(queue[i].start, now)
+        queue[i].work += work
+
+
+@inlined
+def leave(line: Any, queue: np.ndarray, size: int, stay: int) -> tuple[float, float, float]:
+    """Take a stay out. Returns its start, its work, and the share of a server that it had."""
+    at, served = 0, in_service(line, size)
+    while queue[at].stay != stay:
+        at += 1
+    found = queue[at].start, queue[at].work, share(line, served) if at < served else 0.0
+    for i in range(at, size - 1):
+        queue[i] = queue[i + 1]
+    return found
 
 
 @compiled
-def _replay(
-    arrays: NetworkArrays,
-    path: np.ndarray,
-    state: np.ndarray,
-    stays: np.ndarray,
-    service: np.ndarray,
-) -> None:
-    for i in range(len(path)):
-        gap, step, term = path[i]["gap"], path[i]["step"], path[i]["term"]
-        if i == 0 or gap != path[i - 1]["gap"]:
-            if arrays.gap_fresh[gap]:
-                state[0] = 0
-            enter_gap(arrays, gap, state)
-        if term != NO_MOVE and apply_move(
-            arrays, gap, state, position_of(state, step), term, path[i]["option"]
-        ):
-            stays[step + (term & 1)] = i
-        more = i + 1 < len(path) and path[i + 1]["gap"] == gap
-        span = (path[i + 1]["offset"] if more else arrays.gap_length[gap]) - path[i]["offset"]
-        first = 1
-        while first <= state[0]:
-            end = line_end(state, first)
-            served, share = serving(arrays, gap, station_of(state[first]), end - first)
-            for position in range(first, first + served):
-                service[stays[step_of(state[position])]] += share * span
-            first = end
+def replay(
+    arrays: NetworkArrays, path: HiddenPath, marks: np.ndarray, queue: np.ndarray, start: np.ndarray
+) -> float:
+    """Fill in `path.work` and `start`, from `marks` that run through one station after another.
+
+    Returns the log of the product of the shares with which stays end, which is -inf if one ends
+    while it is not served.
+    """
+    size, now, log_shares, line = 0, 0.0, 0.0, arrays.lines[0, 0]
+    for mark in marks:
+        stay = stay_of(mark)
+        time, place = path.leave[stay] if is_exit(mark) else path.enter[stay], path.place[stay]
+        if size == 0:
+            line = arrays.lines[arrays.task_staffing[path.task[stay]], arrays.place_station[place]]
+        serve(line, queue, size, now, time - now)
+        if is_exit(mark):
+            start[stay], path.work[stay], part = leave(line, queue, size, stay)
+            if part < 1 and path.ended_by[stay] != NO_MOVE:
+                log_shares += math.log(part)
+        else:
+            join(line, queue, size, stay, arrays.place_rank[place])
+        size, now = size - 1 if is_exit(mark) else size + 1, time
+    return log_shares

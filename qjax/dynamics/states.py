@@ -5,15 +5,17 @@ its next step and its place. Slots are grouped by station and stand in the order
 except that protected positions are sorted, so that equal states are equal arrays.
 """
 
+from typing import Any
+
 import numpy as np
 
 from qjax.dynamics.arrays import NetworkArrays
+from qjax.dynamics.terms import is_recorded, route_of, term_of
 from qjax.dynamics.timeline import PLACEMENT
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
+from qjax.model.disciplines import in_service, keeps_ahead, share
 from qjax.runtime.compiled import helper, inlined
 from qjax.runtime.rng import scramble
-
-SEATS, CAPACITY, PROTECTED, NEWEST_FIRST = range(4)  # the fields of disciplines.Line
 
 # A move found by `list_moves`. `option` is where a task that is inside at the start stands: 0 is
 # behind its equals, k > 0 is k places ahead of that, and -k is the k-th protected position.
@@ -95,12 +97,17 @@ def line_of(state: np.ndarray, station: int) -> tuple[int, int]:
 
 
 @inlined
+def line_at(arrays: NetworkArrays, gap: int, station: int) -> Any:
+    """The rule of a station's line during a gap."""
+    return arrays.lines[arrays.gap_staffing[gap], station]
+
+
+@inlined
 def serving(arrays: NetworkArrays, gap: int, station: int, tasks: int) -> tuple[int, float]:
     """How many tasks of a line are in service, and the share of a server that each has."""
-    staffing = arrays.gap_staffing[gap]
-    served = min(tasks, arrays.lines[staffing, station, SEATS])
-    capacity = arrays.lines[staffing, station, CAPACITY]
-    return served, 1.0 if served <= capacity else capacity / served
+    line = line_at(arrays, gap, station)
+    served = in_service(line, tasks)
+    return served, share(line, served)
 
 
 @inlined
@@ -109,13 +116,13 @@ def share_of(arrays: NetworkArrays, gap: int, state: np.ndarray, position: int) 
     station, first = station_of(state[position]), position
     while first > 1 and station_of(state[first - 1]) == station:
         first -= 1
-    served, share = serving(arrays, gap, station, line_end(state, position) - first)
-    return share if position < first + served else 0.0
+    served, each = serving(arrays, gap, station, line_end(state, position) - first)
+    return each if position < first + served else 0.0
 
 
 @inlined
 def enter_gap(arrays: NetworkArrays, gap: int, state: np.ndarray) -> bool:
-    """Bring a gap's newcomers to the door. False if the state has missed a step of a tick."""
+    """Bring a gap's newcomers to the entrance. False if the state has missed a step of a tick."""
     if gap > 0 and arrays.gap_boost[gap - 1, 0] > 0:
         for i in range(1, state[0] + 1):
             if arrays.step_gap[step_of(state[i])] < gap:
@@ -123,8 +130,14 @@ def enter_gap(arrays: NetworkArrays, gap: int, state: np.ndarray) -> bool:
     for i in range(arrays.gap_newcomers[gap], arrays.gap_newcomers[gap + 1]):
         step = arrays.newcomers[i]
         state[0] += 1
-        state[state[0]] = slot_of(arrays, step, arrays.step_door[step])
+        state[state[0]] = slot_of(arrays, step, arrays.step_entrance[step])
     return True
+
+
+@inlined
+def terms_from(arrays: NetworkArrays, place: int) -> range:
+    """The terms of the routes out of a place."""
+    return range(term_of(arrays.place_routes[place], 0), term_of(arrays.place_routes[place + 1], 0))
 
 
 @inlined
@@ -163,7 +176,7 @@ def list_moves(
     in_tick = arrays.gap_boost[gap, 0] > 0
     while first <= state[0]:
         end = line_end(state, first)
-        served, share = serving(arrays, gap, station_of(state[first]), end - first)
+        served, each = serving(arrays, gap, station_of(state[first]), end - first)
         for position in range(first, first + served):
             step, place = step_of(state[position]), place_of(state[position])
             due = arrays.step_gap[step] == gap and (opening or in_tick)
@@ -173,12 +186,12 @@ def list_moves(
             boost = arrays.gap_boost[gap, 0 if kind == ARRIVAL else 1] if in_tick else 1.0
             for route in range(arrays.place_routes[place], arrays.place_routes[place + 1]):
                 if not opening and can_hide(arrays, step, route):
-                    count = _note(moves, count, position, 2 * route, 0, share)
+                    count = _note(moves, count, position, term_of(route, 0), 0, each)
                 if due and can_show(arrays, step, route):
                     if kind == PLACEMENT:
-                        count = _placements(arrays, gap, state, position, route, moves, count)
+                        count += _placements(arrays, gap, state, position, route, moves[count:])
                     else:
-                        count = _note(moves, count, position, 2 * route + 1, 0, share * boost)
+                        count = _note(moves, count, position, term_of(route, 1), 0, each * boost)
         first = end
     return count
 
@@ -210,29 +223,23 @@ def _equals(
 
 @helper
 def _placements(
-    arrays: NetworkArrays,
-    gap: int,
-    state: np.ndarray,
-    position: int,
-    route: int,
-    moves: np.ndarray,
-    count: int,
+    arrays: NetworkArrays, gap: int, state: np.ndarray, position: int, route: int, moves: np.ndarray
 ) -> int:
     """The prior of a task inside at the start: any place, and any point of a shuffled line."""
-    door, place = arrays.route_source[route], arrays.route_target[route]
-    chance = 1 / (arrays.place_routes[door + 1] - arrays.place_routes[door])
+    count, entrance, place = 0, arrays.route_source[route], arrays.route_target[route]
+    chance = 1 / (arrays.place_routes[entrance + 1] - arrays.place_routes[entrance])
     station = arrays.place_station[place]
     first, end = line_of(state, station)
-    protected = arrays.lines[arrays.gap_staffing[gap], station, PROTECTED]
+    protected = line_at(arrays, gap, station).protected
     if end - first < protected:
-        return _note(moves, count, position, 2 * route + 1, 0, chance)
+        return _note(moves, count, position, term_of(route, 1), 0, chance)
     points = end - first + 1
     for seat in range(protected):
-        count = _note(moves, count, position, 2 * route + 1, -1 - seat, chance / points)
+        count = _note(moves, count, position, term_of(route, 1), -1 - seat, chance / points)
     ahead, behind = _equals(arrays, state, first + protected, end, place)
     chance *= (points - protected) / points / (behind - ahead + 1)
     for option in range(behind - ahead + 1):
-        count = _note(moves, count, position, 2 * route + 1, option, chance)
+        count = _note(moves, count, position, term_of(route, 1), option, chance)
     return count
 
 
@@ -241,37 +248,43 @@ def apply_move(
     arrays: NetworkArrays, gap: int, state: np.ndarray, position: int, term: int, option: int
 ) -> int:
     """Move a task, in place. Returns its new position, or 0 if it left the network."""
-    staffing, step = arrays.gap_staffing[gap], step_of(state[position])
+    step = step_of(state[position])
     station, first = station_of(state[position]), position
     while first > 1 and station_of(state[first - 1]) == station:
         first -= 1
     state[0] -= 1
     for i in range(position, state[0] + 1):
         state[i] = state[i + 1]
-    promoted = first + arrays.lines[staffing, station, PROTECTED] - 1
+    promoted = first + line_at(arrays, gap, station).protected - 1
     if position <= promoted <= state[0] and station_of(state[promoted]) == station:
-        _settle(state, first, promoted)
-    place = arrays.route_target[term >> 1]
+        _sort_in(state, first, promoted)
+    place = arrays.route_target[route_of(term)]
     if place < 0:
         return 0
 
-    slot = slot_of(arrays, step + (term & 1), place)
+    slot = slot_of(arrays, step + is_recorded(term), place)
     station = arrays.place_station[place]
     first, end = line_of(state, station)
-    waiting = first + arrays.lines[staffing, station, PROTECTED]
+    line = line_at(arrays, gap, station)
+    waiting = first + line.protected
     if end < waiting:
         _insert(state, end, slot)
-        return _settle(state, first, end)
+        return _sort_in(state, first, end)
     if option < 0:  # It takes the seat of another, who is then first among its equals.
         displaced = state[first - 1 - option]
         for i in range(first - 1 - option, waiting - 1):
             state[i] = state[i + 1]
         state[waiting - 1] = slot
         _insert(state, _equals(arrays, state, waiting, end, place_of(displaced))[0], displaced)
-        return _settle(state, first, waiting - 1)
-    ahead, behind = _equals(arrays, state, waiting, end, place)
-    jumps = arrays.lines[staffing, station, NEWEST_FIRST] and arrays.step_kind[step] != PLACEMENT
-    position = ahead if jumps else behind - option
+        return _sort_in(state, first, waiting - 1)
+    if arrays.step_kind[step] == PLACEMENT:
+        position = _equals(arrays, state, waiting, end, place)[1] - option
+    else:
+        position, rank = end, arrays.place_rank
+        while position > first and not keeps_ahead(
+            line, position - 1 - first, rank[place_of(state[position - 1])], rank[place]
+        ):
+            position -= 1
     _insert(state, position, slot)
     return position
 
@@ -285,7 +298,7 @@ def _insert(state: np.ndarray, position: int, slot: int) -> None:
 
 
 @inlined
-def _settle(state: np.ndarray, first: int, position: int) -> int:
+def _sort_in(state: np.ndarray, first: int, position: int) -> int:
     """Sort the last protected slot into those before it. Returns where it lands."""
     slot = state[position]
     while position > first and state[position - 1] > slot:

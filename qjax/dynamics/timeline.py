@@ -14,7 +14,7 @@ COARSE_SHARE = 1 / 20
 
 
 class Timeline(NamedTuple):
-    """The steps and gaps of some busy periods. See `world` for the terms."""
+    """The steps and gaps of some busy periods. `arrays` explains both words."""
 
     periods: np.ndarray  # which of the log's busy periods these are
     period_gaps: np.ndarray  # [period + 1] where its gaps start
@@ -24,6 +24,7 @@ class Timeline(NamedTuple):
     step_task: np.ndarray
     step_event: np.ndarray  # indexes the log's events, or -1
     step_gap: np.ndarray  # NEVER for END
+    gap_period: np.ndarray
     gap_step: np.ndarray
     gap_start: np.ndarray
     gap_length: np.ndarray
@@ -116,6 +117,7 @@ def make_timeline(log: Log, chosen: np.ndarray | None = None) -> Timeline:
         step_task=step_task[steps],
         step_event=by_step(-1, events, -1)[steps],
         step_gap=step_gap,
+        gap_period=gap_period,
         gap_step=gap_step,
         gap_start=gap_start,
         gap_length=gap_length,

@@ -7,35 +7,16 @@ subtracts anything, and every entry of the result has a small *relative* error.
 Vectors are [slot, batch]: the batch of parameter values is last, where it vectorizes.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-LEG = 64.0  # A longer gap is crossed in legs, between which its vector is rescaled.
-_KEPT_LEGS = 32
-_TOLERANCE = 1e-12
+from qjax.lattice.series import LONGEST_PIECE, MOST_TERMS, SQUARING_TERMS, truncation
+
 WIDEST_SQUARED = 256
-_SQUARING_TERMS = 14
-
-
-def _reach_of_terms() -> np.ndarray:
-    """Element k is the largest x at which a Poisson(x) count exceeds k only negligibly."""
-    k = np.arange(160.0)
-    log_factorial = np.array([math.lgamma(n + 2) for n in k])
-    low, high = np.zeros(len(k)), k + 1
-    for _ in range(60):
-        x = (low + high) / 2
-        log_tail = (k + 1) * np.log(x) - x - log_factorial - np.log1p(-x / (k + 2))
-        low, high = np.where(log_tail < math.log(_TOLERANCE), (x, high), (low, x))
-    return low[: np.searchsorted(low, LEG) + 1]
-
-
-_REACH = _reach_of_terms()
-_MOST_TERMS = len(_REACH) + 1
+_KEPT_PIECES = 32
 
 
 class Sparse(NamedTuple):
@@ -81,15 +62,15 @@ def take(table: Array, index: Array) -> Array:
 
 def cross(matrix: Sparse, layout: Layout, start: Array) -> tuple[Array, Array]:
     """exp(M) start, rescaled to sum to 1 in each gap, and [lane, batch] the log of each scale."""
-    legs, terms = _plan(layout)
+    pieces, terms = truncation(layout.reach, layout.depth)
 
     def by_series() -> tuple[Array, Array]:
-        def leg(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            vector = _series(matrix, carry[0], legs, terms)
+        def piece(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            vector = _series(matrix, carry[0], pieces, terms)
             total = layout.total(vector)
             return layout.divide(vector, total), carry[1] + jnp.log(total)
 
-        return lax.fori_loop(0, legs, leg, (start, jnp.zeros((layout.lanes, start.shape[1]))))
+        return lax.fori_loop(0, pieces, piece, (start, jnp.zeros((layout.lanes, start.shape[1]))))
 
     def by_squaring() -> tuple[Array, Array]:
         power, log_scale = _exponential(_blocks(matrix, layout), layout)
@@ -108,32 +89,34 @@ def cross_back(
     """The derivatives of (pull . exp(M) start) / total(exp(M) start), with the total held fixed.
 
     Returns that by `start`; that by M as [diagonal and each degree, slot, batch]; and `store`,
-    which is scratch space of shape [terms + kept legs, slot, batch].
+    which is scratch space of shape [terms + kept pieces, slot, batch].
     """
-    legs, terms = _plan(layout)
+    pieces, terms = truncation(layout.reach, layout.depth)
     slots = jnp.arange(len(start), dtype=matrix.other.dtype)
     columns = jnp.concatenate([slots[None], matrix.other])
     terms += 1  # Differentiating a series shortens it by one.
-    # Legs are undone last first. The store keeps the starts of the last few, and of evenly spaced
+    # Pieces are undone last first. The store keeps the starts of the last few, and of evenly spaced
     # ones from which the others are found again.
-    kept, spaced = len(store) - _KEPT_LEGS, len(store) - 2 * _KEPT_LEGS
-    spacing = _KEPT_LEGS * (1 + legs // _KEPT_LEGS**2)
+    kept, spaced = len(store) - _KEPT_PIECES, len(store) - 2 * _KEPT_PIECES
+    spacing = _KEPT_PIECES * (1 + pieces // _KEPT_PIECES**2)
 
-    def home(leg: Array) -> Array:
-        return jnp.where(leg % spacing == 0, spaced + leg // spacing, kept + leg % _KEPT_LEGS)
+    def home(piece: Array) -> Array:
+        return jnp.where(
+            piece % spacing == 0, spaced + piece // spacing, kept + piece % _KEPT_PIECES
+        )
 
     def record(vector: Array, store: Array) -> tuple[Array, Array, Array]:
         def term(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             n = terms - i
-            return vector + matrix(carry[0]) * (1 / (n * legs)), carry[1].at[n - 1].set(carry[0])
+            return vector + matrix(carry[0]) * (1 / (n * pieces)), carry[1].at[n - 1].set(carry[0])
 
         end, store = lax.fori_loop(0, terms, term, (vector, store))
         return end, layout.total(end), store
 
-    def leg(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def piece(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pull, gradient, store = carry
-        now = legs - 1 - k
-        afresh = now % _KEPT_LEGS == _KEPT_LEGS - 1
+        now = pieces - 1 - k
+        afresh = now % _KEPT_PIECES == _KEPT_PIECES - 1
         since = jnp.where(k == 0, 0, jnp.where(afresh, now - now % spacing, now))
 
         def advance(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -147,7 +130,7 @@ def cross_back(
 
         def term(n: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             adjoint, back, gradient = carry
-            adjoint = adjoint * (1 / ((n + 1) * legs))
+            adjoint = adjoint * (1 / ((n + 1) * pieces))
             gradient += adjoint * take(store[n], columns)
             adjoint = transpose(adjoint)
             return adjoint, back + adjoint, gradient
@@ -172,7 +155,9 @@ def cross_back(
     # The series stays outside the branch, which would copy the store.
     blank = jnp.zeros((len(columns), *start.shape))
     squared = _squaring_pays(layout) & _may_square(layout)
-    back, gradient, store = lax.fori_loop(0, jnp.where(squared, 0, legs), leg, (pull, blank, store))
+    back, gradient, store = lax.fori_loop(
+        0, jnp.where(squared, 0, pieces), piece, (pull, blank, store)
+    )
     results = back, gradient
     if _may_square(layout):
         results = lax.cond(squared, by_squaring, lambda: results)
@@ -181,17 +166,11 @@ def cross_back(
 
 def scratch(most_depth: int, width: int, batch: int) -> Array:
     """The `store` of `cross_back`."""
-    return jnp.zeros((most_depth + _MOST_TERMS + 2 * _KEPT_LEGS, width, batch))
+    return jnp.zeros((most_depth + MOST_TERMS + 2 * _KEPT_PIECES, width, batch))
 
 
-def _plan(layout: Layout) -> tuple[Array, Array]:
-    """The number of legs, and of terms in the series of each."""
-    legs = jnp.maximum(jnp.ceil(layout.reach / LEG), 1).astype(int)
-    return legs, layout.depth + (layout.reach / legs > _REACH).sum()
-
-
-def _series(matrix: Sparse, start: Array, legs: Array, terms: Array) -> Array:
-    """The Taylor series of exp(M / legs) start, by Horner's rule.
+def _series(matrix: Sparse, start: Array, pieces: Array, terms: Array) -> Array:
+    """The Taylor series of exp(M / pieces) start, by Horner's rule.
 
     Two vectors take turns, which spares a copy in each term. The barrier keeps the second in
     the loop's state; without it the compiler fuses the two terms and computes one many times.
@@ -199,8 +178,8 @@ def _series(matrix: Sparse, start: Array, legs: Array, terms: Array) -> Array:
 
     def two_terms(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         n = 2 * (pairs - i)
-        between = start + matrix(carry[0]) * (1 / (n * legs))
-        return start + matrix(between) * (1 / ((n - 1) * legs)), between
+        between = start + matrix(carry[0]) * (1 / (n * pieces))
+        return start + matrix(between) * (1 / ((n - 1) * pieces)), between
 
     pairs = (terms + 1) // 2
     return lax.optimization_barrier(lax.fori_loop(0, pairs, two_terms, (start, start)))[0]
@@ -211,7 +190,7 @@ def _may_square(layout: Layout) -> bool:
 
 
 def _squaring_pays(layout: Layout) -> Array:
-    return layout.reach > 4.0 * len(layout.lane) * layout.largest + 4 * LEG
+    return layout.reach > 4.0 * len(layout.lane) * layout.largest + 4 * LONGEST_PIECE
 
 
 def _along_gap(vector: Array, layout: Layout) -> Array:
@@ -246,12 +225,12 @@ def _exponential(blocks: Array, layout: Layout) -> tuple[Array, Array]:
 
     def advance(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, log_scale = carry
-        summing = i < _SQUARING_TERMS
-        power = product(jnp.where(summing, small / (_SQUARING_TERMS - i), power), power)
+        summing = i < SQUARING_TERMS
+        power = product(jnp.where(summing, small / (SQUARING_TERMS - i), power), power)
         total = jnp.where(summing, 1.0, lax.stop_gradient(layout.total(power.sum(1))))
         total = jnp.where(total > 0, total, 1.0)
         power = power / take(total, layout.lane)[:, None] + summing * identity
         return power, 2 * log_scale + jnp.log(total)
 
     blank = jnp.zeros((layout.lanes, blocks.shape[-1]))
-    return lax.fori_loop(0, _SQUARING_TERMS + squarings, advance, (identity, blank))
+    return lax.fori_loop(0, SQUARING_TERMS + squarings, advance, (identity, blank))

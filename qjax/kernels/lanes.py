@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qjax.errors import InputError
 from qjax.runtime.compiled import compiled
 from qjax.runtime.padding import round_up
 
 OPEN = -1  # the clamp of a node that may take any move
 FAILED = -1  # the choice at a node whose weights all underflowed
+_MOST_NODES = 30_000_000
 
 # `table` is where the node's edges start and `size` its number of states. Each node brings its
 # own random number, so that no draw depends on where the node is laid.
@@ -28,7 +30,7 @@ class Nodes(NamedTuple):
     uniform: Any
 
 
-class Frames(NamedTuple):
+class FrameNodes(NamedTuple):
     """Some frames of one chain."""
 
     nodes: np.ndarray  # of NODE
@@ -41,13 +43,13 @@ class Lanes:
 
     def __init__(self) -> None:
         self.length = self.count = 0
-        self._laid: list[tuple[Frames, np.ndarray]] = []
+        self._laid: list[tuple[FrameNodes, np.ndarray]] = []
 
     def shrink(self) -> None:
         """Forget the capacities, which an untypical start may have inflated."""
         self.length = self.count = 0
 
-    def lay(self, chains: Sequence[Frames]) -> Nodes:
+    def lay(self, chains: Sequence[FrameNodes]) -> Nodes:
         """Pack the frames of each chain. Table 0 must lead from state 0 to itself."""
         lengths = [frames.end - frames.first for frames in chains]
         longest = max(int(length.max(initial=1)) for length in lengths)
@@ -74,6 +76,16 @@ class Lanes:
             _gather(frames, places, chain, host)
 
 
+def more_room(room: int, gaps: int) -> int:
+    """The next size of an array of nodes that has proved too small."""
+    if room > _MOST_NODES + 100 * gaps:
+        raise InputError(
+            f"a rate is so high beside the log's gaps that a frame needs over {room:,} virtual "
+            "jumps. Use --method exact, or keep the rate down with rate_prior or rate_bounds."
+        )
+    return 2 * room
+
+
 @compiled
 def _assign(length: np.ndarray, order: np.ndarray, capacity: int, places: np.ndarray) -> int:
     """Fill each lane with the longest frames that fit, then the shortest. Returns the lanes."""
@@ -92,19 +104,17 @@ def _assign(length: np.ndarray, order: np.ndarray, capacity: int, places: np.nda
 
 
 @compiled
-def _scatter(frames: Frames, places: np.ndarray, chain: int, out: Nodes) -> None:
+def _scatter(frames: FrameNodes, places: np.ndarray, chain: int, out: Nodes) -> None:
     for frame in range(len(places)):
         for i in range(frames.end[frame] - frames.first[frame]):
-            node, at = (
-                frames.nodes[frames.first[frame] + i],
-                (places[frame, 0] + i, chain, places[frame, 1]),
-            )
+            node = frames.nodes[frames.first[frame] + i]
+            at = places[frame, 0] + i, chain, places[frame, 1]
             out.table[at], out.size[at] = node["table"], node["size"]
             out.clamp[at], out.uniform[at] = node["clamp"], node["uniform"]
 
 
 @compiled
-def _gather(frames: Frames, places: np.ndarray, chain: int, choices: np.ndarray) -> None:
+def _gather(frames: FrameNodes, places: np.ndarray, chain: int, choices: np.ndarray) -> None:
     for frame in range(len(places)):
         for i in range(frames.end[frame] - frames.first[frame]):
             choice = choices[places[frame, 0] + i, chain, places[frame, 1]]

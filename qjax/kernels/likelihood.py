@@ -110,10 +110,8 @@ def _sweep(
 
         def backward(shape: int, row: Rows, carry: tuple[Array, Array, list[Array]]) -> Any:
             pulls, slope, stores = carry
-            pulls, slope, store = _pull_back(
-                row, values, stiff, weights, buffer, pulls, slope, stores[shape]
-            )
-            return pulls, slope, [*stores[:shape], store, *stores[shape + 1 :]]
+            found = _pull_back(row, values, stiff, weights, buffer, (pulls, slope, stores[shape]))
+            return *found[:2], [*stores[:shape], found[2], *stores[shape + 1 :]]
 
         start = jnp.zeros_like(buffer), slope, stores
         return buffer, result, *_each_row(packed, index, backward, start, backwards=True)[1:]
@@ -178,11 +176,10 @@ def _pull_back(
     stiff: bool,
     weights: Array | None,
     buffer: Array,
-    pulls: Array,
-    slope: Array,
-    store: Array,
+    carry: tuple[Array, Array, Array],
 ) -> tuple[Array, Array, Array]:
     """Pass the derivative by a row's vector on to its values and to the rows before it."""
+    pulls, slope, store = carry
     matrix, layout, _ = _matrix(row, values, stiff)
     transpose = _sparse(matrix.diagonal, row.outgoing, row, values)
     own = 1.0 if weights is None else weights[take(row.stretch, row.lane)]

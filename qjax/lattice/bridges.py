@@ -1,62 +1,63 @@
 """Exact, independent draws of the hidden path through a lattice, given the parameters.
 
-A backward pass finds each state's likelihood of the future. A forward pass then draws, leg by
-leg, how many uniformized steps were taken, which, and when (Hobolth and Stone, 2009).
+A backward pass finds each state's likelihood of the future. A forward pass then draws, piece by
+piece, how many uniformized steps were taken, which, and when (Hobolth and Stone, 2009).
 """
 
 import math
 
 import numpy as np
 
-from qjax.lattice.graph import HOP, Graph
+from qjax.dynamics.jumps import JUMP
+from qjax.errors import InputError
+from qjax.lattice.graph import Graph, Series, make_graph, plan_series, take_edge
+from qjax.lattice.lattice import Lattice
+from qjax.lattice.weights import index_values
 from qjax.runtime.compiled import compiled, helper, inlined
 from qjax.runtime.rng import uniform
 
-_LEG = 64.0
-_FULL, _IMPOSSIBLE = -1, -2
+IMPOSSIBLE_RATES = (
+    "the log is all but impossible at the known rates and bounds of the model. "
+    "Check that they are in the log's unit of time."
+)
+_FULL, _NO_PATH = -1, -2
 
 
-def draw_path(graph: Graph, values: np.ndarray, rng: np.ndarray) -> np.ndarray | None:
-    """A path through the graph's gaps, or None if every path has probability 0."""
-    if not len(graph.chosen):
-        return np.empty(0, HOP)
-    gaps, rates = graph.gaps, values[graph.state_value]
-    top = np.maximum.reduceat(rates, graph.gap_states[:-1])
-    least = np.where(gaps["loops"], 0.0, np.minimum.reduceat(rates, graph.gap_states[:-1]))
-    reach = (top - least) * gaps["length"]
-    legs = np.where(gaps["inner"] > 0, np.maximum(np.ceil(reach / _LEG), 1), 0).astype(np.int64)
-    x = reach / np.maximum(legs, 1)
-    terms = graph.gap_depth + np.ceil(x + 7.5 * np.sqrt(x) + 6).astype(np.int64)
-    sizes = gaps["states"][graph.chosen].astype(np.int64)
-    ahead = np.empty(int(((legs[graph.chosen] + 1) * sizes).sum()))
-    powers = np.empty(int(((terms[graph.chosen] + 1) * sizes).max()))
-    _look_ahead(graph, values, top, legs, terms, ahead, powers)
-    room, seed = 2 * len(graph.chosen) + 64, rng[0]
-    while (
-        used := _walk(
-            graph, values, top, legs, terms, ahead, powers, rng, path := np.empty(room, HOP)
-        )
-    ) == _FULL:
-        room, rng[0] = 4 * room, seed
-    return None if used == _IMPOSSIBLE else path[:used]
+class Bridges:
+    """Draws paths through one lattice."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        self.source, values = lattice.logged.log.source, index_values(lattice)
+        self.table, self.graph = values.table, make_graph(lattice, values)
+
+    def draw(self, theta: np.ndarray, rng: np.ndarray) -> np.ndarray:
+        """The jumps of a path. Raises `InputError` if every path has probability 0."""
+        graph, sizes = self.graph, self.graph.gaps["states"].astype(np.int64)
+        if not len(sizes):
+            return np.empty(0, JUMP)
+        series = plan_series(graph, self.table.evaluate(theta))
+        series.pieces[graph.gaps["inner"] == 0] = 0
+        ahead = np.empty((series.pieces + 1) @ sizes)
+        powers = np.empty(((series.terms + 1) * sizes).max())
+        _look_ahead(graph, series, ahead, powers)
+        jumps, seed = np.empty(2 * len(sizes) + 64, JUMP), rng[0]
+        while (used := _walk(graph, series, ahead, powers, rng, jumps)) == _FULL:
+            jumps, rng[0] = np.empty(4 * len(jumps), JUMP), seed
+        if used == _NO_PATH:
+            raise InputError(f"{self.source}: {IMPOSSIBLE_RATES}")
+        return jumps[:used]
 
 
 @helper
 def _fill_powers(
-    graph: Graph,
-    values: np.ndarray,
-    gap: int,
-    top: float,
-    span: float,
-    terms: int,
-    end: np.ndarray,
-    powers: np.ndarray,
+    graph: Graph, series: Series, gap: int, end: np.ndarray, powers: np.ndarray
 ) -> None:
-    """Row n of `powers` becomes M^n end / n!, for M = (A + top) span."""
-    size, first = graph.gaps[gap]["states"], graph.gap_states[gap]
+    """Row n of `powers` becomes M^n end / n!, where M is A + Omega times a piece's length."""
+    size, first, values = graph.gaps[gap]["states"], graph.gap_states[gap], series.values
+    top, span = series.top[gap], graph.gaps[gap]["length"] / series.pieces[gap]
     for s in range(size):
         powers[s] = end[s]
-    for n in range(1, terms + 1):
+    for n in range(1, series.terms[gap] + 1):
         old, new, step = (n - 1) * size, n * size, span / n
         for s in range(size):
             powers[new + s] = (top - values[graph.state_value[first + s]]) * step * powers[old + s]
@@ -66,18 +67,10 @@ def _fill_powers(
 
 
 @compiled
-def _look_ahead(
-    graph: Graph,
-    values: np.ndarray,
-    top: np.ndarray,
-    legs: np.ndarray,
-    terms: np.ndarray,
-    ahead: np.ndarray,
-    powers: np.ndarray,
-) -> None:
-    """Fill `ahead` with each state's likelihood of the future, at a gap's start and leg ends."""
-    at = len(ahead)
-    for gap in graph.chosen[::-1]:
+def _look_ahead(graph: Graph, series: Series, ahead: np.ndarray, powers: np.ndarray) -> None:
+    """Fill `ahead` with each state's likelihood of the future, as a gap opens and a piece ends."""
+    at, values = len(ahead), series.values
+    for gap in range(len(graph.gaps) - 1, -1, -1):
         size, length = graph.gaps[gap]["states"], graph.gaps[gap]["length"]
         following, at = at, at - size
         for s in range(size):
@@ -87,8 +80,8 @@ def _look_ahead(
             for e in range(first, first + graph.gaps[gap + 1]["opening"]):
                 future = ahead[following + graph.edges[e]["target"]]
                 ahead[at + graph.edges[e]["source"]] += values[graph.edge_value[e]] * future
-        if legs[gap] == 0:  # Nothing moves, so each state only decays.
-            least = top[gap]
+        if series.pieces[gap] == 0:  # Nothing moves, so each state only decays.
+            least = series.top[gap]
             for s in range(size):
                 if ahead[at + s] > 0:
                     least = min(least, values[graph.state_value[graph.gap_states[gap] + s]])
@@ -96,14 +89,12 @@ def _look_ahead(
                 rate = values[graph.state_value[graph.gap_states[gap] + s]]
                 ahead[at + s] *= math.exp(min(least - rate, 0.0) * length)
         _rescale(ahead, at, size)
-        for _ in range(legs[gap]):
-            _fill_powers(
-                graph, values, gap, top[gap], length / legs[gap], terms[gap], ahead[at:], powers
-            )
+        for _ in range(series.pieces[gap]):
+            _fill_powers(graph, series, gap, ahead[at:], powers)
             at -= size
             for s in range(size):
                 ahead[at + s] = 0.0
-                for n in range(terms[gap] + 1):
+                for n in range(series.terms[gap] + 1):
                     ahead[at + s] += powers[n * size + s]
             _rescale(ahead, at, size)
 
@@ -121,15 +112,16 @@ def _rescale(vector: np.ndarray, at: int, size: int) -> None:
 def _pick(
     graph: Graph,
     values: np.ndarray,
-    first: int,
-    end: int,
-    state: int,
+    ways: tuple[int, int, int],
     future: np.ndarray,
-    stay: float,
+    idle: float,
     rng: np.ndarray,
 ) -> int:
-    """One of these edges out of `state`, by weight times future; or -1, which weighs `stay`."""
-    picked, total = -1, stay
+    """An edge, by its weight times its future; or -1, which weighs `idle`.
+
+    `ways` is the state that it must leave, and the first and the end of the edges to look at.
+    """
+    picked, total, (state, first, end) = -1, idle, ways
     for e in range(first, end):
         if graph.edges[e]["source"] == state:
             weight = values[graph.edge_value[e]] * future[graph.edges[e]["target"]]
@@ -142,46 +134,46 @@ def _pick(
 @compiled
 def _walk(
     graph: Graph,
-    values: np.ndarray,
-    top: np.ndarray,
-    legs: np.ndarray,
-    terms: np.ndarray,
+    series: Series,
     ahead: np.ndarray,
     powers: np.ndarray,
     rng: np.ndarray,
-    path: np.ndarray,
+    jumps: np.ndarray,
 ) -> int:
     at = used = state = 0
-    for gap in graph.chosen:
-        size, first = graph.gaps[gap]["states"], graph.gap_edges[gap]
+    values = series.values
+    for gap in range(len(graph.gaps)):
+        size, first, terms = graph.gaps[gap]["states"], graph.gap_edges[gap], series.terms[gap]
         inner, end = first + graph.gaps[gap]["opening"], graph.gap_edges[gap + 1]
-        edge = _pick(graph, values, first, inner, state, ahead[at:], 0.0, rng)
+        edge = _pick(graph, values, (state, first, inner), ahead[at:], 0.0, rng)
         if edge < 0:
-            return _IMPOSSIBLE
-        if used == len(path):
+            return _NO_PATH
+        if used == len(jumps):
             return _FULL
-        path[used]["edge"], path[used]["offset"] = edge, 0.0
+        take_edge(graph, gap, edge, jumps[used])
+        jumps[used]["offset"] = 0.0
         used, state, at = used + 1, graph.edges[edge]["target"], at + size
-        span = graph.gaps[gap]["length"] / max(legs[gap], 1)
-        for leg in range(legs[gap]):
-            _fill_powers(graph, values, gap, top[gap], span, terms[gap], ahead[at:], powers)
+        span = graph.gaps[gap]["length"] / max(series.pieces[gap], 1)
+        for piece in range(series.pieces[gap]):
+            _fill_powers(graph, series, gap, ahead[at:], powers)
             at += size
             steps, total = 0, 0.0
-            for n in range(terms[gap] + 1):
+            for n in range(terms + 1):
                 total += powers[n * size + state]
             total *= uniform(rng)
-            while steps < terms[gap] and total > powers[steps * size + state]:
+            while steps < terms and total > powers[steps * size + state]:
                 total -= powers[steps * size + state]
                 steps += 1
             left = 1.0
             for n in range(steps, 0, -1):
                 left *= uniform(rng) ** (1 / n)  # The first of n uniform times.
                 future = powers[(n - 1) * size :]
-                idle = top[gap] - values[graph.state_value[graph.gap_states[gap] + state]]
-                edge = _pick(graph, values, inner, end, state, future, idle * future[state], rng)
+                idle = series.top[gap] - values[graph.state_value[graph.gap_states[gap] + state]]
+                edge = _pick(graph, values, (state, inner, end), future, idle * future[state], rng)
                 if edge >= 0:
-                    if used == len(path):
+                    if used == len(jumps):
                         return _FULL
-                    path[used]["edge"], path[used]["offset"] = edge, (leg + 1 - left) * span
+                    take_edge(graph, gap, edge, jumps[used])
+                    jumps[used]["offset"] = (piece + 1 - left) * span
                     used, state = used + 1, graph.edges[edge]["target"]
     return used

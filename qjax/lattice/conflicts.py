@@ -130,7 +130,7 @@ class _Story:
         arrays = self.arrays
         for step in self.due.tolist():
             first = self.steps(step)[0]
-            if arrays.distance[arrays.step_future[first], arrays.step_door[first]] < 0:
+            if arrays.distance[arrays.step_future[first], arrays.step_entrance[first]] < 0:
                 task_class = self.log.classes[self.log.task_class[self.timeline.step_task[step]]]
                 return (
                     f"no route of class {task_class!r} fits {self.history(step)}. Check [routes], "

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.dynamics.arrays import NO_MOVE, NetworkArrays
+from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.states import (
     apply_move,
     copy_state,
@@ -18,8 +18,9 @@ from qjax.dynamics.states import (
     station_of,
     step_of,
 )
+from qjax.dynamics.terms import NO_MOVE
 from qjax.lattice.pruning import Pruner, is_viable
-from qjax.runtime.compiled import compiled, helper, inlined
+from qjax.runtime.compiled import compiled, helper, inlined, wide
 from qjax.runtime.rng import scramble
 
 # `source` and `target` count within their gaps. The source of an opening edge is in the gap before.
@@ -51,16 +52,17 @@ class Store(NamedTuple):
     used: np.ndarray  # how much of each array above is filled
 
 
-class Desk(NamedTuple):
-    """Scratch space. `layers` holds the states of the current gap and of the one before."""
+class Layers(NamedTuple):
+    """Scratch space. `states` holds the states of the current gap and of the one before."""
 
-    layers: np.ndarray  # [2, state, width]
+    states: np.ndarray  # [2, state, width]
     buckets: np.ndarray  # [bucket, (visit, state)]; those of an earlier visit are free
     visit: np.ndarray
     moves: np.ndarray
     base: np.ndarray  # [width]
     marks: np.ndarray  # [state of the store]
     counts: np.ndarray  # [state of a layer]
+    pruner: Pruner
 
 
 class Budget(NamedTuple):
@@ -71,31 +73,29 @@ class Budget(NamedTuple):
     edges: int  # in all, beyond an allowance for each gap
 
 
+class Job(NamedTuple):
+    """Some busy periods to build, from `first` up to `stop`."""
+
+    period_gaps: np.ndarray
+    outcomes: np.ndarray  # [period] its fate, the gap where that was decided, and the blame
+    first: int
+    stop: int
+
+
 @compiled
 def explore(
-    arrays: NetworkArrays,
-    pruner: Pruner,
-    store: Store,
-    desk: Desk,
-    budget: Budget,
-    period_gaps: np.ndarray,
-    outcomes: np.ndarray,
-    period: int,
-    stop: int,
+    arrays: NetworkArrays, store: Store, work: Layers, budget: Budget, job: Job
 ) -> tuple[int, int]:
-    """Build periods up to `stop`. Returns the next one, and which array it found too small.
-
-    A row of `outcomes` gets the period's fate, the gap where that was settled, and the blame.
-    """
-    used = store.used
-    while period < stop:
+    """Returns the next period to build, and which array was too small for it."""
+    used, pruner, outcomes, period = store.used, work.pruner, job.outcomes, job.first
+    while period < job.stop:
         gaps, states, edges = used[GAPS], used[STATES], used[EDGES]
         pruner.blame[0] = -1
-        first, end = period_gaps[period], period_gaps[period + 1]
-        fate, gap = _forward(arrays, pruner, store, desk, budget, first, end)
+        first, end = job.period_gaps[period], job.period_gaps[period + 1]
+        fate, gap = _forward(arrays, store, work, budget, first, end)
         if fate == BUILT:
-            _mark_living(store, desk.marks, gaps)
-            if _compact(store, desk, gaps, states, edges) > budget.kept:
+            _mark_living(store, work.marks, gaps)
+            if _compact(store, work, gaps, states, edges) > budget.kept:
                 fate = CROWDED
         if fate != BUILT:
             used[GAPS], used[STATES], used[EDGES] = gaps, states, edges
@@ -110,21 +110,15 @@ def explore(
 
 @helper
 def _forward(
-    arrays: NetworkArrays,
-    pruner: Pruner,
-    store: Store,
-    desk: Desk,
-    budget: Budget,
-    first: int,
-    end: int,
+    arrays: NetworkArrays, store: Store, work: Layers, budget: Budget, first: int, end: int
 ) -> tuple[int, int]:
-    used, moves, base = store.used, desk.moves, desk.base
+    used, moves, base = store.used, work.moves, work.base
     most_edges = used[EDGES] + budget.edges + 200 * (end - first)
-    desk.layers[(first + 1) & 1, 0, 0] = 0
+    work.states[(first + 1) & 1, 0, 0] = 0
     size = 1
     for gap in range(first, end):
-        old, new, before = desk.layers[(gap + 1) & 1], desk.layers[gap & 1], size
-        desk.visit[0] += 1
+        old, new, before = work.states[(gap + 1) & 1], work.states[gap & 1], size
+        work.visit[0] += 1
         size, start, opened = 0, used[EDGES], used[EDGES]
         # One loop expands the last gap's states by the opening move, then this gap's own.
         i = 0
@@ -152,13 +146,13 @@ def _forward(
                     position = apply_move(
                         arrays, gap, state, move["position"], move["term"], move["option"]
                     )
-                bucket = _bucket(desk, new, state)
-                if desk.buckets[bucket, 0] != desk.visit[0]:
-                    if not is_viable(arrays, pruner, gap, state, position):
+                bucket = _bucket(work, new, state)
+                if work.buckets[bucket, 0] != work.visit[0]:
+                    if not is_viable(arrays, work.pruner, gap, state, position):
                         continue
-                    desk.buckets[bucket, 0], desk.buckets[bucket, 1] = desk.visit[0], size
+                    work.buckets[bucket, 0], work.buckets[bucket, 1] = work.visit[0], size
                     size += 1
-                edge["target"] = desk.buckets[bucket, 1]
+                edge["target"] = work.buckets[bucket, 1]
                 used[EDGES] += 1
             if opening:
                 opened = used[EDGES]
@@ -180,7 +174,7 @@ def _forward(
     while size > 1:
         if used[EDGES] + size > len(store.edges):
             return -1 - EDGES, end - 1
-        full = _add_gap(store, end - 1, (size + 1) // 2, size, np.int64(0))  # type: ignore[arg-type]
+        full = _add_gap(store, end - 1, (size + 1) // 2, size, wide(0))
         if full >= 0:
             return -1 - full, end - 1
         for i in range(size):
@@ -199,11 +193,11 @@ def _pass(edge: np.void, source: int) -> None:
 
 
 @inlined
-def _bucket(desk: Desk, layer: np.ndarray, state: np.ndarray) -> int:
-    mask = len(desk.buckets) - 1
+def _bucket(work: Layers, layer: np.ndarray, state: np.ndarray) -> int:
+    mask = len(work.buckets) - 1
     bucket = hash_state(state) & mask
-    while desk.buckets[bucket, 0] == desk.visit[0]:
-        if same_state(state, layer[desk.buckets[bucket, 1]]):
+    while work.buckets[bucket, 0] == work.visit[0]:
+        if same_state(state, layer[work.buckets[bucket, 1]]):
             break
         bucket = (bucket + 1) & mask
     return bucket
@@ -283,9 +277,9 @@ def _mark_living(store: Store, marks: np.ndarray, first_gap: int) -> None:
 
 
 @helper
-def _compact(store: Store, desk: Desk, first_gap: int, state: int, edge: int) -> int:
+def _compact(store: Store, work: Layers, first_gap: int, state: int, edge: int) -> int:
     """Keep the marked states and the edges into them. Returns the size of the largest gap."""
-    marks, edges = desk.marks, store.edges
+    marks, edges = work.marks, store.edges
     new_state, new_edge, before, largest = state, edge, -1, 0
     for g in range(first_gap, store.used[GAPS]):
         gap = store.gaps[g]
@@ -309,7 +303,7 @@ def _compact(store: Store, desk: Desk, first_gap: int, state: int, edge: int) ->
         before, state = state, state + gap["states"]
         edge += gap["opening"] + gap["inner"]
         gap["states"], gap["opening"], gap["inner"] = size, opening, inner
-        _measure(gap, edges, new_edge - inner, desk.counts)
+        _measure(gap, edges, new_edge - inner, work.counts)
         new_state += size
         largest = max(largest, size)
     store.used[STATES], store.used[EDGES] = new_state, new_edge

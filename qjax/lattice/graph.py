@@ -1,21 +1,18 @@
-"""A lattice as compiled code reads it, and paths through it."""
+"""A lattice as compiled code reads it, and its numbers at one value of the parameters."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from qjax.dynamics.replay import RECORD
 from qjax.lattice.lattice import Lattice
+from qjax.lattice.series import truncation
 from qjax.lattice.weights import Values
-
-# A path lists each gap's opening edge and then its inner ones, timed from the gap's start.
-HOP = np.dtype([("edge", "i8"), ("offset", "f8")], align=True)
+from qjax.runtime.compiled import inlined
 
 
 class Graph(NamedTuple):
-    """Whole stretches of a lattice. `chosen` lists their gaps, in order."""
+    """The arrays of a `Lattice`, with the value that weighs each edge and each state."""
 
-    chosen: np.ndarray
     gaps: np.ndarray
     edges: np.ndarray
     gap_states: np.ndarray
@@ -25,27 +22,34 @@ class Graph(NamedTuple):
     state_value: np.ndarray
 
 
-def make_graph(lattice: Lattice, values: Values, chosen: np.ndarray) -> Graph:
-    """The graph of the chosen gaps."""
-    return Graph(
-        chosen.astype(np.int64),
-        lattice.gaps,
-        lattice.edges,
-        lattice.gap_states,
-        lattice.gap_edges,
-        lattice.gap_depth.astype(np.int64),
-        values.of_edge,
-        values.of_state,
-    )
+class Series(NamedTuple):
+    """How to cross each gap, as `series` describes. All but `values` are [gap]."""
+
+    values: np.ndarray
+    top: np.ndarray  # Omega
+    reach: np.ndarray
+    pieces: np.ndarray
+    terms: np.ndarray
 
 
-def records_of(lattice: Lattice, path: np.ndarray) -> np.ndarray:
-    """A path through every gap of a lattice, as moves that `replay` can follow."""
-    gap = lattice.edge_gap[path["edge"]]
-    real = np.diff(lattice.gaps["origin"], prepend=-1)[gap] != 0  # The others merge final states.
-    edges = lattice.edges[path["edge"][real]]
-    records = np.empty(len(edges), RECORD)
-    records["gap"], records["offset"] = lattice.gaps["origin"][gap[real]], path["offset"][real]
-    for name in ("step", "term", "option"):
-        records[name] = edges[name]
-    return records
+def make_graph(lattice: Lattice, values: Values) -> Graph:
+    """The graph of a whole lattice."""
+    starts, depth = (lattice.gap_states, lattice.gap_edges), lattice.gap_depth.astype(np.int64)
+    return Graph(lattice.gaps, lattice.edges, *starts, depth, values.of_edge, values.of_state)
+
+
+def plan_series(graph: Graph, values: np.ndarray) -> Series:
+    """Where no move can cycle, every step beyond the depth is idle, which lessens the reach."""
+    rates, first = values[graph.state_value], graph.gap_states[:-1]
+    top = np.maximum.reduceat(rates, first)
+    least = np.where(graph.gaps["loops"], 0.0, np.minimum.reduceat(rates, first))
+    reach = (top - least) * graph.gaps["length"]
+    return Series(values, top, reach, *truncation(reach, graph.gap_depth))
+
+
+@inlined
+def take_edge(graph: Graph, gap: int, edge: int, jump: np.void) -> None:
+    """Make a jump the move along an edge. Its offset is left as it is."""
+    move = graph.edges[edge]
+    jump["gap"], jump["edge"] = graph.gaps[gap]["origin"], edge
+    jump["step"], jump["term"], jump["option"] = move["step"], move["term"], move["option"]

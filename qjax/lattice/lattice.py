@@ -77,7 +77,7 @@ class Lattice:
     @cached_property
     def gap_period(self) -> np.ndarray:
         """[gap] its busy period, counted within the timeline."""
-        return owners(self.logged.timeline.period_gaps)[self.gaps["origin"]]
+        return self.logged.timeline.gap_period[self.gaps["origin"]]
 
     @cached_property
     def gap_realization(self) -> np.ndarray:
@@ -195,19 +195,19 @@ def _build(
     buffers.append(np.zeros((4096, 2), np.int64))
     used, layer, pruner = np.array([0, 0, 0, 0, 1]), min(1024, budget.explored), make_pruner(prune)
     while True:
-        desk = walk.Desk(
-            layers=np.empty((2, layer, logged.width), np.int64),
+        work = walk.Layers(
+            states=np.empty((2, layer, logged.width), np.int64),
             buckets=np.zeros((4 << layer.bit_length(), 2), np.int64),
             visit=np.zeros(1, np.int64),
             moves=np.empty(logged.most_moves, MOVE),
             base=np.empty(logged.width, np.int64),
             marks=np.empty(len(buffers[walk.STATES]), np.int32),
             counts=np.empty(layer, np.int32),
+            pruner=pruner,
         )
         store = walk.Store._make([*buffers, used])
-        period, full = walk.explore(
-            logged.arrays, pruner, store, desk, budget, period_gaps, outcomes, period, stop
-        )
+        job = walk.Job(period_gaps, outcomes, period, stop)
+        period, full = walk.explore(logged.arrays, store, work, budget, job)
         if full < 0:
             break
         if full == walk.LAYER:

@@ -10,17 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.lattice.graph import Graph, make_graph
+from qjax.lattice.graph import Graph, Series, make_graph, plan_series
 from qjax.lattice.lattice import Lattice
+from qjax.lattice.series import SQUARING_TERMS
 from qjax.lattice.weights import Values
 from qjax.runtime.compiled import compiled, helper, inlined
 
 _SAFE = 500.0  # the most that one state of a stretch can fall behind another, in the log
-_LEG = 64.0
+
 _WIDEST_SQUARED = 2048
 
 
-class Work(NamedTuple):
+class LogScratch(NamedTuple):
     """Scratch space, by state of a gap."""
 
     vectors: np.ndarray  # [(before, now), state] logarithms
@@ -31,29 +32,31 @@ class Work(NamedTuple):
 
 def risky_terms(lattice: Lattice, values: Values, theta: np.ndarray) -> tuple[np.ndarray, ...]:
     """The stretches that could underflow, and their log-likelihoods."""
-    gaps, cooked = lattice.gaps, values.table.evaluate(theta)
-    rates, first = cooked[values.of_state], lattice.gap_states[:-1]
-    top = np.maximum.reduceat(rates, first)
-    reach = (top - np.where(gaps["loops"], 0, np.minimum.reduceat(rates, first))) * gaps["length"]
-    behind = np.bincount(lattice.gap_stretch, reach * (gaps["states"] > 1))
+    gaps, graph = lattice.gaps, make_graph(lattice, values)
+    if not len(gaps):
+        return np.zeros(0, int), np.zeros(0)
+    series = plan_series(graph, values.table.evaluate(theta))
+    behind = np.bincount(lattice.gap_stretch, series.reach * (gaps["states"] > 1))
     stretches = np.flatnonzero(behind > _SAFE)
     if not len(stretches):
         return stretches, np.zeros(0)
-    graph = make_graph(lattice, values, np.flatnonzero(behind[lattice.gap_stretch] > _SAFE))
-
-    sizes, halvings = gaps["states"].astype(float), np.ceil(np.log2(1 + top * gaps["length"]))
-    squared = (sizes**3 * halvings < reach * (sizes + gaps["inner"])) & (sizes <= _WIDEST_SQUARED)
-    legs = np.where(squared, 2**halvings, np.maximum(np.ceil(reach / _LEG), 1))
-    terms = lattice.gap_depth + np.ceil(reach / legs + 8 * np.sqrt(reach / legs) + 10)
-    widest = int(sizes[graph.chosen][squared[graph.chosen]].max(initial=0))
-    work = Work(
+    chosen, sizes = np.flatnonzero(behind[lattice.gap_stretch] > _SAFE), gaps["states"] * 1.0
+    halvings = np.ceil(np.log2(1 + 2 * series.top * gaps["length"]))
+    squared = sizes**3 * halvings < series.reach * (sizes + gaps["inner"])
+    squared &= sizes <= _WIDEST_SQUARED
+    series = series._replace(
+        pieces=np.where(squared, 2**halvings, series.pieces),
+        terms=np.where(squared, lattice.gap_depth + SQUARING_TERMS, series.terms),
+    )
+    widest = int(sizes[chosen][squared[chosen]].max(initial=0))
+    work = LogScratch(
         np.zeros((2, lattice.largest)),
         np.empty((4, lattice.largest)),
         np.empty(gaps["inner"].max()),
         np.empty((2, widest, widest)),
     )
     found = np.empty(len(stretches))
-    _forward(graph, cooked, top, legs, terms.astype(np.int64), squared, work, found)
+    _forward(graph, series, chosen, squared, work, found)
     constants = lattice.logged.timeline.gap_constant[gaps["origin"]]
     return stretches, found + np.bincount(lattice.gap_stretch, constants)[stretches]
 
@@ -68,37 +71,35 @@ def _plus(first: float, second: float) -> float:
 @compiled
 def _forward(
     graph: Graph,
-    values: np.ndarray,
-    top: np.ndarray,
-    legs: np.ndarray,
-    terms: np.ndarray,
+    series: Series,
+    chosen: np.ndarray,
     squared: np.ndarray,
-    work: Work,
+    work: LogScratch,
     found: np.ndarray,
 ) -> None:
     before, now, stretch = work.vectors[0], work.vectors[1], 0
-    for gap in graph.chosen:
+    for gap in chosen:
         size, first = graph.gaps[gap]["states"], graph.gap_edges[gap]
         for s in range(size):
             now[s] = -math.inf
         for e in range(first, first + graph.gaps[gap]["opening"]):
-            edge, weight = graph.edges[e], np.log(values[graph.edge_value[e]])
+            edge, weight = graph.edges[e], np.log(series.values[graph.edge_value[e]])
             now[edge["target"]] = _plus(now[edge["target"]], before[edge["source"]] + weight)
-        span = graph.gaps[gap]["length"] / legs[gap]
+
         if squared[gap]:
             for s in range(size):
                 for to in range(size):
                     work.powers[0, s, to] = 0.0 if to == s else -math.inf
-                _leg(graph, values, gap, top[gap], span, terms[gap], work, work.powers[0, s])
-            halvings = round(math.log2(legs[gap]))
+                _advance(graph, series, gap, work, work.powers[0, s])
+            halvings = round(math.log2(series.pieces[gap]))
             for k in range(halvings):
                 power, square = work.powers[k & 1], work.powers[1 - (k & 1)]
                 for s in range(size):
                     _multiply(power[s], power, size, square[s])
             _multiply(now, work.powers[halvings & 1], size, before)
         else:
-            for _ in range(int(legs[gap])):
-                _leg(graph, values, gap, top[gap], span, terms[gap], work, now)
+            for _ in range(int(series.pieces[gap])):
+                _advance(graph, series, gap, work, now)
             before, now = now, before
         if size == 1:
             found[stretch], before[0] = before[0], 0.0
@@ -116,22 +117,14 @@ def _multiply(vector: np.ndarray, matrix: np.ndarray, size: int, product: np.nda
 
 
 @helper
-def _leg(
-    graph: Graph,
-    values: np.ndarray,
-    gap: int,
-    top: float,
-    span: float,
-    terms: int,
-    work: Work,
-    logs: np.ndarray,
-) -> None:
-    """Advance a vector of logarithms by `span`, with a series in plain numbers.
+def _advance(graph: Graph, series: Series, gap: int, work: LogScratch, logs: np.ndarray) -> None:
+    """Advance a vector of logarithms by one piece, with a series in plain numbers.
 
     A state's scale is the most that any chain of moves could bring to it, roughly.
     """
     size, inner = graph.gaps[gap]["states"], graph.gaps[gap]["inner"]
-    first = graph.gap_edges[gap + 1] - inner
+    first, values = graph.gap_edges[gap + 1] - inner, series.values
+    top, span = series.top[gap], graph.gaps[gap]["length"] / series.pieces[gap]
     scale, total, term, following = work.series[0], work.series[1], work.series[2], work.series[3]
     for s in range(size):
         scale[s] = max(logs[s], -1e300)
@@ -150,7 +143,7 @@ def _leg(
         work.weights[e] = math.exp(np.log(weight) + (scale[edge["source"]] - scale[edge["target"]]))
     for s in range(size):
         total[s] = term[s] = math.exp(logs[s] - scale[s])
-    for n in range(1, terms + 1):
+    for n in range(1, series.terms[gap] + 1):
         for s in range(size):
             rate = values[graph.state_value[graph.gap_states[gap] + s]]
             following[s] = (top - rate) * span * term[s]

@@ -9,9 +9,6 @@ import numpy as np
 
 from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.states import (
-    NEWEST_FIRST,
-    PROTECTED,
-    SEATS,
     can_hide,
     can_show,
     line_of,
@@ -19,8 +16,11 @@ from qjax.dynamics.states import (
     slot_of,
     station_of,
     step_of,
+    terms_from,
 )
+from qjax.dynamics.terms import is_recorded, route_of
 from qjax.dynamics.timeline import END, PLACEMENT
+from qjax.model.disciplines import keeps_ahead
 from qjax.runtime.compiled import helper, inlined
 from qjax.runtime.rng import scramble
 
@@ -54,13 +54,12 @@ def is_viable(
     slot, staffing = state[position], arrays.gap_staffing[gap]
     station = station_of(slot)
     placing = arrays.gap_step[gap] >= 0 and arrays.step_kind[arrays.gap_step[gap]] == PLACEMENT
-    seats = arrays.lines[staffing, station, SEATS]
-    if 1 < seats == arrays.lines[staffing, station, PROTECTED]:
+    seats = arrays.lines[staffing, station].seats
+    if 1 < seats == arrays.lines[staffing, station].protected:
         first, end = line_of(state, station)
         for waiter in range(first + seats, end):
-            if (placing or waiter == position) and _blockers(
-                arrays, state, first, waiter, placing
-            ) >= seats:
+            moved = placing or waiter == position
+            if moved and _blockers(arrays, state, first, waiter, placing) >= seats:
                 return _refuse(pruner, gap, state[waiter], -1, station)
     if not _has_single_file(arrays, staffing):
         return True
@@ -90,7 +89,7 @@ def _refuse(pruner: Pruner, gap: int, slot: int, other: int, station: int) -> bo
 @inlined
 def _has_single_file(arrays: NetworkArrays, staffing: int) -> bool:
     station = 0
-    while station < arrays.lines.shape[1] and arrays.lines[staffing, station, SEATS] != 1:
+    while station < arrays.lines.shape[1] and arrays.lines[staffing, station].seats != 1:
         station += 1
     return station < arrays.lines.shape[1]
 
@@ -125,14 +124,14 @@ def _pair_survives(
         for who in range(2):
             mover, other = pairs[done, who], pairs[done, 1 - who]
             step, place, station = step_of(mover), place_of(mover), station_of(other)
-            single = arrays.lines[staffing, station, SEATS] == 1
+            single = arrays.lines[staffing, station].seats == 1
             if arrays.step_kind[step] == END and arrays.step_kind[step_of(other)] == END:
                 return True
             if who == 1 and single and station_of(mover) == station:
                 continue
             due = arrays.step_gap[step] <= arrays.step_gap[step_of(other)]
-            for term in range(2 * arrays.place_routes[place], 2 * arrays.place_routes[place + 1]):
-                route, seen = term >> 1, term & 1
+            for term in terms_from(arrays, place):
+                route, seen = route_of(term), is_recorded(term)
                 if not (
                     due and can_show(arrays, step, route) if seen else can_hide(arrays, step, route)
                 ):
@@ -144,11 +143,11 @@ def _pair_survives(
                 if not (single and station_of(moved) == station):
                     count = _visit(pairs, count, min(moved, other), max(moved, other))
                     continue
-                lead = arrays.place_rank[place_of(other)] - arrays.place_rank[target]
-                passes = lead > 0 or (lead == 0 and arrays.lines[staffing, station, NEWEST_FIRST])
+                line, rank = arrays.lines[staffing, station], arrays.place_rank
+                passes = not keeps_ahead(line, line.protected, rank[place_of(other)], rank[target])
                 if passes:
                     count = _visit(pairs, count, moved, other)
-                if not passes or arrays.lines[staffing, station, PROTECTED] > 0:
+                if not passes or line.protected:
                     count = _visit(pairs, count, other, moved)
         done += 1
     return False

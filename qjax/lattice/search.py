@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.dynamics.arrays import NO_MOVE, LoggedNetwork, NetworkArrays
-from qjax.dynamics.replay import RECORD
+from qjax.dynamics.arrays import LoggedNetwork, NetworkArrays
+from qjax.dynamics.jumps import JUMP, path_of
+from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.states import (
     MOVE,
     apply_move,
@@ -29,6 +30,7 @@ from qjax.dynamics.states import (
     station_of,
     step_of,
 )
+from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
 from qjax.dynamics.timeline import PLACEMENT
 from qjax.lattice.pruning import Pruner, is_viable, make_pruner
 from qjax.runtime.compiled import compiled, helper, inlined, wide
@@ -52,7 +54,7 @@ class _Stack(NamedTuple):
     """Level k holds the state after k moves."""
 
     states: np.ndarray
-    records: np.ndarray  # the move that led to it
+    jumps: np.ndarray  # the move that led to it
     tried: np.ndarray  # the priority of the last move tried from it
     salts: np.ndarray  # what shuffles its moves
     seen: np.ndarray  # hashes of the states met; forgetting one only costs time
@@ -64,20 +66,20 @@ class _Stack(NamedTuple):
     detours: bool  # whether an early move may lead away from a task's next step
 
 
-def find_path(logged: LoggedNetwork, rng: np.ndarray) -> np.ndarray:
-    """A path through all of a logged's busy periods, as records. Raises `DeadEnd`."""
+def find_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
+    """A path through all of the busy periods. Raises `DeadEnd`."""
     arrays, period_gaps = logged.arrays, logged.timeline.period_gaps.tolist()
-    chance = np.random.default_rng(rng[0])
+    generator = np.random.default_rng(rng[0])
     liking, urgency, pruner = (
-        chance.random(arrays.lines.shape[1:2]),
+        generator.random(arrays.lines.shape[1:2]),
         _urgency(arrays),
         make_pruner(),
     )
-    room, period, parts = 1024, 0, [np.empty(0, RECORD)]
+    room, period, parts = 1024, 0, [np.empty(0, JUMP)]
     while period < len(period_gaps) - 1:
         stack = _Stack(
             np.empty((room, logged.width), np.int64),
-            np.empty(room, RECORD),
+            np.empty(room, JUMP),
             np.empty(room),
             np.empty(room, np.int64),
             np.zeros(1 << 18, np.int64),
@@ -97,14 +99,14 @@ def find_path(logged: LoggedNetwork, rng: np.ndarray) -> np.ndarray:
                 break
             if found < 0:
                 raise DeadEnd(int(stack.deepest[0]) + 1, pruner.blame, found == _EXHAUSTED)
-            parts.append(stack.records[1 : found + 1].copy())
+            parts.append(stack.jumps[1 : found + 1].copy())
             period += 1
-    path = np.concatenate(parts, dtype=RECORD)
-    inner = np.flatnonzero(np.diff(path["gap"], prepend=-1) == 0)
-    gap, share = path["gap"][inner], chance.uniform(size=len(inner))
-    path["offset"] = 0.0
-    path["offset"][inner] = share[np.lexsort((share, gap))] * arrays.gap_length[gap]
-    return path
+    jumps = np.concatenate(parts, dtype=JUMP)
+    inner = np.flatnonzero(np.diff(jumps["gap"], prepend=-1) == 0)
+    gap, share = jumps["gap"][inner], generator.uniform(size=len(inner))
+    jumps["offset"] = 0.0
+    jumps["offset"][inner] = share[np.lexsort((share, gap))] * arrays.gap_length[gap]
+    return path_of(logged, jumps)
 
 
 def has_cycle(arrays: NetworkArrays) -> bool:
@@ -134,12 +136,12 @@ def _search(
 ) -> int:
     """The number of moves on a path through these gaps, or why none was found."""
     level = stalled = attempts = 0
-    stack.states[0, 0], stack.records[0]["gap"] = 0, first - 1
+    stack.states[0, 0], stack.jumps[0]["gap"] = 0, first - 1
     stack.deepest[0], pruner.blame[0] = first - 1, -1
     epoch = stack.salts[0] = int(uniform(rng) * 2.0**52)
     stack.tried[0], stack.temper[EAGERNESS], stack.temper[NOISE] = -2.0, 1.0, 1e-8
     thorough, crowd = True, 0  # whether no move has been passed over since level 0
-    while level < 0 or stack.records[level]["gap"] < end - 1:
+    while level < 0 or stack.jumps[level]["gap"] < end - 1:
         if level + 2 == len(stack.states):
             return _FULL
         if level < 0 and thorough:
@@ -151,8 +153,8 @@ def _search(
                 return _STALLED
             back = (4 * crowd + 4) * 2.0 ** (min(attempts / 4, 5) - 6 * uniform(rng))
             while level > 0 and (
-                stack.records[level - 1]["gap"] >= stack.deepest[0] - back
-                or arrays.gap_length[stack.records[level]["gap"]] == 0  # among the placements
+                stack.jumps[level - 1]["gap"] >= stack.deepest[0] - back
+                or arrays.gap_length[stack.jumps[level]["gap"]] == 0  # among the placements
             ):
                 level -= 1
             epoch = stack.salts[level] = int(uniform(rng) * 2.0**52)
@@ -165,7 +167,7 @@ def _search(
         if position < 0:
             level -= 1
             continue
-        gap, state = stack.records[level + 1]["gap"], stack.states[level + 1]
+        gap, state = stack.jumps[level + 1]["gap"], stack.states[level + 1]
         key = wide(scramble(np.uint64(hash_state(state) ^ epoch) + np.uint64(gap)))
         if stack.seen[key & (len(stack.seen) - 1)] == key:
             continue
@@ -176,7 +178,7 @@ def _search(
             if gap > stack.deepest[0]:
                 stack.deepest[0], stalled, attempts = gap, 0, attempts * 7 // 8
                 crowd = state[0]
-            elif gap > stack.records[level - 1]["gap"]:
+            elif gap > stack.jumps[level - 1]["gap"]:
                 stalled = max(stalled - 2, 0)
     return level
 
@@ -184,8 +186,8 @@ def _search(
 @helper
 def _next_move(arrays: NetworkArrays, stack: _Stack, level: int, started: bool) -> int:
     """Make the best untried move into the next level. Returns the mover's position, or -1."""
-    here, state, record = stack.states[level], stack.states[level + 1], stack.records[level + 1]
-    gap, salt, moves = wide(stack.records[level]["gap"]), stack.salts[level], stack.moves
+    here, state, jump = stack.states[level], stack.states[level + 1], stack.jumps[level + 1]
+    gap, salt, moves = wide(stack.jumps[level]["gap"]), stack.salts[level], stack.moves
     best, position = np.inf, 0
     for opening in range(0 if started and arrays.gap_length[gap] > 0 else 1, 2):
         copy_state(here, state)
@@ -205,20 +207,20 @@ def _next_move(arrays: NetworkArrays, stack: _Stack, level: int, started: bool) 
                 elif arrays.step_kind[step_of(state[move["position"]])] == PLACEMENT:
                     priority += 0.5 * (1 - stack.liking[station_of(trial[to])])
             if stack.tried[level] < priority < best:
-                best, record["gap"] = priority, gap + opening
+                best, jump["gap"] = priority, gap + opening
                 position = 0 if passing else moves[m]["position"]
-                record["term"] = NO_MOVE if passing else moves[m]["term"]
-                record["option"] = 0 if passing else moves[m]["option"]
+                jump["term"] = NO_MOVE if passing else moves[m]["term"]
+                jump["option"] = 0 if passing else moves[m]["option"]
     if best == np.inf:
         return -1
-    stack.tried[level], record["step"] = best, -1
+    stack.tried[level], jump["step"] = best, -1
     copy_state(here, state)
-    if record["gap"] > gap:
+    if jump["gap"] > gap:
         enter_gap(arrays, gap + 1, state)
     if position == 0:
         return 0
-    record["step"] = step_of(state[position])
-    return apply_move(arrays, record["gap"], state, position, record["term"], record["option"])
+    jump["step"] = step_of(state[position])
+    return apply_move(arrays, jump["gap"], state, position, jump["term"], jump["option"])
 
 
 @inlined
@@ -233,9 +235,9 @@ def _priority(
     """Below 0 for a move made early by chance; above 1, by deadline, for any other."""
     slot = state[move["position"]]
     step, station = step_of(slot), station_of(slot)
-    future, target = arrays.step_future[step], arrays.route_target[move["term"] >> 1]
+    future, target = arrays.step_future[step], arrays.route_target[route_of(move["term"])]
     nearer = (
-        move["term"] & 1
+        is_recorded(move["term"])
         or arrays.distance[future, target] < arrays.distance[future, place_of(slot)]
     )
     lucky = station_of(state[1 + int(_noise(salt, -1) * state[0])]) == station

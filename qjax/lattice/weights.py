@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.dynamics.arrays import extend
+from qjax.dynamics.terms import extend
 from qjax.lattice.lattice import Lattice, offsets, owners
 from qjax.runtime.padding import padded, power_of_two
 
@@ -30,7 +30,7 @@ class WeightTable(NamedTuple):
 
 
 class Values(NamedTuple):
-    """A table, and the value of each edge and state of its lattice."""
+    """A table of values, and the value of each edge and state of its lattice."""
 
     table: WeightTable
     of_edge: np.ndarray
@@ -40,7 +40,7 @@ class Values(NamedTuple):
 def index_values(lattice: Lattice, by_realization: bool = False) -> Values:
     """Find the distinct values. There are at least as many parts as values."""
     logged, edges, entries = lattice.logged, lattice.edges, lattice.load_entries
-    span, terms = 2 * len(logged.network.parameters) + 1, len(logged.factors)
+    span, terms = 2 * len(logged.network.parameters) + 1, len(logged.arrays.term_factors)
     group = lattice.gap_realization.astype(np.int64) * by_realization
 
     scales, scale = _distinct(edges["factor"])
@@ -48,7 +48,9 @@ def index_values(lattice: Lattice, by_realization: bool = False) -> Values:
         (group[lattice.edge_gap] * terms + edges["term"]) * len(scales) + scale
     )
     weight_term, weight_scale = np.divmod(weights, max(len(scales), 1))
-    weight_factors = logged.factors[weight_term % terms] + span * (weight_term // terms)[:, None]
+    weight_factors = (
+        logged.arrays.term_factors[weight_term % terms] + span * (weight_term // terms)[:, None]
+    )
 
     state_group = np.repeat(group, lattice.gaps["states"])
     loads, of_state = _distinct(state_group * lattice.load_count + lattice.state_load)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from qjax.files import cache_folder
 
@@ -46,6 +47,12 @@ def compiled(function: F) -> F:
 def helper(function: F) -> F:
     """A function that only compiled code calls."""
     return cast(F, numba.njit(function, **_OPTIONS, **_NO_ENTRY))
+
+
+def also_inlined(*functions: Callable[..., Any]) -> None:
+    """Let compiled code call plain functions, which stay as they are for Python and JAX."""
+    for function in functions:
+        register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
 
 
 def inlined(function: F) -> F:

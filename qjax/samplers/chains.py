@@ -1,9 +1,10 @@
-"""Markov chains over hidden paths, advanced in blocks on every core, device and process."""
+"""The `Sampler` that repeats an `Iteration`, in blocks, on every core, device and process."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any, NamedTuple, get_type_hints
 
 import jax
 import numpy as np
@@ -12,86 +13,140 @@ from qjax.runtime.devices import as_the_leader_says, gather
 from qjax.runtime.machine import cores
 from qjax.runtime.rng import stream
 from qjax.runtime.runner import Runner
-from qjax.samplers.gibbs.paper import Chain, Sweep
+from qjax.samplers.contract import Chain, Iteration, Outcome
 
-_BLOCK_SECONDS = 1.0
+_WARMUP, _TRIAL = 500, 60  # iterations by default, and the fewest in the first part
+_BLOCK_SECONDS, _MOST_IN_A_BLOCK = 1.0, 2000
 
 
 class ChainGroup(NamedTuple):
     """The chains that one thread moves together on one device."""
 
     numbers: list[int]
-    sweeps: list[Sweep]
+    iteration: Iteration
 
 
-class Chains:
-    """Each chain has a random stream of its own, so no draw depends on where it is made."""
+class ChainSampler:
+    """The chains live in the checkpoint, which thus always holds the latest."""
 
     def __init__(
-        self,
-        runner: Runner,
-        starts: np.ndarray,
-        seed: int,
-        make_sweeps: Callable[[Any], list[Sweep]],
+        self, make: Callable[[Any], Iteration], starts: np.ndarray, seed: int, runner: Runner
     ) -> None:
-        self.runner, self.make_sweeps, self._pace = runner, make_sweeps, np.inf
-        self.all: list[Chain] = [
-            {"theta": theta.copy(), "rng": stream(seed, 1, number)}
-            for number, theta in enumerate(starts)
-        ]
-        self.groups: list[ChainGroup] = []
-        self._restore(runner.checkpoint.state)
-        self.restart()
-
-    def restart(self) -> None:
-        """Make the sweeps that `make_sweeps` now gives, and a starting path for each chain."""
+        """`make` gives the iteration for a device, and `starts` is [chain, parameter]."""
+        self.runner, self.count, self.skipped, self._pace = runner, len(starts), 0, np.inf
         devices = jax.local_devices()
-        mine = list(range(jax.process_index(), len(self.all), jax.process_count()))
-        threads = min(len(mine), cores() if devices[0].platform == "cpu" else len(devices))
+        mine = list(range(jax.process_index(), self.count, jax.process_count()))
+        threads = max(min(len(mine), cores() if devices[0].platform == "cpu" else len(devices)), 1)
         self.groups = [
-            ChainGroup(mine[at::threads], self.make_sweeps(devices[at % len(devices)]))
-            for at in range(threads)
+            ChainGroup(mine[at::threads], make(devices[at % len(devices)])) for at in range(threads)
         ]
-        self.work(self._start)
 
-    def affordable(self, iterations: int) -> float:
-        """How many times that many iterations fit in one block."""
+        def start(group: ChainGroup) -> Iterator[tuple[Chain, Any]]:
+            for number in group.numbers:
+                chain = Chain(
+                    theta=starts[number].copy(), rng=stream(seed, 1, number), number=number
+                )
+                yield group.iteration.start(chain), ()
+
+        with runner.phase("start"):
+            self._on_every_thread(start)
+
+    def warm_up(self, iterations: int | None, going_well: Callable[[], bool] | None = None) -> bool:
+        """Warm up in two parts. Returns False, having stopped, unless the first is `going_well`."""
+        iterations = _WARMUP if iterations is None else iterations
+        early = min(iterations, max(iterations // 2, _TRIAL))
+        with self.runner.phase("warmup", "Warming up"):
+            self.runner.expect(iterations)
+            self._warm(early, 0.15)
+            if early and going_well and not going_well():
+                return False
+            for group in self.groups:
+                group.iteration.shrink()
+            self._warm(iterations - early, 0.3)
+        return True
+
+    def advance(self, draws: int, stride: int) -> np.ndarray:
+        return self.run_block(self._affordable(draws, stride), stride, warming=False)
+
+    def outcome(self, dropped: float) -> Outcome:
+        found = Outcome({"sampler": "gibbs"})
+        if self.skipped:
+            found.notes.append(f"The time limit cut {self.skipped:,} iterations of the warm-up.")
+        self.groups[0].iteration.report(self._chains(range(self.count)), dropped, found)
+        return found
+
+    def read(self, part: Callable[[Any], Any]) -> np.ndarray:
+        """[chain, ...] a part of each chain's state, as it was here if the run is replaying."""
+        return self.runner.recall(lambda: list(map(part, self._chains(range(self.count)))))
+
+    def run_block(self, draws: int, stride: int, warming: bool) -> np.ndarray:
+        """[chain, draw, parameter] after each `stride` of `draws * stride` iterations."""
+
+        def iterate(group: ChainGroup) -> Iterator[tuple[Chain, Any]]:
+            chains = self._chains(group.numbers)
+            theta = np.empty((len(chains), draws, len(chains[0].theta)))
+            for i in range(draws * stride):
+                group.iteration(chains, warming)
+                for at, chain in enumerate(chains):
+                    theta[at, i // stride] = chain.theta
+                    chain.iterations += not warming
+            return zip(chains, theta, strict=True)
+
+        return self._on_every_thread(iterate, draws * stride)
+
+    def _warm(self, iterations: int, share_of_time: float) -> None:
+        done = 0
+        while done < iterations and (not done or self.runner.has_time(share_of_time)):
+            self.run_block(made := self._affordable(iterations - done, 1), 1, warming=True)
+            self.runner.advance(made)
+            done += made
+        self.skipped += iterations - done
+
+    def _affordable(self, draws: int, stride: int) -> int:
         pace = self.runner.recall(lambda: as_the_leader_says(self._pace))
-        return float(_BLOCK_SECONDS / (pace * iterations))
+        return int(np.clip(_BLOCK_SECONDS / (pace * stride), 1, min(draws, _MOST_IN_A_BLOCK)))
 
-    def work(
-        self, task: Callable[[ChainGroup, Sequence[Chain]], np.ndarray], iterations: int = 0
+    def _chains(self, numbers: Sequence[int]) -> list[Any]:
+        kind, state = self.groups[0].iteration.chain_type, self.runner.checkpoint.state
+        return [_from_arrays(kind, str(number), state) for number in numbers]
+
+    def _on_every_thread(
+        self, task: Callable[[ChainGroup], Iterator[tuple[Chain, Any]]], iterations: int = 0
     ) -> np.ndarray:
-        """[chain, ...] the results of a task that each crew does on its chains."""
+        """[chain, ...] the results of a task, which gives a group's chains, each with one."""
 
-        def on_thread(crew: ChainGroup) -> np.ndarray:
+        def on_thread(group: ChainGroup) -> list[tuple[Chain, Any]]:
             with jax.enable_x64(True):  # Threads do not inherit it.
-                return task(crew, [self.all[number] for number in crew.numbers])
+                return list(task(group)) if group.numbers else []
 
-        def step() -> np.ndarray:
+        def step() -> list[np.ndarray]:
             began, mine = time.perf_counter(), {}
-            with ThreadPoolExecutor(max(len(self.groups), 1)) as pool:
-                for crew, rows in zip(self.groups, pool.map(on_thread, self.groups), strict=True):
-                    for number, row in zip(crew.numbers, rows, strict=True):
-                        mine[f"result {number}"] = row
-                        mine |= {f"{number}.{name}": a for name, a in self.all[number].items()}
-            merged = gather(mine)
-            results = [merged.pop(f"result {number}") for number in range(len(self.all))]
-            self.runner.checkpoint.state = merged
-            self._restore(merged)
+            with ThreadPoolExecutor(len(self.groups)) as pool:
+                for chain, result in (p for ps in pool.map(on_thread, self.groups) for p in ps):
+                    mine[f"result {chain.number}"] = np.asarray(result)
+                    mine |= _to_arrays(chain, str(chain.number))
+            self.runner.checkpoint.state = merged = gather(mine)
             if iterations:
                 self._pace = (time.perf_counter() - began) / iterations
-            return np.array(results)
+            return [merged.pop(f"result {number}") for number in range(self.count)]
 
         return self.runner.recall(step)
 
-    def _start(self, crew: ChainGroup, chains: Sequence[Chain]) -> np.ndarray:
-        for sweep in crew.sweeps:
-            for chain in chains:
-                sweep.start(chain)
-        return np.zeros((len(chains), 0))
 
-    def _restore(self, state: dict[str, np.ndarray]) -> None:
-        for key, array in state.items():
-            number, _, name = key.partition(".")
-            self.all[int(number)][name] = array
+_fields: Callable[[type], dict[str, Any]] = cache(get_type_hints)
+
+
+def _to_arrays(record: Any, name: str) -> dict[str, np.ndarray]:
+    """A chain, or one of its fields, as the named arrays that files and processes can take."""
+    if not isinstance(record, Chain | tuple):
+        return {name: np.asarray(record)}
+    parts = (_to_arrays(getattr(record, own), f"{name}.{own}") for own in _fields(type(record)))
+    return {key: array for part in parts for key, array in part.items()}
+
+
+def _from_arrays(kind: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    if name in arrays:
+        return int(arrays[name]) if kind is int else arrays[name]
+    return kind(
+        **{own: _from_arrays(t, f"{name}.{own}", arrays) for own, t in _fields(kind).items()}
+    )

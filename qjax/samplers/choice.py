@@ -1,9 +1,18 @@
-"""Which method suits a problem, and why."""
+"""Which sampler suits a problem, and why."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from qjax.runtime.runner import Runner
+from qjax.samplers.chains import ChainSampler
+from qjax.samplers.contract import Outcome, Sampler
+from qjax.samplers.exact.collapsed import start_collapsed
 from qjax.samplers.problem import Problem
 from qjax.samplers.settings import Settings
+from qjax.samplers.starts import starting_values
 
 _MOST_UNKNOWNS = 150  # for proposals or NUTS, whose tuning grows with the square of their number
 
@@ -43,3 +52,31 @@ def choose(problem: Problem, settings: Settings) -> Choice:
         f"every hidden path can be summed out: the largest gap has {lattice.largest:,} "
         f"state{'s' * (lattice.largest != 1)}",
     )
+
+
+def start_sampler(
+    choice: Choice, problem: Problem, settings: Settings, runner: Runner, told: Outcome
+) -> Sampler:
+    """The sampler, warmed up. What there is to say of its start is added to `told`."""
+    if choice.method != "gibbs":
+        return start_collapsed(problem, settings, runner, told)
+    from qjax.samplers.gibbs.bridged import BridgedIteration
+    from qjax.samplers.gibbs.paper import PaperCrowdedIteration, PaperIteration
+    from qjax.samplers.paths.crowded import CrowdedIteration
+    from qjax.samplers.paths.mixed import MixedSampler, fit_proposals
+
+    rng, crowded = np.random.default_rng([settings.seed, 0]), len(problem.lattice.crowded) > 0
+    starts = starting_values(problem.network, problem.log, problem.prior, settings.chains, rng)
+    make: Any = partial(CrowdedIteration, replace(problem, summing=False), settings)
+    if choice.frames and problem.mostly_light:
+        make = partial(PaperCrowdedIteration if crowded else PaperIteration, problem, settings)
+    elif not crowded:
+        make = partial(BridgedIteration, problem)
+    elif problem.mostly_light and (proposals := fit_proposals(problem, len(starts), runner, rng)):
+        mixed = MixedSampler(problem, settings, proposals)
+        if mixed.warm_up(settings.warmup, mixed.accepts_enough):
+            return mixed
+        starts = mixed.read(lambda chain: chain.theta)
+    sampler = ChainSampler(make, starts, settings.seed, runner)
+    sampler.warm_up(settings.warmup)
+    return sampler

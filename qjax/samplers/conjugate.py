@@ -1,8 +1,7 @@
 """The Gibbs steps for the parameters, given the counts and exposures of complete paths.
 
-*Statistics* are an array [(count, exposure), entry of `extend(theta)`]. The density of complete
-paths is the product of entry^count * exp(-entry * exposure). The exposure of a service rate is
-the server time that its tasks received, which covers processor sharing and several servers.
+A service rate's exposure is the work that its tasks received, which covers processor sharing and
+several servers. `density` defines the statistics.
 """
 
 import math
@@ -10,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qjax.dynamics.density import COUNT, EXPOSURE
 from qjax.lattice.lattice import offsets
-from qjax.logs.log import Log
-from qjax.logs.scales import arrival_counts
 from qjax.model.network import Network
 from qjax.model.priors import Prior
 from qjax.runtime.compiled import compiled
@@ -60,21 +58,12 @@ def make_conditionals(network: Network, prior: Prior) -> Conditionals:
     )
 
 
-def arrival_statistics(network: Network, log: Log) -> np.ndarray:
-    """The statistics of the arrivals, which no hidden path affects."""
-    statistics = np.zeros((2, 2 * len(network.parameters) + 1))
-    arrival = np.array(network.arrival)
-    statistics[0, arrival[arrival >= 0]] = arrival_counts(log).sum(0)[arrival >= 0]
-    statistics[1, arrival[arrival >= 0]] = (log.end - log.start).sum()
-    return statistics
-
-
 @compiled
 def draw_parameters(
     prior: Conditionals, statistics: np.ndarray, rng: np.ndarray, theta: np.ndarray
 ) -> None:
     """Update every unknown of `theta` in place, a rate within its bounds and its neighbours."""
-    count, exposure, no_bound = statistics[0], statistics[1], math.inf
+    count, exposure, no_bound = statistics[COUNT], statistics[EXPOSURE], math.inf
     for i in prior.rates:
         low, high = prior.low[i], prior.high[i]
         for n in range(prior.neighbour_starts[i], prior.neighbour_starts[i + 1]):

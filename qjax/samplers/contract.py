@@ -1,7 +1,8 @@
-"""The one shape that every sampler has."""
+"""The one shape that every sampler has, and the one that every iteration over paths has."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -27,3 +28,42 @@ class Sampler(Protocol):
 
     def outcome(self, dropped: float) -> Outcome:
         """The account of the run, of which the first share `dropped` was not kept after all."""
+
+
+@dataclass(kw_only=True)
+class Chain:
+    """All that one chain remembers, so that no draw depends on where or when it is made.
+
+    A sampler adds fields of its own: whole numbers, arrays, and named tuples of those.
+    """
+
+    theta: np.ndarray
+    rng: np.ndarray
+    number: int = 0
+    iterations: int = 0  # finished since the warm-up
+
+
+C = TypeVar("C", bound=Chain)
+
+
+class Iteration(Generic[C]):
+    """A Markov step on hidden paths and parameters, which leaves their posterior unchanged.
+
+    An instance serves one thread. It holds scratch space, and nothing that a draw depends on.
+    """
+
+    chain_type: type[Chain]  # what `start` gives
+
+    def start(self, chain: Chain) -> C:
+        """The chain, with a path of its own."""
+        raise NotImplementedError
+
+    def __call__(self, chains: Sequence[C], warming: bool) -> None:
+        """Move each chain one step, in place. It may tune itself only while `warming` up."""
+        raise NotImplementedError
+
+    def shrink(self) -> None:
+        """Forget the padded capacities, which an untypical start may have inflated."""
+
+    def report(self, chains: Sequence[C], dropped: float, outcome: Outcome) -> None:
+        """Add what there is to say of the whole run to `outcome`."""

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.runtime.runner import Runner
-from qjax.samplers.choice import choose
+from qjax.samplers.choice import choose, start_sampler
 from qjax.samplers.contract import Outcome, Sampler
 from qjax.samplers.diagnostics import is_adequate
-from qjax.samplers.exact.collapsed import start_collapsed
 from qjax.samplers.posterior import Posterior
 from qjax.samplers.problem import Problem
 from qjax.samplers.settings import DRAWS, Settings
@@ -35,13 +34,7 @@ def sample(problem: Problem, settings: Settings, runner: Runner) -> Posterior:
     told = Outcome(notes=[str(choice)], warnings=list(problem.warnings))
     if settings.method not in ("auto", choice.method):
         told.warnings.append(f"Method {settings.method} could not be used. {choice}")
-    sampler: Sampler
-    if choice.method == "gibbs":
-        from qjax.samplers.gibbs.conjugate_steps import Gibbs
-
-        sampler = Gibbs(problem, settings, runner, choice.frames)
-    else:
-        sampler = start_collapsed(problem, settings, runner, told)
+    sampler = start_sampler(choice, problem, settings, runner, told)
     fixed = settings.draws is not None or choice.method == "map"
     with runner.phase("sample", "Sampling"):
         drawn = _draw(sampler, problem, settings, runner, fixed)

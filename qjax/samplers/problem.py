@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from qjax.dynamics.arrays import LoggedNetwork, attach_log
+from qjax.dynamics.density import arrival_statistics
+from qjax.dynamics.path import HiddenPath
 from qjax.errors import InputError
 from qjax.lattice.conflicts import dead_end_error, impossible_periods, require_explained
 from qjax.lattice.lattice import Lattice, build_lattice
@@ -14,7 +16,7 @@ from qjax.logs.log import Log, drop_tasks
 from qjax.logs.scales import busy_periods, prior_for
 from qjax.model.network import Network
 from qjax.model.priors import Prior
-from qjax.samplers.conjugate import arrival_statistics
+from qjax.samplers.conjugate import Conditionals, make_conditionals
 from qjax.samplers.settings import MAX_STATES, Settings
 
 _CROWDED_SHARE = 0.2  # of the tasks; beyond it, proposals made from the light periods fit badly
@@ -64,6 +66,11 @@ class Problem:
             return self.lattice.logged
         periods = self.lattice.crowded
         return attach_log(self.network, self.log, periods) if len(periods) else None
+
+    @cached_property
+    def conditionals(self) -> Conditionals:
+        """The prior, for the conjugate steps."""
+        return make_conditionals(self.network, self.prior)
 
     def draw_arrival_rates(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Fill in the arrival rates of [..., parameter], whose posterior is a Gamma."""
@@ -133,7 +140,7 @@ def _is_costly(problem: Problem) -> bool:
     return bool(effort > max(most, _COSTLY_FOR_A_TASK * len(problem.log.tasks)))
 
 
-def starting_path(logged: LoggedNetwork, rng: np.ndarray) -> np.ndarray:
+def starting_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
     """A path through crowded periods. Raises `InputError` if none is found."""
     try:
         return find_path(logged, rng)

@@ -7,11 +7,6 @@ from qjax.logs.scales import service_scale
 from qjax.model.network import Network
 from qjax.model.priors import Prior
 
-IMPOSSIBLE_RATES = (
-    "the log is all but impossible at the known rates and bounds of the model. "
-    "Check that they are in the log's unit of time."
-)
-
 
 def starting_values(
     network: Network, log: Log, prior: Prior, count: int, rng: np.random.Generator

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from qjax.dynamics.arrays import extend
+from qjax.dynamics.terms import extend
 from qjax.kernels import differentiable, likelihood
 from qjax.kernels.ffbs import Tables, sample_frames
 from qjax.kernels.lanes import Nodes

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from qjax.kernels.ffbs import Tables, sample_frames, sample_lane
-from qjax.kernels.lanes import FAILED, NODE, OPEN, Frames, Lanes, Nodes
+from qjax.kernels.lanes import FAILED, NODE, OPEN, FrameNodes, Lanes, Nodes
 
 SIZES, DEGREE, DRAWS = (2, 3, 2, 3, 1), 3, 40_000
 
@@ -91,7 +91,7 @@ def test_no_draw_depends_on_the_lanes_or_the_capacity():
     for length, states in ((0, 3), (77, 16)):
         lanes = Lanes()
         lanes.length = length
-        laid = lanes.lay([Frames(nodes, ends[:-1], ends[1:])])
+        laid = lanes.lay([FrameNodes(nodes, ends[:-1], ends[1:])])
         with jax.enable_x64():
             by_chain = tables._replace(weight=tables.weight[None])
             lanes.collect(sample_frames(by_chain, (laid,), ((states, DEGREE),))[0])

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qjax.dynamics.arrays import extend
+from qjax.dynamics.terms import extend
 from qjax.kernels import likelihood as kernel
 from qjax.kernels import rows
 from qjax.model.values import theta_from

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 
 import qjax
-from qjax.dynamics.arrays import attach_log, extend
+from qjax.dynamics.arrays import attach_log
+from qjax.dynamics.density import arrival_statistics, path_log_density
+from qjax.dynamics.terms import extend
 from qjax.dynamics.timeline import is_coarse
 from qjax.kernels import likelihood as kernel
 from qjax.kernels.rows import Links, Rows, pack
 from qjax.lattice.lattice import Lattice, build_lattice
 from qjax.model.network import resolve
 from qjax.model.values import theta_from
-from qjax.samplers.conjugate import arrival_statistics
-from qjax.samplers.exact.target import complete
 from tests import reference
 from tests.networks import random_case
 
@@ -105,7 +105,7 @@ def log_likelihood(lattice, values=None):
     theta = theta_from(network, values)
     with jax.enable_x64():
         paths = float(_total(widened(pack(lattice)), _entries(theta))[0])
-    return paths + complete(arrival_statistics(network, log), theta)
+    return paths + path_log_density(arrival_statistics(network, log), theta)
 
 
 def totals(lattice, thetas):

@@ -7,11 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qjax
+from qjax.dynamics.density import arrival_statistics, path_log_density
 from qjax.lattice import logarithms
 from qjax.lattice.weights import index_values
 from qjax.model.values import theta_from
-from qjax.samplers.conjugate import arrival_statistics
-from qjax.samplers.exact.target import complete
 from tests import reference
 from tests.lattice.cases import KINDS, small_case, stiffened
 
@@ -32,7 +31,7 @@ def test_by_series_and_by_squaring(factor, widest, seed, kind):
         patch.setattr(logarithms, "_SAFE", -1)
         patch.setattr(logarithms, "_WIDEST_SQUARED", widest)
         _, terms = logarithms.risky_terms(lattice, index_values(lattice), theta)
-    found = terms.sum() + complete(arrival_statistics(network, log), theta)
+    found = terms.sum() + path_log_density(arrival_statistics(network, log), theta)
     expected = reference.precise_log_likelihood(case.model, case.log, values, **case.clock)
     assert found == pytest.approx(expected, rel=1e-9, abs=1e-15 * factor)
 

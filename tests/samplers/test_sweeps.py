@@ -5,30 +5,54 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 
+from qjax.dynamics.density import no_statistics, statistics
+from qjax.dynamics.jumps import path_of
+from qjax.lattice.bridges import Bridges
 from qjax.model.values import theta_from
 from qjax.runtime.rng import stream
-from qjax.samplers.gibbs.paper import BridgeSweep, FrameSweep
+from qjax.samplers.contract import Chain
+from qjax.samplers.gibbs.paper import PaperIteration
+from qjax.samplers.problem import Problem
+from qjax.samplers.settings import Settings
 from tests.lattice.cases import KINDS, mean_statistics, small_case, spoilt
 from tests.networks import NETWORKS, log_of
 from tests.samplers.agreement import LIMIT
 
 pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 
-SWEEPS = {
-    "bridges": BridgeSweep,
-    "frames": lambda lattice: FrameSweep(lattice, 2.0, 0.0, None),
-    "clamped frames": lambda lattice: FrameSweep(lattice, 1.5, 0.3, None),
-}
+SWEEPS = {"bridges": None, "frames": {}, "clamped frames": {"omega": 1.5, "clamp": 0.3}}
 
 
-def run(sweep, theta, chains=4, iterations=400):
+class AtFixedValues(PaperIteration):
+    """The paper's iteration, which notes the statistics where it would draw the parameters."""
+
+    def __init__(self, lattice, **settings):
+        network, log = lattice.logged[:2]
+        problem = Problem(network, log, None, no_statistics(network), lattice, 0, ())
+        super().__init__(problem, Settings(**settings), None)
+        self.found = []
+
+    def draw_parameters(self, chains, found, warming):
+        self.found.append(found)
+
+
+def run(lattice, sweep, theta, iterations=400, room=None):
     """[statistic, chain, iteration]. A chain starts from an exact draw, and needs no warm-up."""
-    crew = [{"theta": theta, "rng": stream(0, number)} for number in range(chains)]
-    for chain in crew:
-        sweep.start(chain)
-    with jax.enable_x64():
-        found = [sweep.update(crew, adapt=False) for _ in range(iterations)]
-    return np.reshape(found, (iterations, chains, -1))[..., :-1].T
+    chains = [Chain(theta=theta, rng=stream(0, number)) for number in range(4)]
+    if sweep == "bridges":
+        bridges, logged = Bridges(lattice), lattice.logged
+        found = [
+            [statistics(logged, path_of(logged, bridges.draw(theta, c.rng))) for c in chains]
+            for _ in range(iterations)
+        ]
+    else:
+        iteration = AtFixedValues(lattice, **SWEEPS[sweep])
+        chains, found = [iteration.start(chain) for chain in chains], iteration.found
+        iteration.room = room or iteration.room
+        with jax.enable_x64():
+            for _ in range(iterations):
+                iteration(chains, warming=False)  # Its count stays 0, so no path is redrawn.
+    return np.reshape(found, (iterations, len(chains), -1))[..., :-1].T
 
 
 def errors(draws, lattice, theta):
@@ -58,7 +82,7 @@ def catalogue_lattice(name, kind="clean"):
 def test_paths_have_the_exact_mean_statistics(name, kind, sweep):
     lattice = catalogue_lattice(name, kind)
     theta = theta_from(lattice.logged.network)
-    assert errors(run(SWEEPS[sweep](lattice), theta), lattice, theta).max() < LIMIT
+    assert errors(run(lattice, sweep, theta), lattice, theta).max() < LIMIT
 
 
 @pytest.mark.slow
@@ -67,7 +91,7 @@ def test_paths_have_the_exact_mean_statistics(name, kind, sweep):
 def test_paths_through_random_networks(seed, sweep):
     lattice = small_case(seed, KINDS[seed % len(KINDS)]).lattice()
     theta = theta_from(lattice.logged.network)
-    draws = run(SWEEPS[sweep](lattice), theta, iterations=2000)
+    draws = run(lattice, sweep, theta, iterations=2000)
     assert errors(draws, lattice, theta).max() < LIMIT
 
 
@@ -76,20 +100,18 @@ def test_paths_drawn_at_a_wrong_rate_would_show():
     theta = theta_from(lattice.logged.network)
     wrong = theta.copy()
     wrong[lattice.logged.network.indices("service_rate")[0]] *= 1.2
-    assert errors(run(BridgeSweep(lattice), wrong), lattice, theta).max() > 2 * LIMIT
+    assert errors(run(lattice, "bridges", wrong), lattice, theta).max() > 2 * LIMIT
 
 
 def test_bridges_cross_stiff_gaps():
     lattice = catalogue_lattice("feedback_ps")
     theta = theta_from(lattice.logged.network)
     theta[lattice.logged.network.indices("service_rate")[0]] = 300
-    assert errors(run(BridgeSweep(lattice), theta, iterations=200), lattice, theta).max() < LIMIT
+    assert errors(run(lattice, "bridges", theta, iterations=200), lattice, theta).max() < LIMIT
 
 
 def test_a_frame_that_outgrows_its_arrays_gets_the_same_draws():
     lattice = catalogue_lattice("self_loop")
     theta = theta_from(lattice.logged.network)
-    roomy, cramped = (SWEEPS["clamped frames"](lattice) for _ in range(2))
-    roomy.room, cramped.room = 10_000, 1
-    np.testing.assert_array_equal(run(roomy, theta, 4, 20), run(cramped, theta, 4, 20))
-    assert cramped.room > 1
+    roomy, cramped = (run(lattice, "clamped frames", theta, 20, room) for room in (10_000, 1))
+    np.testing.assert_array_equal(roomy, cramped)

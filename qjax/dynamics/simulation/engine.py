@@ -95,7 +95,7 @@ def run(
         for start in range(0, len(busy), size):
             group = np.sort(busy[start : start + size])
             rules = _rules(network, probability, theta[group], servers[group])
-            state = _empty(group, streams[group], np.shape(rules.lines.seats)[1], capacity)
+            state = _empty(group, streams[group], np.size(rules.lines.seats, 1), capacity)
             found.extend(_drain(places, rules, state, incoming, first, most_inside))
     return Simulation(arrivals, _path(_join(found), routes, ways, entries))
 

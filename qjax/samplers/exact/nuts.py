@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qjax.dynamics.arrays import extend
+from qjax.dynamics.terms import extend
 from qjax.kernels import differentiable
 from qjax.runtime.devices import replicate, spread
 from qjax.samplers.contract import Outcome

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.dynamics.arrays import extend
+from qjax.dynamics.density import path_log_density
+from qjax.dynamics.terms import extend
 from qjax.kernels import likelihood
 from qjax.kernels.rows import Packed, pack
 from qjax.runtime.devices import replicate, spread
@@ -23,17 +24,12 @@ _EFFORT_A_SECOND = 3e7  # times points; sizes the steps between checkpoints and 
 
 
 class Target:
-    """The log posterior of a problem's light periods, up to a constant, in a `Space`.
+    """The log posterior of a problem's light periods, up to a constant, in a `Space`."""
 
-    `statistics` are those of complete paths through other periods, and multiply the density.
-    """
-
-    def __init__(
-        self, problem: Problem, runner: Runner, statistics: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, runner: Runner) -> None:
         lattice, self.runner = problem.lattice, runner
         self.space = make_space(problem.network, problem.prior, len(problem.log.tasks))
-        self.statistics = np.zeros_like(problem.arrivals) if statistics is None else statistics
+        self.entries = problem.arrivals.shape[1]
         self.packed = replicate(pack(lattice))
         self.effort = effort = lattice.gap_effort[~lattice.settled].sum() + 100
         self.part = 64 if effort < 100_000 else 32 if effort < 3_000_000 else 16
@@ -66,7 +62,7 @@ class Target:
             for low in range(0, len(chosen), step):
                 at = chosen[low : low + step]
                 found[at] = self.runner.recall(partial(self._spread, _TOTALS, theta[at], part))
-                found[at] += density[at] + complete(self.statistics, theta[at])
+                found[at] += density[at]
         return np.where(np.isnan(found), -np.inf, found)
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -79,13 +75,13 @@ class Target:
                 for part in np.split(theta, range(step, len(theta), step))
             ]
         )
-        size = self.statistics.shape[1]
-        statistics = rows[:, 1:].reshape(len(rows), 2, -1)[:, :, :size] + self.statistics
+
+        statistics = rows[:, 1:].reshape(len(rows), 2, -1)[:, :, : self.entries]
         # Parts of one size need one compilation.
         parts = np.resize(np.arange(len(points)), (-(-len(points) // _SLOPES), _SLOPES))
         slope = np.concatenate([_slope(self.space, points[at], statistics[at]) for at in parts])
         slope = slope[: len(points)]
-        density = density + rows[:, 0] + complete(self.statistics, theta)
+        density = density + rows[:, 0]
         sound = np.isfinite(density) & np.isfinite(slope).all(1)
         return (
             np.where(sound, density, -np.inf),
@@ -106,19 +102,11 @@ class Target:
         return spread(kernels[self.is_stiff(theta)], self.packed, entries, part)
 
 
-def complete(statistics: Array | np.ndarray, theta: Array | np.ndarray) -> np.ndarray:
-    """[...] the log density of complete paths with these statistics, at [..., parameter]."""
-    xp, entries = theta.__array_namespace__(), extend(theta)
-    counts, exposure = statistics[..., 0, :], statistics[..., 1, :]
-    logs = xp.log(xp.where(counts > 0, xp.maximum(entries, 1e-300), 1.0))
-    return (counts * logs - exposure * entries).sum(-1)
-
-
 @jax.jit
 def _slope(space: Space, points: Array, statistics: Array) -> Array:
     def expected(points: Array) -> Array:
         theta, density = space.unfold(points)
-        return (density + complete(statistics, theta)).sum()
+        return (density + path_log_density(statistics, theta)).sum()
 
     return jax.grad(expected)(points)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.kernels.lanes import FAILED, OPEN
-from qjax.lattice.graph import Graph
+from qjax.lattice.graph import Graph, take_edge
 from qjax.lattice.lattice import Lattice, offsets
 from qjax.runtime.compiled import compiled, inlined
 from qjax.runtime.padding import power_of_two, ranks
@@ -19,9 +19,10 @@ from qjax.runtime.rng import exponential, uniform
 VIRTUAL = 0  # the label of a virtual jump
 
 
-class Plan(NamedTuple):
+class TablePlan(NamedTuple):
     """Where each edge stands in the tables. Entry 0 is the table of a padded node."""
 
+    settled: np.ndarray  # [gap] as in `Lattice`; such a gap has no table
     opening_table: np.ndarray  # [gap]
     inner_table: np.ndarray  # [gap]
     degree: np.ndarray  # [gap] that of its bucket
@@ -33,21 +34,28 @@ class Plan(NamedTuple):
 
 
 class Bucket(NamedTuple):
-    """Stretches that share a compiled shape. `frames` counts among the unsettled stretches."""
+    """Stretches that share a compiled shape."""
 
-    frames: np.ndarray
+    stretches: np.ndarray
     states: int
     degree: int
 
 
-def make_plan(lattice: Lattice) -> tuple[Plan, list[Bucket]]:
+class Frames(NamedTuple):
+    """One chain's frames, one for each stretch, end to end."""
+
+    nodes: np.ndarray  # of NODE
+    jumps: np.ndarray  # [node] its jump on the chain's path, whose edge is -1 if it is virtual
+    ends: np.ndarray  # [stretch + 1] where its nodes start
+    weight: np.ndarray  # [entry]
+    values: np.ndarray  # the chain's parameters, as `weights` defines them
+    omega: float
+
+
+def lay_tables(lattice: Lattice) -> tuple[TablePlan, list[Bucket]]:
     """The tables of the stretches that are not settled."""
-    gaps, edges, inner, edge_gap = (
-        lattice.gaps,
-        lattice.edges,
-        lattice.edge_is_inner,
-        lattice.edge_gap,
-    )
+    gaps, edges = lattice.gaps, lattice.edges
+    inner, edge_gap = lattice.edge_is_inner, lattice.edge_gap
     column = ranks(2 * (lattice.gap_states[edge_gap] + edges["target"]) + inner) + inner
     firsts = lattice.stretch_gaps[:-1]
     live = np.flatnonzero(~lattice.settled[firsts])
@@ -56,10 +64,10 @@ def make_plan(lattice: Lattice) -> tuple[Plan, list[Bucket]]:
     np.maximum.at(degree, lattice.gap_stretch[edge_gap], column + 1)
     kind = np.ceil(np.log(np.maximum(size[live], 4)) / np.log(4) - 1e-9)
     buckets = []
-    for frames in (np.flatnonzero(kind == k) for k in np.unique(kind)):
-        largest, most = int(size[live[frames]].max()), int(degree[live[frames]].max())
-        buckets.append(Bucket(frames, min(power_of_two(largest, 4), -(-largest // 16) * 16), most))
-        degree[live[frames]] = most
+    for chosen in (live[kind == k] for k in np.unique(kind)):
+        largest, most = int(size[chosen].max()), int(degree[chosen].max())
+        buckets.append(Bucket(chosen, min(power_of_two(largest, 4), -(-largest // 16) * 16), most))
+        degree[chosen] = most
     gap_degree = degree[lattice.gap_stretch]
     table = gaps["states"] * gap_degree * ~lattice.settled
     starts = int(degree.max(initial=1)) + offsets(table * (1 + (gaps["inner"] > 0)))
@@ -76,69 +84,65 @@ def make_plan(lattice: Lattice) -> tuple[Plan, list[Bucket]]:
     own = np.flatnonzero(~lattice.settled[edge_gap])
     entry_edge[edge_entry[own]], source[edge_entry[own]] = own, edges["source"][own]
     option = edges["option"][own].astype(np.int64)
-    move = edges["step"][own].astype(np.int64) * len(lattice.logged.factors) + edges["term"][own]
+    terms = len(lattice.logged.arrays.term_factors)
+    move = edges["step"][own].astype(np.int64) * terms + edges["term"][own]
     move = move * (2 * np.abs(option).max(initial=0) + 1) + option
     label[edge_entry[own]] = 1 + np.unique(move, return_inverse=True)[1]
     tick_rate = lattice.logged.arrays.gap_boost[gaps["origin"], 0]
-    plan = Plan(
-        opening_table, inner_table, gap_degree, tick_rate, edge_entry, entry_edge, source, label
-    )
-    return plan, buckets
+    by_gap = lattice.settled, opening_table, inner_table, gap_degree, tick_rate
+    return TablePlan(*by_gap, edge_entry, entry_edge, source, label), buckets
 
 
 @compiled
-def make_frames(
-    graph: Graph,
-    plan: Plan,
-    values: np.ndarray,
-    omega: float,
-    clamp: float,
-    rng: np.ndarray,
-    path: np.ndarray,
-    weight: np.ndarray,
-    nodes: np.ndarray,
-    hops: np.ndarray,
-    frame_ends: np.ndarray,
+def fill_frames(
+    graph: Graph, plan: TablePlan, path: np.ndarray, rng: np.ndarray, frames: Frames
 ) -> int:
-    """Add virtual jumps to a path and clamp its nodes. Fills `weight`, and for each node `nodes`
-    and `hops` (edge -1 if virtual). Returns the number of nodes, or -1 if they do not fit."""
-    used = hop = frame = 0
-    for gap in graph.chosen:
+    """Add virtual jumps to a path's, at Omega less the rate of real ones, and weigh the tables.
+
+    Every node is left clamped. Returns their number, or -1 if they do not fit.
+    """
+    used = at = stretch = 0
+    frames.weight[0] = 1.0
+    for gap in range(len(graph.gaps)):
         size, length = graph.gaps[gap]["states"], graph.gaps[gap]["length"]
-        rate = _weigh(graph, plan, values, omega, gap, weight)
+        rate = 0.0 if plan.settled[gap] else _weigh(graph, plan, frames, gap)
         table, end = plan.opening_table[gap], graph.gap_edges[gap + 1]
-        while hop < len(path) and path[hop]["edge"] < end:
-            edge, time = path[hop]["edge"], path[hop]["offset"]
-            hop += 1
-            until = path[hop]["offset"] if hop < len(path) and path[hop]["edge"] < end else length
+        while at < len(path) and path[at]["edge"] < end:
+            edge, time = path[at]["edge"], path[at]["offset"]
+            at += 1
+            until = path[at]["offset"] if at < len(path) and path[at]["edge"] < end else length
             state = graph.gap_states[gap] + graph.edges[edge]["target"]
-            idle = rate - values[graph.state_value[state]]
-            label = plan.label[plan.edge_entry[edge]]
+            idle = rate - frames.values[graph.state_value[state]]
+            label = VIRTUAL if plan.settled[gap] else plan.label[plan.edge_entry[edge]]
             while True:
-                if used == len(nodes):
+                if used == len(frames.nodes):
                     return -1
-                node = nodes[used]
+                node, jump = frames.nodes[used], frames.jumps[used]
                 node["table"], node["size"], node["uniform"] = table, size, uniform(rng)
-                node["clamp"] = label if clamp > 0 and uniform(rng) < clamp else OPEN
-                hops[used]["edge"], hops[used]["offset"] = edge, time
-                used += 1
-                table, edge, label = plan.inner_table[gap], -1, VIRTUAL
+                node["clamp"], jump["gap"], jump["edge"], jump["offset"] = label, gap, edge, time
+                used, table, edge, label = used + 1, plan.inner_table[gap], -1, VIRTUAL
                 time += exponential(rng) / idle if idle > 0 else math.inf
                 if time >= until:
                     break
         if size == 1:
-            frame_ends[frame] = used
-            frame += 1
+            stretch += 1
+            frames.ends[stretch] = used
     return used
 
 
+@compiled
+def draw_clamps(nodes: np.ndarray, clamp: float, rng: np.ndarray) -> None:
+    """Leave each node clamped to its move with probability `clamp`, and open the others."""
+    for node in nodes:
+        if clamp == 0 or uniform(rng) >= clamp:
+            node["clamp"] = OPEN
+
+
 @inlined
-def _weigh(
-    graph: Graph, plan: Plan, values: np.ndarray, omega: float, gap: int, weight: np.ndarray
-) -> float:
+def _weigh(graph: Graph, plan: TablePlan, frames: Frames, gap: int) -> float:
     """Fill a gap's tables, and return its dominating rate, which no path has a say in."""
     size, first = graph.gaps[gap]["states"], graph.gap_states[gap]
-    least, most = math.inf, 0.0
+    values, weight, least, most = frames.values, frames.weight, math.inf, 0.0
     for s in range(size):
         rate = values[graph.state_value[first + s]]
         least, most = min(least, rate), max(most, rate)
@@ -150,7 +154,7 @@ def _weigh(
             weight[plan.edge_entry[e]] *= math.exp((least - rate) * graph.gaps[gap]["length"])
     if still:
         return 0.0
-    dominating = omega * most + plan.tick_rate[gap]
+    dominating = frames.omega * most + plan.tick_rate[gap]
     for s in range(size):
         idle = dominating - values[graph.state_value[first + s]]
         weight[plan.inner_table[gap] + s * plan.degree[gap]] = idle
@@ -158,46 +162,26 @@ def _weigh(
 
 
 @compiled
-def read_path(
-    graph: Graph, plan: Plan, nodes: np.ndarray, hops: np.ndarray, frame_ends: np.ndarray
-) -> tuple[int, int]:
-    """Turn `hops` into the new path, in place. Returns its length and the frames that failed.
+def read_jumps(graph: Graph, plan: TablePlan, frames: Frames) -> tuple[int, int]:
+    """Make `frames.jumps` the path that was drawn. Returns its length and the frames that failed.
 
     A frame whose weights underflowed keeps its path, which is valid: the path had no say in that.
     """
-    first, failed, position = 0, 0, -1
-    for end in frame_ends:
-        position += 1
-        while graph.gaps[graph.chosen[position]]["states"] > 1:
-            position += 1
-        degree, sound = plan.degree[graph.chosen[position]], True
+    nodes, jumps, failed, used = frames.nodes, frames.jumps, 0, 0
+    for stretch in range(len(frames.ends) - 1):
+        first, end = frames.ends[stretch], frames.ends[stretch + 1]
+        if plan.settled[jumps[first]["gap"]]:
+            continue
+        degree, sound, state = plan.degree[jumps[first]["gap"]], True, 0
         for i in range(first, end):
             sound &= nodes[i]["choice"] != FAILED
         failed += not sound
-        state = 0
         for i in range(end - 1, first - 1 if sound else end, -1):
             entry = nodes[i]["table"] + state * degree + nodes[i]["choice"]
-            hops[i]["edge"], state = plan.entry_edge[entry], plan.source[entry]
-        first = end
-    used = 0
-    for i in range(first):
-        if hops[i]["edge"] >= 0:
-            hops[used] = hops[i]
+            jumps[i]["edge"], state = plan.entry_edge[entry], plan.source[entry]
+    for i in range(len(nodes)):
+        if jumps[i]["edge"] >= 0:
+            jumps[used]["offset"] = jumps[i]["offset"]
+            take_edge(graph, jumps[i]["gap"], jumps[i]["edge"], jumps[used])
             used += 1
     return used, failed
-
-
-@compiled
-def tally(graph: Graph, path: np.ndarray, by_value: np.ndarray) -> None:
-    """Add, for each value, how often the path has it as a weight or for how long as a load."""
-    hop = 0
-    for gap in graph.chosen:
-        end = graph.gap_edges[gap + 1]
-        while hop < len(path) and path[hop]["edge"] < end:
-            edge, since = path[hop]["edge"], path[hop]["offset"]
-            hop += 1
-            more = hop < len(path) and path[hop]["edge"] < end
-            until = path[hop]["offset"] if more else graph.gaps[gap]["length"]
-            state = graph.gap_states[gap] + graph.edges[edge]["target"]
-            by_value[0, graph.edge_value[edge]] += 1.0
-            by_value[1, graph.state_value[state]] += until - since

@@ -1,124 +1,167 @@
-"""The path step for crowded busy periods: moves on single tasks, and now and then the clamps.
+"""The sampler for crowded busy periods: moves on tasks, and now and then a clamped sweep.
 
 The first give most of the mixing for their cost. The second can change anything at all, such as
 where tasks were at the start, or the routes of many tasks at once.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qjax.dynamics.arrays import LoggedNetwork
-from qjax.dynamics.timeline import PLACEMENT
+from qjax.dynamics.density import no_statistics
+from qjax.dynamics.path import HiddenPath
 from qjax.logs.scales import busy_periods, prior_for
-from qjax.samplers.conjugate import Conditionals, make_conditionals
-from qjax.samplers.contract import Outcome
-from qjax.samplers.gibbs.paper import Chain
-from qjax.samplers.paths.clamps.sweep import ClampedSweep
+from qjax.samplers.conjugate import Conditionals, draw_parameters, make_conditionals
+from qjax.samplers.contract import Chain, Iteration, Outcome
+from qjax.samplers.paths.clamps.sweep import ClampedChain, ClampedSweep
+from qjax.samplers.paths.kept import KeptPaths, keep, none_kept, stored_form
 from qjax.samplers.paths.mover import Mover
 from qjax.samplers.paths.moves.scratch import MOVES
 from qjax.samplers.problem import Problem, starting_path
+from qjax.samplers.settings import Settings
 
 _TASKS_IN_AN_UPDATE, _FEWEST_SWEEPS, _MOST_SWEEPS = 12_000, 2, 25
 _CLAMPS_EVERY, _CLAMPS_EVERY_IF_CUT = 400, 50  # sweeps
-# A path first settles under the starting values, for so many updates or so much effort.
-_SETTLING, _SETTLING_EFFORT = 25, 5e6
+# A path first adjusts to the starting values, for so many updates or so much effort.
+_ADJUSTING, _ADJUSTING_EFFORT = 25, 5e6
 _STUCK = 0.02
 
 
-class CrowdedPaths:
-    """A `Sweep`. An update is several sweeps of moves, whose number depends on the log alone."""
+@dataclass(kw_only=True)
+class CrowdedChain(ClampedChain):
+    changes: np.ndarray  # [period] in how many iterations its path moved
+    moves: np.ndarray  # [kind of move, (tried, accepted)]
+    kept: KeptPaths
+    updates: int = 0  # those of the warm-up included
+
+
+class PathUpdate:
+    """An update is several sweeps of moves, whose number depends on the log alone."""
 
     def __init__(self, logged: LoggedNetwork, max_states: int, clamp: float, device: Any) -> None:
-        self.logged, self.mover = logged, Mover(logged)
+        self.logged, self.mover, timeline = logged, Mover(logged), logged.timeline
         self.clamps = ClampedSweep(logged, max_states, clamp, device)
-        arrays, network = logged.arrays, logged.network
         sweeps = int(_TASKS_IN_AN_UPDATE / self.mover.effort)
         self.sweeps = min(max(sweeps, _FEWEST_SWEEPS), _MOST_SWEEPS)
-        cut = (arrays.step_kind == PLACEMENT).any()
-        self.clamps_every = (_CLAMPS_EVERY_IF_CUT if cut else _CLAMPS_EVERY) // self.sweeps
-        self.held = make_conditionals(network, prior_for(network, logged.log)).only([])
+        self.every = (
+            _CLAMPS_EVERY_IF_CUT if logged.has_placements else _CLAMPS_EVERY
+        ) // self.sweeps
+        self.held = make_conditionals(logged.network, prior_for(logged.network, logged.log)).only(
+            []
+        )
+        # One clock through all the periods, for `_shapes`.
+        self.clock = np.cumsum(timeline.gap_length) - timeline.gap_length
 
-    def start(self, chain: Chain) -> None:
-        chain["records"] = starting_path(self.logged, chain["rng"])
-        sweeps = min(_SETTLING * self.sweeps, 2 + int(_SETTLING_EFFORT / self.mover.effort))
-        self.mover.move(chain, sweeps, self.held, self._nothing())
-        chain["updates"] = np.zeros(2, np.int64)  # in all, and after the warm-up
-        chain["changes"] = np.zeros(len(self.logged.timeline.periods), np.int64)
-        chain["moves"] = np.zeros((len(MOVES), 2), np.int64)
-        self.clamps.start(chain)
+        self.first_task = busy_periods(logged.log).first_task[timeline.periods]
+        self.shift = (self.clock - timeline.gap_start)[timeline.period_gaps[:-1]]
 
-    def update(
+    def start(self, chain: Chain) -> CrowdedChain:
+        """The chain, with a first path."""
+        sweeps = min(_ADJUSTING * self.sweeps, 2 + int(_ADJUSTING_EFFORT / self.mover.effort))
+        path, nothing = starting_path(self.logged, chain.rng), no_statistics(self.logged.network)
+        path = self.mover.move(chain, path, sweeps, self.held, nothing)[0]
+        return CrowdedChain(
+            **vars(self.clamps.start(chain, path)),
+            changes=np.zeros(len(self.logged.timeline.periods), np.int64),
+            moves=np.zeros((len(MOVES), 2), np.int64),
+            kept=none_kept(len(chain.theta)),
+        )
+
+    def __call__(
         self,
-        chains: Sequence[Chain],
-        adapt: bool,
+        chains: Sequence[CrowdedChain],
+        warming: bool,
         prior: Conditionals | None = None,
-        elsewhere: np.ndarray | None = None,
+        others: Sequence[np.ndarray] | None = None,
     ) -> list[np.ndarray]:
-        """With a `prior`, the parameters are drawn too, between the sweeps.
+        """Move each chain's path, and return its statistics plus the chain's `others`.
 
-        `elsewhere` is then each chain's statistics of all but these paths, and is in the result.
+        With a `prior`, the parameters are drawn too, between the sweeps.
         """
-        shapes = [self._shapes(chain) for chain in chains if not adapt]
-        if chains[0]["updates"][int(not adapt)] % self._spacing(adapt) == 0:
-            self.clamps.update(chains, adapt)
-        found = []
+        before = [self._shapes(chain.path) for chain in chains if not warming]
+        # The clamps get twice the turns while they tune themselves.
+        turn = chains[0].updates if warming else chains[0].iterations
+        if turn % max(self.every // (1 + warming), 1) == 0:
+            self.clamps(chains, warming)
+        found = list(others or [no_statistics(self.logged.network)] * len(chains))
         for at, chain in enumerate(chains):
-            rest = self._nothing() if elsewhere is None else elsewhere[at]
-            found.append(self.mover.move(chain, self.sweeps, prior or self.held, rest))
-            chain["updates"] += 1, not adapt
-            if not adapt:
-                chain["moves"] += self.mover.desk.counts
-                chain["changes"] += self._shapes(chain) != shapes[at]
+            moved = self.mover.move(chain, chain.path, self.sweeps, prior or self.held, found[at])
+            (chain.path, found[at]), chain.updates = moved, chain.updates + 1
+            if not warming:
+                chain.moves += self.mover.scratch.counts
+                chain.changes += self._shapes(chain.path) != before[at]
         return found
 
-    def shrink(self) -> None:
-        self.clamps.shrink()
-
-    def _spacing(self, adapt: bool) -> int:
-        """The clamps get more turns while they tune themselves."""
-        return max(self.clamps_every // (1 + adapt), 1)
-
-    def _nothing(self) -> np.ndarray:
-        return np.zeros((2, 2 * len(self.logged.network.parameters) + 1))
-
-    def _shapes(self, chain: Chain) -> np.ndarray:
+    def _shapes(self, path: HiddenPath) -> np.ndarray:
         """[period] a hash of which moves fall in which gap, without their times."""
-        path = chain["records"]
-        mixed = (path["step"] * np.int64(1_000_003) + path["term"]) * (path["gap"] % 8191 + 1)
-        starts = np.searchsorted(path["gap"], self.logged.timeline.period_gaps[:-1])
-        return np.add.reduceat(mixed * (mixed >> 3), starts)
+        rows = np.searchsorted(path.task, self.first_task)
+        shift = np.repeat(self.shift, np.diff(rows, append=len(path.task)))
+        gap = np.searchsorted(self.clock, path.enter + shift)
+        mixed = (path.task * np.int64(1_000_003) + path.begun_by) * (gap % 8191 + 1)
+        return np.add.reduceat(mixed * (mixed >> 3), rows)
 
 
-def movement(problem: Problem, chains: Sequence[Chain], outcome: Outcome) -> None:
-    """Add to `outcome` how often the crowded paths moved and the capacity overflowed."""
-    assert problem.crowded is not None
-    periods, updates = problem.lattice.crowded, int(chains[0]["updates"][1])
-    over = np.isin(problem.crowded.timeline.periods, periods)
-    changes = np.array([chain["changes"][over] for chain in chains]) / updates
-    windows, redrawn, overflowed = np.sum([chain["windows"] for chain in chains], axis=0).tolist()
-    moves = np.sum([chain["moves"] for chain in chains], axis=0).tolist()
-    outcome.diagnostics |= {
-        "crowded_periods": len(periods),
-        "paths_moved": float(changes.mean()),
-        "frames_moved": redrawn / windows,
-        "overflowed": overflowed / windows,
-        "moves_accepted": {
-            name: accepted / tried
-            for name, (tried, accepted) in zip(MOVES, moves, strict=True)
-            if tried
-        },
-    }
-    outcome.notes.append(
-        f"In the crowded periods the hidden paths moved in {changes.mean():.0%} of the iterations. "
-        f"Of {windows:,} clamped frames, {redrawn / windows:.0%} changed and "
-        f"{overflowed / windows:.1%} overflowed the capacity."
-    )
-    if updates >= 1 / _STUCK and (stuck := periods[(changes < _STUCK).any(0)]).size:
-        task = problem.log.tasks[busy_periods(problem.log).first_task[stuck[0]]]
-        outcome.warnings.append(
-            f"The hidden paths are stuck in {len(stuck):,} crowded period(s), the first opening "
-            f"with task {task}: they moved in under {_STUCK:.0%} of a chain's iterations. The "
-            "result may depend on the starting paths. Raise --max-states, or lower --clamp."
+class CrowdedIteration(Iteration[CrowdedChain]):
+    """Paths given the parameters, and parameters given the paths, in turn."""
+
+    chain_type: type[Chain] = CrowdedChain
+
+    def __init__(self, problem: Problem, settings: Settings, device: Any) -> None:
+        assert problem.crowded is not None
+        self.problem, self.chains = problem, settings.chains
+        self.update = PathUpdate(problem.crowded, problem.max_states, settings.clamp or 0.0, device)
+
+    def start(self, chain: Chain) -> CrowdedChain:
+        return self.update.start(chain)
+
+    def __call__(
+        self, chains: Sequence[Any], warming: bool, others: list[np.ndarray] | None = None
+    ) -> None:
+        """`others` is each chain's statistics of all else, if there is more than the arrivals."""
+        prior, others = self.problem.conditionals, others or [self.problem.arrivals] * len(chains)
+        for chain, found in zip(chains, self.update(chains, warming, prior, others), strict=True):
+            draw_parameters(prior, found, chain.rng, chain.theta)
+            self.keep_path(chain, warming)
+
+    def keep_path(self, chain: CrowdedChain, warming: bool) -> None:
+        """Keep some of the paths, with their parameters, for `reconstruct`."""
+        if not warming:
+            chain.kept = keep(chain.kept, chain, chain.path, self.chains)
+
+    def shrink(self) -> None:
+        self.update.clamps.shrink()
+
+    def report(self, chains: Sequence[Any], dropped: float, outcome: Outcome) -> None:
+        """How often the paths moved and the capacity overflowed, and the paths that were kept."""
+        log, carried = self.problem.log, self.update.logged.timeline.periods
+        periods, updates = self.problem.lattice.crowded, chains[0].iterations
+        changes = np.array([chain.changes[np.isin(carried, periods)] for chain in chains]) / updates
+        windows, redrawn, overflowed = np.sum([chain.windows for chain in chains], axis=0).tolist()
+        moves = np.sum([chain.moves for chain in chains], axis=0).tolist()
+        outcome.paths = stored_form([chain.kept for chain in chains], carried, dropped * updates)
+        outcome.diagnostics |= {
+            "crowded_periods": len(periods),
+            "paths_moved": float(changes.mean()),
+            "frames_moved": redrawn / windows,
+            "overflowed": overflowed / windows,
+            "moves_accepted": {
+                name: accepted / tried
+                for name, (tried, accepted) in zip(MOVES, moves, strict=True)
+                if tried
+            },
+        }
+        outcome.notes.append(
+            f"In the crowded periods the hidden paths moved in {changes.mean():.0%} of the "
+            f"iterations. Of {windows:,} clamped frames, {redrawn / windows:.0%} changed and "
+            f"{overflowed / windows:.1%} overflowed the capacity."
         )
+        if updates >= 1 / _STUCK and (stuck := periods[(changes < _STUCK).any(0)]).size:
+            outcome.warnings.append(
+                f"The hidden paths are stuck in {len(stuck):,} crowded period(s), the first "
+                f"opening with task {log.tasks[busy_periods(log).first_task[stuck[0]]]}: they "
+                f"moved in under {_STUCK:.0%} of a chain's iterations. The result may depend on "
+                "the starting paths. Raise --max-states, or lower --clamp."
+            )

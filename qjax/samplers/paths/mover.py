@@ -1,58 +1,56 @@
-"""The host's side of the moves on single tasks."""
+"""The host's side of the moves on tasks."""
 
 import numpy as np
 
 from qjax.dynamics.arrays import LoggedNetwork
+from qjax.dynamics.density import COUNT, EXPOSURE
+from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.timeline import END
 from qjax.lattice.search import has_cycle
 from qjax.logs.log import DEPARTURE
 from qjax.samplers.conjugate import Conditionals
-from qjax.samplers.paths.layout import lay_out, make_lines, records_of
-from qjax.samplers.paths.lines import QUEUE
-from qjax.samplers.paths.moves.exchange import LONGEST
-from qjax.samplers.paths.moves.scratch import LARGEST_GROUP, make_desk
-from qjax.samplers.paths.moves.sweep import run_sweeps
+from qjax.samplers.contract import Chain
+from qjax.samplers.paths.lines.layout import lay_out, make_heads
+from qjax.samplers.paths.lines.links import GENERAL
+from qjax.samplers.paths.moves.scratch import LARGEST_GROUP, LONGEST, make_scratch
+from qjax.samplers.paths.moves.sweep import Sweeps, run_sweeps
 
 
 class Mover:
-    """Moves the paths of a logged's busy periods. One thread may use it at a time."""
+    """Moves paths through some busy periods. One thread may use it at a time."""
 
     def __init__(self, logged: LoggedNetwork) -> None:
-        self.logged, self.lines, self.desk = logged, make_lines(logged), make_desk(logged)
+        self.logged, self.heads, self.scratch = logged, make_heads(logged), make_scratch(logged)
         self.ends, self.cyclic = _ends_of_legs(logged), has_cycle(logged.arrays)
         self.spare = 2 * LONGEST * LARGEST_GROUP + len(logged.arrays.newcomers) // 4
 
     @property
     def effort(self) -> float:
         """The cost of a sweep, in tasks at quick lines. A general line weighs all who wait."""
-        crowd = self.logged.timeline.gap_crowd[
-            self.logged.arrays.step_gap[self.logged.arrays.newcomers]
-        ]
-        return float(np.sum(1 + (self.lines["kind"] == QUEUE).any() * (crowd / 10) ** 2))
+        arrays = self.logged.arrays
+        crowd = self.logged.timeline.gap_crowd[arrays.step_gap[arrays.newcomers]]
+        return float(np.sum(1 + (self.heads["kind"] == GENERAL).any() * (crowd / 10) ** 2))
 
     def move(
-        self, chain: dict[str, np.ndarray], sweeps: int, prior: Conditionals, elsewhere: np.ndarray
-    ) -> np.ndarray:
-        """Sweep a chain's path, and between sweeps draw its parameters of `prior`.
+        self, chain: Chain, path: HiddenPath, sweeps: int, prior: Conditionals, others: np.ndarray
+    ) -> tuple[HiddenPath, np.ndarray]:
+        """Sweep a path, and between sweeps draw the chain's parameters of `prior`.
 
-        `elsewhere` is the statistics of all else. Returns those plus the new path's.
+        `others` is the statistics of all else. Returns the new path, and those plus its own.
         """
-        arrays, statistics, rates = self.logged.arrays, np.empty_like(elsewhere), self.desk.rates
+        scratch, total, rates = self.scratch, np.empty_like(others), self.scratch.rates
         jumping = prior.rates[np.diff(prior.neighbour_starts)[prior.rates] == 0]
         rates["shape"], rates["low"], rates["high"] = 0.0, prior.low, prior.high
-        rates["shape"][jumping] = prior.shape[jumping] + elsewhere[0, jumping]
-        rates["rate"][jumping] = prior.rate[jumping] + elsewhere[1, jumping]
+        rates["shape"][jumping] = prior.shape[jumping] + others[COUNT, jumping]
+        rates["rate"][jumping] = prior.rate[jumping] + others[EXPOSURE, jumping]
         while True:
-            yard, roll = lay_out(self.logged, self.lines, chain["records"], self.spare)
-            rng, theta = chain["rng"].copy(), chain["theta"].copy()
-            self.desk.counts[:] = 0
-            work = prior, elsewhere, sweeps, self.ends, self.cyclic, rng, theta, statistics
-            if run_sweeps(arrays, yard, roll, self.desk, *work):
-                break
+            lines, index, out = lay_out(self.logged, self.heads, path, self.spare)
+            job = Sweeps(sweeps, prior, others, self.ends, self.cyclic, out, total)
+            rng, scratch.theta[:], scratch.counts[:] = chain.rng.copy(), chain.theta, 0
+            if (stays := run_sweeps(self.logged.arrays, lines, index, scratch, job, rng)) >= 0:
+                chain.rng, chain.theta = rng, scratch.theta.copy()
+                return out.path.select(slice(stays)), total
             self.spare *= 2
-        chain["rng"][:], chain["theta"][:] = rng, theta
-        chain["records"] = records_of(arrays, yard, roll)
-        return statistics
 
 
 def _ends_of_legs(logged: LoggedNetwork) -> np.ndarray:
@@ -63,8 +61,8 @@ def _ends_of_legs(logged: LoggedNetwork) -> np.ndarray:
     arrays, period_gaps = logged.arrays, logged.timeline.period_gaps
     legs = np.flatnonzero(~np.isin(arrays.step_kind, (DEPARTURE, END)))
     if np.diff(arrays.place_routes)[: len(logged.network.places)].max() == 1:
-        doors = arrays.step_door[arrays.newcomers]
-        legs = legs[: len(legs) * (np.diff(arrays.place_routes)[doors].max() > 1)]
+        entrances = arrays.step_entrance[arrays.newcomers]
+        legs = legs[: len(legs) * (np.diff(arrays.place_routes)[entrances].max() > 1)]
     opens = arrays.step_gap[legs]
     closing = period_gaps[np.searchsorted(period_gaps, opens, side="right")] - 0.5
     gaps = np.concatenate([opens, np.minimum(arrays.step_gap[legs + 1], closing)])

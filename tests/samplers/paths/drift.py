@@ -1,23 +1,26 @@
 """Whether a path step leaves the posterior of the paths as it is.
 
 Each replicate starts from an exact draw through the lattice. If the step is right, no statistic
-drifts, however slowly it mixes.
+drifts, however slowly it mixes. A step that does nothing has no drift either, so it must also move
+most of the statistics that differ between exact draws.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
 
 import qjax
 from qjax.dynamics.arrays import attach_log
-from qjax.dynamics.replay import service_times, statistics
-from qjax.lattice.bridges import draw_path
-from qjax.lattice.graph import make_graph, records_of
+from qjax.dynamics.density import arrival_statistics, statistics
+from qjax.dynamics.jumps import jumps_of, path_of
+from qjax.lattice.bridges import Bridges
 from qjax.lattice.lattice import build_lattice
-from qjax.lattice.weights import index_values
 from qjax.logs.scales import prior_for
 from qjax.model.network import resolve
 from qjax.runtime.rng import stream
-from qjax.samplers.conjugate import arrival_statistics, draw_parameters, make_conditionals
+from qjax.samplers.conjugate import draw_parameters, make_conditionals
+from qjax.samplers.contract import Chain
 from qjax.samplers.paths.mover import Mover
 from qjax.samplers.starts import starting_values
 from tests import networks
@@ -25,11 +28,19 @@ from tests.networks import log_of
 
 LIMIT = 4.5  # standard errors, over about 2,000 comparisons
 SWEEPS = 8
+FEWEST_CHANGES = 30  # of a statistic, for its mean change to be about normal
+
 NETWORKS = networks.NETWORKS | {
     "several_in_a_row": networks.NETWORKS["fcfs_2"]
     | {"observed_fraction": 0, "stations": {"a": {"servers": 2}, "b": {"servers": 3}}}
     | {"routes": {"entry": "a", "a": "b", "b": "exit"}}
 }
+
+
+class Drift(NamedTuple):
+    errors: np.ndarray  # how far each statistic that moves goes, in standard errors
+    hidden: np.ndarray  # [statistic] whether it differs between most pairs of exact draws
+    moved: np.ndarray  # [statistic]
 
 
 class Case:
@@ -40,62 +51,57 @@ class Case:
         self.logged, prior = attach_log(network, log), prior_for(network, log)
         self.lattice = build_lattice(self.logged, 200_000)
         assert not len(self.lattice.crowded)
-        self.values = index_values(self.lattice)
-        self.graph = make_graph(self.lattice, self.values, np.arange(len(self.lattice.gaps)))
         self.theta = starting_values(network, log, prior, 1, np.random.default_rng(0))[0]
-        self.prior, self.arrivals = (
-            make_conditionals(network, prior),
-            arrival_statistics(network, log),
-        )
-        self.mover, self.rng = Mover(self.logged), stream(7)
+        self.prior = make_conditionals(network, prior)
+        self.arrivals = arrival_statistics(network, log)
+        self.bridges, self.mover, self.rng = Bridges(self.lattice), Mover(self.logged), stream(7)
 
-    def exact_chain(self):
-        path = draw_path(self.graph, self.values.table.evaluate(self.theta), self.rng)
-        return {
-            "records": records_of(self.lattice, path),
-            "theta": self.theta.copy(),
-            "rng": self.rng,
-        }
+    def exact_path(self):
+        return path_of(self.logged, self.bridges.draw(self.theta, self.rng))
 
-    def step(self, chain, prior):
-        return self.mover.move(chain, SWEEPS, prior, self.arrivals)
+    def step(self, chain, path, prior):
+        """The new path, and its statistics with those of the arrivals."""
+        return self.mover.move(chain, path, SWEEPS, prior, self.arrivals)
 
-    def features(self, chain):
-        path, arrays = chain["records"], self.logged.arrays
-        service, term = service_times(self.logged, path), path["term"]
-        assert (service[arrays.route_target[term >> 1] >= 0] >= 0).all()
+    def features(self, path, theta):
+        assert (path.work >= 0).all()
+        terms = len(self.logged.arrays.term_factors)
         by_term = [
-            np.bincount(term, weights, len(self.logged.factors))
-            for weights in (None, service, np.sqrt(service), path["offset"])
+            np.bincount(path.begun_by, weights, terms)
+            for weights in (None, path.work, np.sqrt(path.work), path.enter)
         ]
-        return np.concatenate([*by_term, np.log(chain["theta"] + 1e-300)])
+        return np.concatenate([*by_term, np.log(theta + 1e-300)])
 
     def drift(self, replicates, learning=False, prior=None):
-        """How far each statistic moves, in standard errors. `learning` moves theta as well."""
-        changes, self.counts = [], 0
+        """`learning` moves theta as well."""
+        before, after, self.counts = [], [], 0
         prior = prior or (self.prior if learning else self.prior.only([]))
         for _ in range(replicates):
-            chain = self.exact_chain()
-            before = self.features(chain)
+            path, chain = self.exact_path(), Chain(theta=self.theta.copy(), rng=self.rng)
+            before.append(self.features(path, chain.theta))
             if learning:
-                found = statistics(self.logged, chain["records"]) + self.arrivals
+                found = statistics(self.logged, path) + self.arrivals
                 draw_parameters(self.prior, found, self.rng, self.theta)
-            self.found, self.chain = self.step(chain, prior), chain
-            changes.append(self.features(chain) - before)
-            self.counts += self.mover.desk.counts
-        changes = np.array(changes)
-        changes = changes[:, (np.abs(changes) > 1e-9).sum(0) >= 30]
-        errors = changes.std(0) / np.sqrt(replicates)
+            self.path, self.found = self.step(chain, path, prior)
+            after.append(self.features(self.path, chain.theta))
+            self.rng, self.counts = chain.rng, self.counts + self.mover.scratch.counts
+        changes = np.subtract(after, before)
+        moved = (np.abs(changes) > 1e-9).sum(0) >= FEWEST_CHANGES
+        hidden = (np.abs(np.diff(before, axis=0)) > 1e-9).mean(0) > 0.5
+        errors = changes[:, moved].std(0) / np.sqrt(replicates)
         if learning:
-            errors = np.maximum(errors, array_stats.mcse(changes.T[:, None]))
-        return changes.mean(0) / errors
+            errors = np.maximum(errors, array_stats.mcse(changes[:, moved].T[:, None]))
+        return Drift(changes[:, moved].mean(0) / errors, hidden, moved)
 
-    def assert_still(self, replicates, **options):
-        drift = self.drift(replicates, **options)
-        expected = statistics(self.logged, self.chain["records"]) + self.arrivals
-        np.testing.assert_allclose(self.found[:, :-1], expected[:, :-1], rtol=1e-9, atol=1e-9)
-        assert (np.abs(drift) < LIMIT).all(), drift.round(1)
-        return drift
+    def assert_still(self, replicates, hides=True, **options):
+        """Unless the log `hides` something, it is allowed to leave nothing to move."""
+        errors, hidden, moved = self.drift(replicates, **options)
+        replayed = path_of(self.logged, jumps_of(self.logged, self.path))
+        expected = statistics(self.logged, replayed) + self.arrivals
+        np.testing.assert_allclose(self.found, expected, rtol=1e-9, atol=1e-9)
+        assert hidden.any() or not hides, "the log hides nothing"
+        assert moved[hidden].sum() >= hidden.sum() / 2, "the step hardly moves the path"
+        assert (np.abs(errors) < LIMIT).all(), errors.round(1)
 
 
 def busy_log(name, most_tasks=5):

@@ -9,13 +9,15 @@ import pandas as pd
 import pytest
 
 import qjax
-from qjax.dynamics.replay import service_times, statistics
+from qjax.dynamics.density import statistics
+from qjax.dynamics.jumps import jumps_of, path_of
+from qjax.dynamics.terms import NO_MOVE, is_recorded
 from qjax.model.network import resolve
 from qjax.runtime.rng import stream
-from qjax.samplers.gibbs import conjugate_steps as gibbs
-from qjax.samplers.paths import crowded
 from qjax.samplers.paths.clamps import sweep as clamped
 from qjax.samplers.paths.clamps.sweep import ClampedSweep
+from qjax.samplers.paths.mixed import MixedSampler
+from qjax.samplers.paths.mover import Mover
 from qjax.samplers.problem import prepare, starting_path
 from qjax.samplers.settings import Settings
 from tests import reference
@@ -38,15 +40,16 @@ class Clamped(Case):
 
     def __init__(self, *args, **options):
         super().__init__(*args, **options)
-        self.sweep, self.tuning = ClampedSweep(self.logged, 4, 0.1, None), {}
-        self.sweep.start(self.tuning)
+        self.sweep, self.windows = ClampedSweep(self.logged, 4, 0.1, None), 0
 
-    def step(self, chain, prior):
-        chain |= self.tuning
+    def step(self, chain, path, prior):
+        clamped = self.sweep.start(chain, path)
         with jax.enable_x64(True):
             for _ in range(3):
-                self.sweep.update([chain], adapt=False)
-        return statistics(self.logged, chain["records"]) + self.arrivals
+                self.sweep([clamped], warming=False)
+        chain.rng, self.windows = clamped.rng, self.windows + clamped.windows
+        path = path_of(self.logged, jumps_of(self.logged, clamped.path))  # by the true rules
+        return path, statistics(self.logged, path) + self.arrivals
 
 
 @pytest.mark.parametrize(
@@ -58,8 +61,8 @@ class Clamped(Case):
 )
 def test_the_clamps_keep_the_posterior_through_overflows(name, replicates):
     case = Clamped(NETWORKS[name], busy_log(name))
-    case.assert_still(replicates)
-    tried, moved, overflowed = case.tuning["windows"]
+    case.assert_still(replicates, hides=name != "tandem_recorded")
+    tried, moved, overflowed = case.windows
     assert name != "feedback_ps" or min(moved, overflowed) > 0.02 * tried
 
 
@@ -83,24 +86,22 @@ def test_a_long_sweep_is_made_in_parts(monkeypatch):
 
 def test_clamps_that_forget_a_server_are_caught():
     case = Clamped(NETWORKS["ps_2"], busy_log("ps_2"))
-    arrays = case.logged.arrays
-    wrong = case.logged._replace(
-        arrays=arrays._replace(lines=np.where(arrays.lines == 2, 1, arrays.lines))
-    )
+    lines = case.logged.arrays.lines.copy()
+    lines["capacity"][lines["capacity"] == 2] = 1
+    wrong = case.logged._replace(arrays=case.logged.arrays._replace(lines=lines))
     case.sweep = ClampedSweep(wrong, 8, 0.1, None)
-    assert np.abs(case.drift(600)).max() > 2 * LIMIT
+    assert np.abs(case.drift(600).errors).max() > 2 * LIMIT
 
 
 @pytest.mark.parametrize("seed", range(25))
 def test_a_starting_path_is_found_and_serves_every_task_that_moves(seed):
     logged = Case(*random_case(seed, most_tasks=5)).logged
     path = starting_path(logged, stream(seed))
-    arrays = logged.arrays
-    shown = path[path["term"] & 1 == 1]
+    arrays, jumps = logged.arrays, jumps_of(logged, path)
+    shown = jumps[is_recorded(jumps["term"])]
     np.testing.assert_array_equal(np.sort(shown["step"]), np.arange(len(arrays.step_kind)))
     np.testing.assert_array_equal(arrays.step_gap[shown["step"]], shown["gap"])
-    staying = arrays.route_target[path["term"] >> 1] >= 0
-    assert (service_times(logged, path)[staying] > 0).all()
+    assert (path.work > 0).all()
 
 
 OVERLOADED = {
@@ -128,9 +129,7 @@ def test_a_starting_path_is_found_with_dozens_inside(name, spoilt):
     assert logged.width > 30
     for seed in range(4):
         path = starting_path(logged, stream(seed))
-        staying = logged.arrays.route_target[path["term"] >> 1] >= 0
-        ended = np.isin(path["step"] + (path["term"] & 1), path["step"][path["term"] & 1 == 1])
-        assert (service_times(logged, path)[staying & ended] > 0).all()
+        assert (path.work[path.ended_by != NO_MOVE] > 0).all()
 
 
 def problem_of(model, log, **settings):
@@ -141,7 +140,8 @@ def problem_of(model, log, **settings):
 
 def test_each_chain_starts_from_a_path_of_its_own():
     problem = problem_of(PS_TANDEM, log_of(PS_TANDEM, realizations=1, horizon=60), max_states=8)
-    gaps = {starting_path(problem.crowded, stream(seed))["gap"].tobytes() for seed in range(4)}
+    paths = [starting_path(problem.crowded, stream(seed)) for seed in range(4)]
+    gaps = {jumps_of(problem.crowded, path)["gap"].tobytes() for path in paths}
     assert len(gaps) == 4
 
 
@@ -200,9 +200,7 @@ def test_the_papers_frames_serve_the_light_periods_if_asked_for(mixed):
 @pytest.mark.slow
 def test_proposals_that_are_seldom_accepted_are_given_up(mixed, monkeypatch):
     model, log, expected = mixed
-    monkeypatch.setattr(
-        gibbs, "_leap_counts", lambda crew, chains: np.tile([9, 0], (len(chains), 1))
-    )
+    monkeypatch.setattr(MixedSampler, "accepts_enough", lambda self: False)
     found = fit(model, log, max_states=16, draws=1000)
     assert not any("stayed collapsed" in note for note in found.posterior.notes)
     assert_agrees(found, expected)
@@ -216,10 +214,12 @@ def test_paths_that_do_not_move_are_reported(monkeypatch):
     assert 0 < moving.diagnostics["overflowed"] < 1
     assert not any("stuck" in warning for warning in moving.warnings)
 
-    move = crowded.Mover.move
-    monkeypatch.setattr(
-        crowded.Mover, "move", lambda self, chain, *rest: move(self, copy.deepcopy(chain), *rest)
-    )
+    move = Mover.move
+
+    def keep_still(self, chain, path, *rest):
+        return path, move(self, copy.deepcopy(chain), path, *rest)[1]
+
+    monkeypatch.setattr(Mover, "move", keep_still)
     stuck = fit(model, log, clamp=0.999, **options).posterior
     assert stuck.diagnostics["paths_moved"] < 0.02
     assert any("stuck" in warning for warning in stuck.warnings)

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from qjax.dynamics.density import statistics
 from qjax.dynamics.timeline import PLACEMENT
-from qjax.samplers.paths import layout
-from qjax.samplers.paths.lines import QUEUE
-from qjax.samplers.paths.moves.scratch import JUMPS
+from qjax.samplers.paths.lines.links import GENERAL
+from qjax.samplers.paths.moves.scratch import RATE_JUMPS
 from tests import reference
 from tests.networks import random_case
 from tests.samplers.paths.drift import LIMIT, NETWORKS, Case, busy_log
@@ -37,7 +37,7 @@ SPOILT = [
 
 @pytest.mark.parametrize(("name", "replicates"), lengths(MOVING, MOVING))
 def test_paths_keep_their_posterior(name, replicates):
-    assert len(Case(NETWORKS[name], busy_log(name)).assert_still(replicates))
+    Case(NETWORKS[name], busy_log(name)).assert_still(replicates)
 
 
 @pytest.mark.parametrize(("name", "replicates"), lengths(SPOILT, SPOILT[::2]))
@@ -60,7 +60,7 @@ def test_with_a_log_cut_at_both_ends(name, replicates, window):
     "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 80))]
 )
 def test_on_random_networks(seed):
-    Case(*random_case(seed)).assert_still(300 if seed < 10 else 1000)
+    Case(*random_case(seed)).assert_still(300 if seed < 10 else 1000, hides=False)
 
 
 def rare_class():
@@ -79,41 +79,33 @@ def rare_class():
 def test_rates_that_jump_with_their_tasks(replicates):
     case = rare_class()
     case.assert_still(replicates, learning=True)
-    assert case.counts[JUMPS, 1] > replicates / 4
+    assert case.counts[RATE_JUMPS, 1] > replicates / 4
+
+
+def test_a_step_that_moves_nothing_is_caught():
+    case = Case(NETWORKS["ps_1"], busy_log("ps_1"))
+    case.step = lambda chain, path, prior: (path, statistics(case.logged, path) + case.arrivals)
+    with pytest.raises(AssertionError, match="hardly moves"):
+        case.assert_still(100)
 
 
 def test_a_planted_second_server_is_caught():
     case = Case(NETWORKS["ps_1"], busy_log("ps_1"))
-    case.mover.lines["capacity"] = 2
-    assert np.abs(case.drift(300)).max() > 2 * LIMIT
+    case.mover.heads["capacity"] = 2
+    assert np.abs(case.drift(300).errors).max() > 2 * LIMIT
 
 
 def test_a_planted_prior_is_caught():
     case = rare_class()
     wrong = case.prior._replace(shape=case.prior.shape + 0.5)
-    assert np.abs(case.drift(2000, learning=True, prior=wrong)).max() > 2 * LIMIT
+    assert np.abs(case.drift(2000, learning=True, prior=wrong).errors).max() > 2 * LIMIT
 
 
 @pytest.mark.parametrize("name", ["feedback_ps", "ps_2"])
 def test_the_general_line_is_right_for_every_discipline(name):
     case = Case(NETWORKS[name], busy_log(name))
-    case.mover.lines["kind"] = QUEUE
+    case.mover.heads["kind"] = GENERAL
     case.assert_still(300)
-
-
-@pytest.mark.parametrize("tick", [None, 0.4])
-def test_a_path_survives_being_laid_out(tick):
-    log = busy_log("priority_2", 4)
-    log = reference.cut(reference.rounded(log, tick) if tick else log, 0.7, 1.9)
-    model = NETWORKS["priority_2"] | {"window_start": 0.6, "window_end": 2.0}
-    case = Case(model, log.dropna(subset="time"), tick)
-    path = case.exact_chain()["records"]
-    again = layout.records_of(
-        case.logged.arrays, *layout.lay_out(case.logged, case.mover.lines, path, 0)
-    )
-    for field in ("gap", "term", "option"):
-        np.testing.assert_array_equal(again[field], path[field])
-    np.testing.assert_allclose(again["offset"], path["offset"], atol=1e-12)
 
 
 def test_no_draw_depends_on_the_spare_room():
@@ -122,5 +114,5 @@ def test_no_draw_depends_on_the_spare_room():
         case = Case(NETWORKS["loop"], busy_log("loop"))
         case.mover.spare = spare
         case.drift(3)
-        paths.append(case.chain["records"])
+        paths.append(case.path)
     np.testing.assert_array_equal(*paths)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.dynamics.arrays import NO_MOVE, NetworkArrays
+from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.states import (
     apply_move,
     copy_state,
@@ -27,171 +27,154 @@ from qjax.dynamics.states import (
     station_of,
     step_of,
 )
+from qjax.dynamics.terms import NO_MOVE, route_of
 from qjax.dynamics.timeline import PLACEMENT
 from qjax.kernels.lanes import FAILED, OPEN
 from qjax.lattice.pruning import Pruner, is_viable
 from qjax.runtime.compiled import compiled, helper, inlined, wide
 from qjax.runtime.rng import uniform
-from qjax.samplers.paths.clamps.windows import Freedom, choose, hazards, make_frame, virtual_rate
+from qjax.samplers.paths.clamps.windows import (
+    Clamps,
+    Walk,
+    draw_window,
+    hazards,
+    make_frame,
+    virtual_rate,
+)
 
-# `knot` is -1 in a window's last layer, which leads to the state that the window must end in.
-LAYER = np.dtype([(name, "i8") for name in ("knot", "size", "first_arc", "end_arc")], align=True)
+# `node` is -1 in a window's last layer, which leads to the state that the window must end in.
+LAYER = np.dtype([(name, "i8") for name in ("node", "size", "first_arc", "end_arc")], align=True)
 ARC = np.dtype(
     [(name, "i4") for name in ("source", "target", "step", "term", "option")] + [("weight", "f8")],
     align=True,
 )
-KNOTS, LAYERS, ARCS, WINDOWS, LARGEST, DEGREE, RECORDS = range(7)  # the entries of `Trellis.used`
+FRAME, LAYERS, ARCS, WINDOWS, LARGEST, DEGREE = range(6)  # the entries of `Trellis.used`
 _OVERFLOW, _DONE = -2, -1
 
 
 class Trellis(NamedTuple):
     """A part of one chain's sweep. A window that overflowed has no layers."""
 
-    knots: np.ndarray
+    frame: np.ndarray
     layers: np.ndarray
     arcs: np.ndarray
     windows: np.ndarray
     used: np.ndarray
 
 
-class Bench(NamedTuple):
+class TrellisScratch(NamedTuple):
     """Scratch space, whose size is set by the capacity and not by the state space."""
 
     states: np.ndarray  # [2, capacity + 1, width]
     hashes: np.ndarray  # [capacity]
     log_weights: np.ndarray  # [capacity] gathered since the last layer
-    loose: np.ndarray  # [capacity]
-    old: np.ndarray  # [width] the state of the old path
+    unclamped: np.ndarray  # [capacity]
     moves: np.ndarray
+    pruner: Pruner
+    old: Walk
 
 
 @compiled
 def index_sweep(
     arrays: NetworkArrays,
-    pruner: Pruner,
-    free: Freedom,
-    bench: Bench,
+    free: Clamps,
+    work: TrellisScratch,
     trellis: Trellis,
-    terms: np.ndarray,
-    place_rates: np.ndarray,
     rng: np.ndarray,
-    path: np.ndarray,
     gaps: int,
 ) -> int:
-    """Clamp and index windows from the start of `path`, whose state is `bench.old`, until they
-    cover this many gaps. Returns which array is too small, or -1."""
-    used, record = trellis.used, wide(0)
+    """Clamp and index windows along `work.old` until they cover this many gaps.
+
+    Returns which array is too small, or -1.
+    """
+    used, old = trellis.used, work.old
     for i in range(len(used)):
         used[i] = 0
-    while record < len(path) and path[record]["gap"] < path[0]["gap"] + gaps:
+    end_gap = old.jumps[old.done[0]]["gap"] + gaps
+    while old.done[0] < len(old.jumps) and old.jumps[old.done[0]]["gap"] < end_gap:
         if used[WINDOWS] == len(trellis.windows):
             return WINDOWS
-        gap, window = wide(path[record]["gap"]), trellis.windows[used[WINDOWS]]
+        gap, window = wide(old.jumps[old.done[0]]["gap"]), trellis.windows[used[WINDOWS]]
         if arrays.gap_fresh[gap]:
-            bench.old[0] = 0
-        copy_state(bench.old, bench.states[0, 0])
-        end_gap, first = choose(arrays, free, rng, gap, bench.old, window), used[KNOTS]
-        record, used[KNOTS] = make_frame(
-            arrays,
-            free,
-            place_rates,
-            rng,
-            window,
-            path,
-            record,
-            end_gap,
-            bench.old,
-            trellis.knots,
-            first,
-        )
-        if used[KNOTS] < 0:
-            return KNOTS
-        window["end"], window["first_layer"], arcs = used[KNOTS], used[LAYERS], used[ARCS]
-        outcome = _index(arrays, pruner, free, bench, trellis, terms, place_rates, window, first)
+            old.state[0] = 0
+        copy_state(old.state, work.states[0, 0])
+        window["first"], window["first_layer"], arcs = used[FRAME], used[LAYERS], used[ARCS]
+        draw_window(arrays, free, rng, gap, old.state, window)
+        if not make_frame(arrays, free, rng, window, old, trellis.frame):
+            return FRAME
+        outcome = _index(arrays, free, work, trellis, window)
         if outcome >= 0:
             return outcome
         if outcome == _OVERFLOW:
             used[LAYERS], used[ARCS] = window["first_layer"], arcs
-        window["end_layer"] = used[LAYERS]
-        used[WINDOWS], used[RECORDS] = used[WINDOWS] + 1, record
+        window["end_layer"], used[FRAME] = used[LAYERS], window["end"]
+        used[WINDOWS] += 1
     return -1
 
 
 @helper
 def _index(
-    arrays: NetworkArrays,
-    pruner: Pruner,
-    free: Freedom,
-    bench: Bench,
-    trellis: Trellis,
-    terms: np.ndarray,
-    place_rates: np.ndarray,
-    window: np.void,
-    first: int,
+    arrays: NetworkArrays, free: Clamps, work: TrellisScratch, trellis: Trellis, window: np.void
 ) -> int:
-    knots, used, moves = trellis.knots, trellis.used, bench.moves
-    size, side, since, end = 1, 0, first, window["end"]
+    frame, used, moves = trellis.frame, trellis.used, work.moves
+    first, end = window["first"], window["end"]
+    size, side, since = 1, 0, first
     for k in range(first, end + 1):
-        if k < end and not knots[k]["open"]:
+        if k < end and not frame[k]["open"]:
             continue
-        old, new = bench.states[side], bench.states[1 - side]
+        old, new = work.states[side], work.states[1 - side]
         best = -math.inf
         for s in range(size):
-            bench.log_weights[s] = _follow(
-                arrays, free, bench, knots, place_rates, window, first, since, k, s, old[s]
-            )
-            best = max(best, bench.log_weights[s])
+            found = _follow(arrays, free, work.moves, (frame, since, k), window, old[s])
+            work.log_weights[s], work.unclamped[s] = found
+            best = max(best, work.log_weights[s])
         if used[LAYERS] == len(trellis.layers):
             return LAYERS
         layer = trellis.layers[used[LAYERS]]
-        layer["knot"], layer["size"], layer["first_arc"] = k if k < end else -1, size, used[ARCS]
+        layer["node"], layer["size"], layer["first_arc"] = k if k < end else -1, size, used[ARCS]
         used[LAYERS] += 1
         used[LARGEST] = max(used[LARGEST], size)
-        gap = wide(knots[min(k, end - 1)]["gap"])
-        opening = k < end and (k == first or knots[k - 1]["gap"] != gap)
+        gap = wide(frame[min(k, end - 1)]["gap"])
+        opening = k < end and (k == first or frame[k - 1]["gap"] != gap)
         fresh = 0
         for s in range(size):
-            if bench.log_weights[s] == -math.inf:
+            if work.log_weights[s] == -math.inf:
                 continue
-            weight, start = math.exp(bench.log_weights[s] - best), used[ARCS]
+            weight, start = math.exp(work.log_weights[s] - best), used[ARCS]
             count = list_moves(arrays, gap, old[s], opening, moves) if k < end else 0
             if used[ARCS] + count + 1 > len(trellis.arcs):
                 return ARCS
             if k == end:
-                if not window["pinned"] or same_state(old[s], bench.old):
-                    _arc(trellis, s, 0, -1, NO_MOVE, 0, weight)
+                if not window["pinned"] or same_state(old[s], work.old.state):
+                    _arc(trellis, s, 0, (-1, NO_MOVE, 0), weight)
                 continue
             for m in range(0 if opening else -1, count):
                 step, term, option, position = -1, NO_MOVE, 0, 0
                 if m < 0:
-                    rate = virtual_rate(arrays, window, gap, bench.loose[s])
+                    rate = virtual_rate(arrays, window, gap, work.unclamped[s])
                 else:
-                    position, term, option = (
-                        moves[m]["position"],
-                        moves[m]["term"],
-                        moves[m]["option"],
-                    )
-                    step, rate = step_of(old[s, position]), moves[m]["factor"] * terms[term]
-                    if not (
-                        opening or (free.step[step] and free.station[station_of(old[s, position])])
-                    ):
+                    move = moves[m]
+                    position, term, option = move["position"], move["term"], move["option"]
+                    step, rate = step_of(old[s, position]), move["factor"] * free.terms[term]
+                    station = station_of(old[s, position])
+                    if not (opening or (free.step[step] and free.station[station])):
                         continue
                 copy_state(old[s], new[fresh])
                 if m >= 0:
                     position = apply_move(arrays, gap, new[fresh], position, term, option)
                 key, target = hash_state(new[fresh]), 0
                 while target < fresh and not (
-                    bench.hashes[target] == key and same_state(new[target], new[fresh])
+                    work.hashes[target] == key and same_state(new[target], new[fresh])
                 ):
                     target += 1
                 if target == fresh:
-                    if not is_viable(arrays, pruner, gap, new[fresh], position):
+                    if not is_viable(arrays, work.pruner, gap, new[fresh], position):
                         continue
-                    if fresh == len(bench.hashes):
+                    if fresh == len(work.hashes):
                         return _OVERFLOW
-                    bench.hashes[fresh] = key
+                    work.hashes[fresh] = key
                     fresh += 1
-                _arc(trellis, s, target, step, term, option, weight * rate)
+                _arc(trellis, s, target, (step, term, option), weight * rate)
             used[DEGREE] = max(used[DEGREE], used[ARCS] - start)
         layer["end_arc"] = used[ARCS]
         size, side, since = fresh, 1 - side, k + 1
@@ -200,72 +183,67 @@ def _index(
 
 @inlined
 def _arc(
-    trellis: Trellis, source: int, target: int, step: int, term: int, option: int, weight: float
+    trellis: Trellis, source: int, target: int, move: tuple[int, int, int], weight: float
 ) -> None:
     arc = trellis.arcs[trellis.used[ARCS]]
     arc["source"], arc["target"], arc["weight"] = source, target, weight
-    arc["step"], arc["term"], arc["option"] = step, term, option
+    arc["step"], arc["term"], arc["option"] = move
     trellis.used[ARCS] += 1
 
 
 @inlined
 def _follow(
     arrays: NetworkArrays,
-    free: Freedom,
-    bench: Bench,
-    knots: np.ndarray,
-    place_rates: np.ndarray,
+    free: Clamps,
+    moves: np.ndarray,
+    clamped: tuple[np.ndarray, int, int],
     window: np.void,
-    first: int,
-    since: int,
-    stop: int,
-    index: int,
     state: np.ndarray,
-) -> float:
-    """Take a state through the clamped knots from `since`, up to the moment of knot `stop`.
+) -> tuple[float, float]:
+    """Take a state through `clamped`: the nodes of a frame from one up to the moment of another.
 
-    Returns the log of its weight, without factors that all states share; -inf if it cannot.
+    Returns the log of its weight, without factors that all states share, or -inf if it cannot
+    follow them; and the service rate of its free moves at the end.
     """
-    cost, product = 0.0, 1.0
+    (frame, since, stop), first = clamped, window["first"]
+    cost, product, unclamped = 0.0, 1.0, 0.0
     for k in range(since, stop + 1):
-        opening = k == first or k == window["end"] or knots[k]["gap"] != knots[k - 1]["gap"]
+        opening = k == first or k == window["end"] or frame[k]["gap"] != frame[k - 1]["gap"]
         if k > first:
-            gap = knots[k - 1]["gap"]
-            span = (arrays.gap_length[gap] if opening else knots[k]["offset"]) - knots[k - 1][
-                "offset"
-            ]
-            whole, loose = hazards(arrays, free, place_rates, gap, state)
-            cost += (whole + window["openness"] * virtual_rate(arrays, window, gap, loose)) * span
-            bench.loose[index] = loose
+            gap = frame[k - 1]["gap"]
+            until = arrays.gap_length[gap] if opening else frame[k]["offset"]
+            whole, unclamped = hazards(arrays, free, gap, state)
+            virtual = window["openness"] * virtual_rate(arrays, window, gap, unclamped)
+            cost += (whole + virtual) * (until - frame[k - 1]["offset"])
         if k == window["end"]:
             break
-        knot = knots[k]
-        gap, term = wide(knot["gap"]), knot["term"]
+        node = frame[k]
+        gap, term = wide(node["gap"]), node["term"]
         if opening and not enter_gap(arrays, gap, state):
-            return -math.inf
+            return -math.inf, 0.0
         if k == stop or term == NO_MOVE:
             continue
-        position = position_of(state, knot["step"])
-        if position == 0 or place_of(state[position]) != arrays.route_source[term >> 1]:
-            return -math.inf
-        if arrays.step_kind[knot["step"]] == PLACEMENT:
-            product *= _placement_chance(arrays, gap, state, knot, bench.moves)
+        position = position_of(state, node["step"])
+        if position == 0 or place_of(state[position]) != arrays.route_source[route_of(term)]:
+            return -math.inf, 0.0
+        if arrays.step_kind[node["step"]] == PLACEMENT:
+            product *= _placement_chance(arrays, gap, state, node, moves)
         else:
             product *= share_of(arrays, gap, state, position)
         if product == 0:
-            return -math.inf
+            return -math.inf, 0.0
         if product < 1e-200:
             cost, product = cost - math.log(product), 1.0
-        apply_move(arrays, gap, state, position, term, knot["option"])
-    return math.log(product) - cost if product != 1 else -cost
+        apply_move(arrays, gap, state, position, term, node["option"])
+    return math.log(product) - cost if product != 1 else -cost, unclamped
 
 
 @inlined
 def _placement_chance(
-    arrays: NetworkArrays, gap: int, state: np.ndarray, knot: np.void, moves: np.ndarray
+    arrays: NetworkArrays, gap: int, state: np.ndarray, node: np.void, moves: np.ndarray
 ) -> float:
-    for m in range(list_moves(arrays, gap, state, knot["step"] >= 0, moves)):
-        if moves[m]["term"] == knot["term"] and moves[m]["option"] == knot["option"]:
+    for m in range(list_moves(arrays, gap, state, node["step"] >= 0, moves)):
+        if moves[m]["term"] == node["term"] and moves[m]["option"] == node["option"]:
             return moves[m]["factor"]
     return 0.0
 
@@ -295,10 +273,13 @@ def fill_tables(
 
 
 @compiled
-def splice(trellis: Trellis, nodes: np.ndarray, path: np.ndarray, outcomes: np.ndarray) -> int:
-    """Write the new path and return its length. A row of `outcomes` gets, for a window, whether
-    its path moved (-1 if it was kept for want of room or of precision) and its mean layer."""
-    count, knots = trellis.used[LAYERS], trellis.knots
+def splice(trellis: Trellis, nodes: np.ndarray, outcomes: np.ndarray) -> int:
+    """Put the drawn moves in the frame, drop its virtual jumps, and return its length.
+
+    A row of `outcomes` gets, for a window, whether its path moved (-1 if it was kept for want
+    of room or of precision) and the mean size of its layers.
+    """
+    count, frame = trellis.used[LAYERS], trellis.frame
     for w in range(trellis.used[WINDOWS]):
         first, end = trellis.windows[w]["first_layer"], trellis.windows[w]["end_layer"]
         sound, moved, state, states = end > first, False, 0, 0
@@ -309,21 +290,17 @@ def splice(trellis: Trellis, nodes: np.ndarray, path: np.ndarray, outcomes: np.n
             a = trellis.layers[i]["first_arc"]
             while trellis.arcs[a]["source"] != state:
                 a += 1
-            arc, knot = (
-                trellis.arcs[a + nodes[count - 1 - i]["choice"]],
-                knots[trellis.layers[i]["knot"]],
+            arc = trellis.arcs[a + nodes[count - 1 - i]["choice"]]
+            node = frame[trellis.layers[i]["node"]]
+            moved |= arc["term"] != node["term"] or (
+                arc["term"] != NO_MOVE and arc["step"] != node["step"]
             )
-            moved |= arc["term"] != knot["term"] or (
-                arc["term"] != NO_MOVE and arc["step"] != knot["step"]
-            )
-            knot["step"], knot["term"], knot["option"] = arc["step"], arc["term"], arc["option"]
+            node["step"], node["term"], node["option"] = arc["step"], arc["term"], arc["option"]
             state = arc["target"]
         outcomes[w, 0], outcomes[w, 1] = moved if sound else -1, states / max(end - first, 1)
-    used = 0
-    for k in range(trellis.used[KNOTS]):
-        knot, record = knots[k], path[used]
-        if knot["term"] != NO_MOVE or k == 0 or knot["gap"] != knots[k - 1]["gap"]:
-            record["gap"], record["step"], record["term"] = knot["gap"], knot["step"], knot["term"]
-            record["option"], record["offset"] = knot["option"], knot["offset"]
+    used, gap = 0, -1
+    for k in range(trellis.used[FRAME]):
+        if frame[k]["term"] != NO_MOVE or frame[k]["gap"] != gap:
+            frame[used], gap = frame[k], frame[k]["gap"]
             used += 1
     return used

@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.dynamics.arrays import NO_MOVE, NetworkArrays
-from qjax.dynamics.replay import RECORD
+from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.states import (
     apply_move,
     enter_gap,
@@ -24,22 +23,36 @@ from qjax.dynamics.states import (
     station_of,
     step_of,
 )
+from qjax.dynamics.terms import NO_MOVE
 from qjax.runtime.compiled import helper, inlined
 from qjax.runtime.rng import exponential, scramble, uniform
 
 THINNING = 1.5  # virtual jumps for each service that the free tasks are due
 
-# A node of a frame: a move of the old path, or a virtual jump, which has the term NO_MOVE.
-KNOT = np.dtype([*((n, RECORD[n]) for n in RECORD.names or ()), ("open", "?")], align=True)
+
+# `first` and `end` count the jumps of its frame. `most` tasks may be free at a time, of `peak`.
 WINDOW = np.dtype(
-    [(name, "i8") for name in ("end", "first_layer", "end_layer", "scheme", "band", "pinned")]
+    [
+        (name, "i8")
+        for name in (
+            "first_gap",
+            "end_gap",
+            "first",
+            "end",
+            "first_layer",
+            "end_layer",
+            "scheme",
+            "band",
+        )
+    ]
+    + [(name, "i8") for name in ("pinned", "most", "peak")]
     + [(name, "f8") for name in ("openness", "background", "limited", "load")],
     align=True,
 )
 
 
-class Freedom(NamedTuple):
-    """What is free in the current window, and how much may be."""
+class Clamps(NamedTuple):
+    """What is free in the current window, how much may be, and the rates that decide."""
 
     step: np.ndarray  # [step] whether its task is free
     station: np.ndarray  # [station]
@@ -49,36 +62,38 @@ class Freedom(NamedTuple):
     last_gap: np.ndarray  # [step] the gap of its task's last step
     leaving: np.ndarray  # [gap + 1] scratch: the free tasks that leave in it
     clamp: float  # the paper's p, on top of all this
+    terms: np.ndarray
+    place_rates: np.ndarray
 
 
 @inlined
 def hazards(
-    arrays: NetworkArrays, free: Freedom, place_rates: np.ndarray, gap: int, state: np.ndarray
+    arrays: NetworkArrays, free: Clamps, gap: int, state: np.ndarray
 ) -> tuple[float, float]:
     """A state's whole service rate, and the part of it that belongs to free moves."""
-    whole, loose, first = 0.0, 0.0, 1
+    whole, unclamped, first = 0.0, 0.0, 1
     while first <= state[0]:
         end, station = line_end(state, first), station_of(state[first])
-        served, share = serving(arrays, gap, station, end - first)
+        served, each = serving(arrays, gap, station, end - first)
         all_here, free_here = 0.0, 0.0
         for position in range(first, first + served):
-            rate = place_rates[place_of(state[position])]
+            rate = free.place_rates[place_of(state[position])]
             all_here += rate
             free_here += rate * free.step[step_of(state[position])]
-        whole += share * all_here
-        loose += share * free_here * free.station[station]
+        whole += each * all_here
+        unclamped += each * free_here * free.station[station]
         first = end
-    return whole, loose
+    return whole, unclamped
 
 
 @inlined
-def virtual_rate(arrays: NetworkArrays, window: np.void, gap: int, loose: float) -> float:
+def virtual_rate(arrays: NetworkArrays, window: np.void, gap: int, unclamped: float) -> float:
     """U, before the openness thins it."""
-    return THINNING * loose + window["background"] + window["load"] * arrays.gap_boost[gap, 0]
+    return THINNING * unclamped + window["background"] + window["load"] * arrays.gap_boost[gap, 0]
 
 
 @inlined
-def _set_free(arrays: NetworkArrays, free: Freedom, step: int, value: bool) -> None:
+def _set_free(arrays: NetworkArrays, free: Clamps, step: int, value: bool) -> None:
     task = arrays.step_task[step]
     while step < len(arrays.step_task) and arrays.step_task[step] == task:
         free.step[step] = value
@@ -86,21 +101,19 @@ def _set_free(arrays: NetworkArrays, free: Freedom, step: int, value: bool) -> N
 
 
 @helper
-def choose(
+def draw_window(
     arrays: NetworkArrays,
-    free: Freedom,
+    free: Clamps,
     rng: np.ndarray,
     first: int,
     state: np.ndarray,
     window: np.void,
-) -> int:
-    """Draw a window that starts at gap `first`, and what is free in it. Returns its end gap."""
+) -> None:
+    """Draw a window that starts at gap `first`, and what is free in it."""
     crowd = max(free.gap_crowd[first], 2)
     end, total, span, peak = first, 0, 0.0, 0
-    share = (
-        uniform(rng) * (2.0 if arrays.gap_fresh[first] else 1.0) + (not arrays.gap_fresh[first]) / 2
-    )
-    while end == first or not (arrays.gap_fresh[end] or end - first > share * (24 + 8 * crowd)):
+    length = 2 * uniform(rng) if arrays.gap_fresh[first] else uniform(rng) + 0.5
+    while end == first or not (arrays.gap_fresh[end] or end - first > length * (24 + 8 * crowd)):
         total, span = total + free.gap_crowd[end], span + arrays.gap_length[end]
         peak, end = max(peak, free.gap_crowd[end]), end + 1
         crowd = max(total / (end - first), 1.0)
@@ -117,7 +130,8 @@ def choose(
     window["scheme"], window["band"], window["limited"] = scheme, band, most < peak or level < 1
     window["openness"], window["load"] = min(level, 1.0) * (1 - free.clamp), min(most / crowd, 1.0)
     window["background"] = 0.4 * window["load"] * (end - first) / span if span > 0 else 0.0
-    window["pinned"] = not arrays.gap_fresh[end]
+    window["first_gap"], window["end_gap"], window["pinned"] = first, end, not arrays.gap_fresh[end]
+    window["most"], window["peak"] = most, peak
 
     # Free neighbours, or tasks at random. Who is inside at a gap's start is known from the log.
     neighbours, salt = uniform(rng) < 0.5, np.uint64(uniform(rng) * 2.0**52)
@@ -134,27 +148,21 @@ def choose(
             if key < best and not free.step[step]:
                 chosen, best = step, key
         _set_free(arrays, free, chosen, True)
-    _admit(
-        arrays, free, rng, first, end, state, most, peak, 1.0 if neighbours else 2 * most / crowd
-    )
-    return end
+    _admit(arrays, free, rng, window, state, 1.0 if neighbours else 2 * most / crowd)
 
 
 @inlined
 def _admit(
     arrays: NetworkArrays,
-    free: Freedom,
+    free: Clamps,
     rng: np.ndarray,
-    first: int,
-    end: int,
+    window: np.void,
     state: np.ndarray,
-    most: int,
-    peak: int,
     chance: float,
 ) -> None:
     """Free each newcomer by chance, while fewer than `most` free tasks are inside."""
-    leaving = free.leaving
-    inside = 0
+    first, end, most = window["first_gap"], window["end_gap"], window["most"]
+    leaving, inside = free.leaving, 0
     for gap in range(first, end):
         leaving[gap] = 0
     for i in range(1, state[0] + 1):
@@ -162,7 +170,7 @@ def _admit(
             inside += 1
             leaving[min(free.last_gap[step_of(state[i])], end)] += 1
     # The first tasks of a period must not always be the ones to fill the quota.
-    waiting = int(uniform(rng) * max(peak - most + 1, 0)) if state[0] == 0 else 0
+    waiting = int(uniform(rng) * max(window["peak"] - most + 1, 0)) if state[0] == 0 else 0
     for gap in range(first, end):
         newcomers = arrays.gap_newcomers[gap + 1] - arrays.gap_newcomers[gap]
         turn = int(uniform(rng) * newcomers) if newcomers > 1 else 0
@@ -177,50 +185,52 @@ def _admit(
         inside -= leaving[gap]
 
 
+class Walk(NamedTuple):
+    """How far the old path has been followed."""
+
+    jumps: np.ndarray
+    done: np.ndarray  # [1] how many of them
+    state: np.ndarray
+
+
 @helper
 def make_frame(
     arrays: NetworkArrays,
-    free: Freedom,
-    place_rates: np.ndarray,
+    free: Clamps,
     rng: np.ndarray,
     window: np.void,
-    path: np.ndarray,
-    record: int,
-    end_gap: int,
-    state: np.ndarray,
-    knots: np.ndarray,
-    used: int,
-) -> tuple[int, int]:
-    """Follow the old path through a window, in `state`, and write its nodes.
+    old: Walk,
+    frame: np.ndarray,
+) -> bool:
+    """Follow the old path through a window, clamp its jumps and add virtual ones.
 
-    Returns the next record and the knots used, which is -1 if they do not fit.
+    They are written to `frame` from `window["first"]` on. Returns False if they do not fit.
     """
-    while record < len(path) and path[record]["gap"] < end_gap:
-        move = path[record]
-        gap, step, term, time = move["gap"], move["step"], move["term"], move["offset"]
-        opening = record == 0 or path[record - 1]["gap"] != gap
-        record += 1
+    jumps, state, at, used = old.jumps, old.state, old.done[0], window["first"]
+    while at < len(jumps) and jumps[at]["gap"] < window["end_gap"]:
+        jump = jumps[at]
+        gap, step, term, time = jump["gap"], jump["step"], jump["term"], jump["offset"]
+        opening = at == 0 or jumps[at - 1]["gap"] != gap
+        at, is_open = at + 1, False
         if opening:
             enter_gap(arrays, gap, state)
-        is_open = False
         if term != NO_MOVE:
             position = position_of(state, step)
             is_open = free.step[step] and (opening or free.station[station_of(state[position])])
             is_open = is_open and (window["openness"] == 1 or uniform(rng) < window["openness"])
-            apply_move(arrays, gap, state, position, term, move["option"])
-        more = record < len(path) and path[record]["gap"] == gap
-        until = path[record]["offset"] if more else arrays.gap_length[gap]
-        rate = virtual_rate(arrays, window, gap, hazards(arrays, free, place_rates, gap, state)[1])
+            apply_move(arrays, gap, state, position, term, jump["option"])
+        more = at < len(jumps) and jumps[at]["gap"] == gap
+        until = jumps[at]["offset"] if more else arrays.gap_length[gap]
+        rate = virtual_rate(arrays, window, gap, hazards(arrays, free, gap, state)[1])
         rate *= window["openness"]
         while True:
-            if used == len(knots):
-                return record, -1
-            knot = knots[used]
-            knot["gap"], knot["step"], knot["term"] = gap, step, term
-            knot["option"], knot["offset"], knot["open"] = move["option"], time, is_open
-            used += 1
-            term, is_open = NO_MOVE, True
+            if used == len(frame):
+                return False
+            frame[used] = jump
+            frame[used]["term"], frame[used]["offset"], frame[used]["open"] = term, time, is_open
+            used, term, is_open = used + 1, NO_MOVE, True
             time += exponential(rng) / rate if rate > 0 else math.inf
             if time >= until:
                 break
-    return record, used
+    window["end"], old.done[0] = used, at
+    return True

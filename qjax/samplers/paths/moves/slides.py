@@ -1,125 +1,174 @@
-"""The cheapest move: one time slides, and only the span that it crosses is weighed."""
+"""The cheapest move: one time slides, and only the span that it crosses is weighed.
+
+That weight is a closed form for exponential service, which a property test ties to the replay.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from qjax.dynamics.replay import entry_mark, exit_mark, is_exit, stay_of
+from qjax.model.disciplines import share
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import uniform
-from qjax.samplers.paths.lines import QUEUE, SERVERS, SHARED, SINGLE, StationLines, is_loose, share
-from qjax.samplers.paths.moves.orders import merge, separate
+from qjax.samplers.paths.lines.layout import StayIndex
+from qjax.samplers.paths.lines.links import (
+    GENERAL,
+    SERVERS,
+    SHARED,
+    SINGLE,
+    StationLines,
+    ends_of,
+    entry_time,
+    exit_after,
+    exit_time,
+    is_open,
+)
+from qjax.samplers.paths.lines.orders import merge, separate
+from qjax.samplers.paths.moves.scratch import ACCEPTED, TRIED
 
 _PASSES, _MIRRORED = 4, 0.85  # in a sweep, and the share of them that mirror
+
+
+class Leeway(NamedTuple):
+    """How far a move can slide and keep the order of every FCFS line, and whom it touches there."""
+
+    low: float
+    high: float
+    ending_rate: float  # of the stay that it ends, if that is in such a line
+    heir_rate: float  # of the stay that takes over its server,
+    heir_came: float  # and when that one came
+    beginning_rate: float  # of the stay that it begins, if that is in such a line,
+    freed: float  # and when a server is free for it
+    shared_pace: float  # about how fast the density changes in SHARED lines
 
 
 @inlined
 def can_slide(stays: np.ndarray, stay: int) -> bool:
     left, right = stays[stays[stay]["before"]], stays[stay]
     apart = left["kind"] != right["kind"] or left["line"] != right["line"]
-    return bool(left["kind"] != QUEUE and right["kind"] != QUEUE and apart)
+    return bool(left["kind"] != GENERAL and right["kind"] != GENERAL and apart)
 
 
 @helper
-def slide_all(
-    yard: StationLines, doors: np.ndarray, turns: np.ndarray, rng: np.ndarray, counts: np.ndarray
-) -> None:
+def slide_all(lines: StationLines, index: StayIndex, rng: np.ndarray, counts: np.ndarray) -> None:
     """Slide every time that can, a few times over, and count the tries and the successes.
 
-    They take `turns` in an order that no slide changes: that of an FCFS line, or else of the tasks.
+    They take turns in an order that no slide changes: that of an FCFS line, or else of the tasks.
     """
-    marks, stays, used = yard.marks, yard.stays, 0
-    separate(yard)
-    for line in range(len(yard.lines)):
-        at = marks[4 * line]["later"]
-        while at != 4 * line + 2 and yard.lines[line]["kind"] in (SINGLE, SERVERS):
-            turns[used] = at >> 1
-            used += is_loose(stays, at >> 1) and can_slide(stays, at >> 1)
+    marks, stays, turns, used = lines.marks, lines.stays, index.turns, 0
+    separate(lines)
+    for line in range(len(lines.heads)):
+        first, last = ends_of(line)
+        at = marks[first]["later"]
+        while at != last and lines.heads[line]["kind"] in (SINGLE, SERVERS):
+            turns[used] = stay = stay_of(at)
+            used += is_open(stays, stay) and can_slide(stays, stay)
             at = marks[at]["later"]
-    for door in doors:
-        stay = wide(stays[door]["after"])
+    for entrance in index.entrances:
+        stay = wide(stays[entrance]["after"])
         while stay:
             turns[used] = stay
-            if is_loose(stays, stay) and stays[stay]["kind"] not in (SINGLE, SERVERS):
+            if is_open(stays, stay) and stays[stay]["kind"] not in (SINGLE, SERVERS):
                 used += can_slide(stays, stay)
             stay = wide(stays[stay]["after"])
     for _ in range(_PASSES):
         mirror = uniform(rng) < _MIRRORED
         for turn in range(used):
-            counts[1] += _slide(yard, rng, turns[turn], mirror)
-        counts[0] += used
-    merge(yard)
+            counts[ACCEPTED] += _slide(lines, rng, turns[turn], mirror)
+        counts[TRIED] += used
+    merge(lines)
 
 
 @inlined
-def _slide(yard: StationLines, rng: np.ndarray, stay: int, mirror: bool) -> bool:
-    """Move the beginning of a stay, keeping the orders of every FCFS line.
+def _slide(lines: StationLines, rng: np.ndarray, stay: int, mirror: bool) -> bool:
+    """A Metropolis step on the beginning of a stay.
 
     To `mirror` the time in its range trades the spans on its two sides. Done to one task after
     another, that carries a span along a whole queue, where random steps would only diffuse.
     """
-    marks, stays = yard.marks, yard.stays
-    right, before = stays[stay], wide(stays[stay]["before"])
-    left, old = stays[before], marks[2 * stay]["time"]
-    low = max(right["low"], marks[2 * before]["time"])
-    high = min(right["high"], marks[2 * stay + 1]["time"])
-    own = behind = onward = pace = came = freed = 0.0
-    if left["kind"] in (SINGLE, SERVERS):
-        single = left["kind"] == SINGLE
-        link = marks[2 * before + 1 - single]
-        low = max(low, marks[link["earlier"] + single]["time"])
-        high = min(high, marks[link["later"] + single]["time"])
-        heir = link["later"] if single else link["partner"]
-        own, behind, came = left["rate"], stays[heir >> 1]["rate"], marks[heir]["time"]
-    elif left["kind"] == SHARED:
-        capacity = yard.lines[left["line"]]["capacity"]
-        pace = left["rate"] * share(capacity, marks[2 * before]["count"])
-    if right["kind"] in (SINGLE, SERVERS):
-        link = marks[2 * stay]
-        low = max(low, marks[link["earlier"]]["time"])
-        high = min(high, marks[link["later"]]["time"])
-        opener = link["earlier"] + 1 if right["kind"] == SINGLE else link["partner"]
-        onward, freed = right["rate"], marks[opener]["time"]
-    elif right["kind"] == SHARED:
-        capacity = yard.lines[right["line"]]["capacity"]
-        pace = max(pace, right["rate"] * share(capacity, marks[2 * stay + 1]["count"] + 1))
-    width = 5 / max(own, onward, pace)
-    if mirror and not pace and high - low < 2 * width:
-        new = low + high - old
+    leeway, old = leeway_of(lines, stay), entry_time(lines.marks, stay)
+    low, high = leeway.low, leeway.high
+    width = 5 / max(leeway.ending_rate, leeway.beginning_rate, leeway.shared_pace)
+    if mirror and not leeway.shared_pace and high - low < 2 * width:
+        new = low + (high - old)
     else:
         start = old - uniform(rng) * width
         low, high = max(low, start), min(high, start + width)
         new = low + uniform(rng) * (high - low)
     if not low < new < high:
         return False
-    gain = own * (old - new) + behind * (max(came, new) - max(came, old))
-    gain += onward * (max(freed, new) - max(freed, old))
-    odds = 1.0
-    for mark in (2 * before + 1, 2 * stay):
-        if stays[mark >> 1]["kind"] == SHARED:
-            exponent, factor = _weigh_shift(yard, mark, new)
-            gain, odds = gain + exponent, odds * factor
+    gain, odds = weigh_slide(lines, stay, leeway, new)
     if (gain < -1e-12 or odds != 1) and uniform(rng) > odds * math.exp(gain):
         return False
-    for mark in (2 * before + 1, 2 * stay):
-        if stays[mark >> 1]["kind"] == SHARED:
-            _shift(marks, mark, new, stays[mark >> 1]["rate"])
-        marks[mark]["time"] = new
+    make_slide(lines, stay, new)
     return True
 
 
 @inlined
-def _weigh_shift(yard: StationLines, mark: int, new: float) -> tuple[float, float]:
+def leeway_of(lines: StationLines, stay: int) -> Leeway:
+    """That of the move which begins a stay, in lines that `separate` has taken apart."""
+    marks, stays = lines.marks, lines.stays
+    right, before = stays[stay], wide(stays[stay]["before"])
+    left, low = stays[before], max(right["low"], entry_time(marks, before))
+    high = min(right["high"], exit_time(marks, stay))
+    ending = heir_rate = came = beginning = freed = pace = 0.0
+    if left["kind"] in (SINGLE, SERVERS):
+        single = left["kind"] == SINGLE  # Its links run through the entries, each before its exit.
+        link = marks[exit_mark(before) - single]
+        low = max(low, marks[link["earlier"] + single]["time"])
+        high = min(high, marks[link["later"] + single]["time"])
+        heir = link["later"] if single else link["partner"]
+        ending, heir_rate, came = left["rate"], stays[stay_of(heir)]["rate"], marks[heir]["time"]
+    elif left["kind"] == SHARED:
+        pace = left["rate"] * share(lines.heads[left["line"]], marks[entry_mark(before)]["count"])
+    if right["kind"] in (SINGLE, SERVERS):
+        link = marks[entry_mark(stay)]
+        low = max(low, marks[link["earlier"]]["time"])
+        high = min(high, marks[link["later"]]["time"])
+        opener = exit_after(link["earlier"]) if right["kind"] == SINGLE else link["partner"]
+        beginning, freed = right["rate"], marks[opener]["time"]
+    elif right["kind"] == SHARED:
+        present = marks[exit_mark(stay)]["count"] + 1
+        pace = max(pace, right["rate"] * share(lines.heads[right["line"]], present))
+    return Leeway(low, high, ending, heir_rate, came, beginning, freed, pace)
+
+
+@inlined
+def weigh_slide(lines: StationLines, stay: int, leeway: Leeway, new: float) -> tuple[float, float]:
+    """The density's ratio, as exp(first) * second, if a stay begins at `new`."""
+    old, came, freed = entry_time(lines.marks, stay), leeway.heir_came, leeway.freed
+    gain = leeway.ending_rate * (old - new) + leeway.heir_rate * (max(came, new) - max(came, old))
+    gain, odds = gain + leeway.beginning_rate * (max(freed, new) - max(freed, old)), 1.0
+    for mark in (exit_mark(wide(lines.stays[stay]["before"])), entry_mark(stay)):
+        if lines.stays[stay_of(mark)]["kind"] == SHARED:
+            exponent, factor = _weigh_shift(lines, mark, new)
+            gain, odds = gain + exponent, odds * factor
+    return gain, odds
+
+
+@inlined
+def make_slide(lines: StationLines, stay: int, new: float) -> None:
+    for mark in (exit_mark(wide(lines.stays[stay]["before"])), entry_mark(stay)):
+        if lines.stays[stay_of(mark)]["kind"] == SHARED:
+            _shift(lines.marks, mark, new, lines.stays[stay_of(mark)]["rate"])
+        lines.marks[mark]["time"] = new
+
+
+@inlined
+def _weigh_shift(lines: StationLines, mark: int, new: float) -> tuple[float, float]:
     """The density's ratio, as exp(first) * second, if a mark of a SHARED line moves to `new`."""
-    marks, own = yard.marks, yard.stays[mark >> 1]
-    rate, capacity, now = own["rate"], yard.lines[own["line"]]["capacity"], marks[mark]["time"]
+    marks, own = lines.marks, lines.stays[stay_of(mark)]
+    rate, line, now = own["rate"], lines.heads[own["line"]], marks[mark]["time"]
     forward = new > now
-    shrinks = forward != (mark & 1)
+    shrinks = forward != is_exit(mark)
     at = mark if forward else wide(marks[mark]["earlier"])  # the mark that a span follows
     cost, product, first = 0.0, 1.0, marks[at]["count"] - shrinks + 1
     while True:
         others, load = marks[at]["count"] - shrinks, marks[at]["load"] - rate * shrinks
-        each = share(capacity, others + 1)
-        shared = others >= capacity
+        each = share(line, others + 1)
+        shared = others >= line["capacity"]
         hazard = each * (rate - (load / others if shared else 0.0))
         crossed = wide(marks[at]["later"]) if forward else at
         time = marks[crossed]["time"]
@@ -127,14 +176,14 @@ def _weigh_shift(yard: StationLines, mark: int, new: float) -> tuple[float, floa
         cost += hazard * abs((new if arrived else time) - now)
         if arrived:
             break
-        now, ends = time, crossed & 1
+        now, ends = time, is_exit(crossed)
         tasks = others + (not forward)  # beside this one, just before the other's end
-        product *= tasks / (tasks + 1) if ends & (tasks >= capacity) else 1.0
+        product *= tasks / (tasks + 1) if ends & (tasks >= line["capacity"]) else 1.0
         if product < 1e-100:
             cost -= math.log(product)
             product = 1.0
         at = crossed if forward else wide(marks[at]["earlier"])
-    ending = each / share(capacity, first) if mark & 1 else 1.0
+    ending = each / share(line, first) if is_exit(mark) else 1.0
     return (cost, ending / product) if shrinks else (-cost, ending * product)
 
 
@@ -142,14 +191,14 @@ def _weigh_shift(yard: StationLines, mark: int, new: float) -> tuple[float, floa
 def _shift(marks: np.ndarray, mark: int, new: float, rate: float) -> None:
     own = marks[mark]
     forward, earlier, later = new > own["time"], own["earlier"], own["later"]
-    sign = 1 if forward == (mark & 1) else -1
+    sign = 1 if forward == is_exit(mark) else -1
     marks[earlier]["later"], marks[later]["earlier"] = later, earlier
     while marks[later]["time"] < new if forward else marks[earlier]["time"] >= new:
         crossed = marks[later if forward else earlier]
         crossed["count"] += sign
         crossed["load"] += sign * rate
         earlier, later = (later, crossed["later"]) if forward else (crossed["earlier"], earlier)
-    step = 1 - 2 * (mark & 1)
+    step = -1 if is_exit(mark) else 1
     own["count"], own["load"] = marks[earlier]["count"] + step, marks[earlier]["load"] + step * rate
     own["earlier"], own["later"] = earlier, later
     marks[earlier]["later"] = marks[later]["earlier"] = mark

@@ -1,0 +1,193 @@
+"""From a path to its lines, and back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.dynamics.arrays import LoggedNetwork, NetworkArrays
+from qjax.dynamics.jumps import instant, jumps_of, placements_in
+from qjax.dynamics.path import HiddenPath, empty_path
+from qjax.dynamics.replay import FAR, QUEUED, entry_mark, exit_mark, is_exit, replay, stay_of
+from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
+from qjax.model.disciplines import UNLIMITED, Line
+from qjax.model.network import OUTSIDE
+from qjax.runtime.compiled import compiled, helper, inlined, wide
+from qjax.samplers.paths.lines.links import (
+    GENERAL,
+    HEAD,
+    MARK,
+    NO_LINE,
+    SERVERS,
+    SHARED,
+    SINGLE,
+    STAY,
+    StationLines,
+    ends_of,
+    entry_time,
+    exit_after,
+    exit_time,
+    link,
+)
+
+
+class StayIndex(NamedTuple):
+    """Where to find each task and each spare stay."""
+
+    entrances: np.ndarray  # [task] its stay before it comes
+    legs: np.ndarray  # [step] the stay that it begins
+    spare: np.ndarray  # a count, then unused stays
+    turns: np.ndarray  # [stay] scratch
+
+
+class Readout(NamedTuple):
+    """Room for the path that some lines make, and for its replay."""
+
+    path: HiddenPath
+    marks: np.ndarray
+    start: np.ndarray
+
+
+def make_heads(logged: LoggedNetwork) -> np.ndarray:
+    """[period * station] the heads of the lines, each of the quickest kind that is right for it."""
+    arrays, stations = logged.arrays, len(logged.network.stations)
+    rules = arrays.lines[arrays.gap_staffing[logged.timeline.period_gaps[:-1]], :stations]
+    heads = np.zeros(rules.shape, HEAD)
+    for name in Line._fields:
+        heads[name] = rules[name]
+    ranks = [set(arrays.place_rank[arrays.place_station == s].tolist()) for s in range(stations)]
+    in_turn = (heads["seats"] == heads["protected"]) & (heads["seats"] == heads["capacity"])
+    in_turn &= (heads["newest_first"] == 0) & np.array([len(kinds) <= 1 for kinds in ranks])
+    cases = [heads["seats"] >= UNLIMITED, in_turn & (heads["seats"] == 1), in_turn]
+    heads["kind"] = np.select(cases, [SHARED, SINGLE, SERVERS], GENERAL)
+    return heads.ravel()
+
+
+def lay_out(
+    logged: LoggedNetwork, heads: np.ndarray, path: HiddenPath, spare: int
+) -> tuple[StationLines, StayIndex, Readout]:
+    """A path's lines, with `spare` more stays to hand. Their rates and counts are not set."""
+    arrays, tasks = logged.arrays, len(logged.arrays.newcomers)
+    room, steps = 2 * len(heads) + len(path.task) + 2 * tasks + spare, len(arrays.step_kind)
+    marks, stays = np.zeros(2 * room, MARK), np.zeros(room, STAY)
+    queues, faults = np.zeros((2, logged.width + 1), QUEUED), np.zeros(1, np.int64)
+    lines = StationLines(marks, stays, heads.copy(), queues, faults)
+    index = StayIndex._make(np.zeros(size, np.int64) for size in (tasks, steps, room + 1, room))
+    lead = np.zeros(steps)
+    if logged.has_placements:
+        lead = placements_in(logged, jumps_of(logged, path))[1]
+    _link_all(arrays, logged.timeline.gap_period, path, lead, lines, index)
+    return lines, index, Readout(empty_path(room), np.empty(2 * room, np.int64), np.empty(room))
+
+
+@inlined
+def locate(arrays: NetworkArrays, lines: StationLines, stay: int, period: int, place: int) -> None:
+    """Say where a stay is. One at an entrance, or OUTSIDE, is in no line."""
+    own = lines.stays[stay]
+    own["place"], own["kind"], own["cut"], own["option"] = place, NO_LINE, 0, 0
+    if place != OUTSIDE and arrays.place_rate[place] >= 0:
+        own["line"] = period * (arrays.lines.shape[1] - 1) + arrays.place_station[place]
+        own["kind"], own["rank"] = lines.heads[own["line"]]["kind"], arrays.place_rank[place]
+        own["start"] = FAR
+
+
+@compiled
+def _link_all(
+    arrays: NetworkArrays,
+    gap_period: np.ndarray,
+    path: HiddenPath,
+    lead: np.ndarray,
+    lines: StationLines,
+    index: StayIndex,
+) -> None:
+    """Tasks inside at the start enter `lead` instants early, and cut stays end an instant late."""
+    marks, stays = lines.marks, lines.stays
+    for line in range(len(lines.heads)):
+        first, last = ends_of(line)
+        marks[first]["time"] = marks[exit_after(first)]["time"] = -FAR
+        marks[last]["time"] = marks[exit_after(last)]["time"] = FAR
+        marks[first]["later"], marks[last]["earlier"] = last, first
+        lines.heads[line]["cursor"], stays[stay_of(last)]["cut"] = first, 1
+    stay, row, step = 2 * len(lines.heads), 0, 0
+    for task in range(len(index.entrances)):
+        period, index.entrances[task] = gap_period[arrays.step_gap[step]], stay
+        locate(arrays, lines, stay, period, wide(arrays.step_entrance[step]))
+        marks[entry_mark(stay)]["time"], inside, task_number = -FAR, True, path.task[row]
+        while inside:
+            stay, inside = stay + 1, row < len(path.task) and path.task[row] == task_number
+            own, term = stays[stay], path.begun_by[row] if inside else path.ended_by[row - 1]
+            time = own["low"] = own["high"] = path.enter[row] if inside else path.leave[row - 1]
+            locate(arrays, lines, stay, period, wide(arrays.route_target[route_of(term)]))
+            own["term"], own["step"], own["option"] = term, step, path.option[row] if inside else 0
+            if term == NO_MOVE:
+                stays[stay - 1]["cut"], time = 1, time + instant(time)
+            elif is_recorded(term):
+                gap, time = arrays.step_gap[step], time - lead[step] * instant(time)
+                if arrays.gap_boost[gap, 0] > 0:
+                    own["low"] = arrays.gap_start[gap]
+                    own["high"] = arrays.gap_start[gap] + arrays.gap_length[gap]
+                index.legs[step] = stay
+            else:
+                own["low"], own["high"] = -FAR, FAR
+            _follow(lines, stay - 1, stay, time)
+            row, step = row + inside, step + (is_recorded(term) or not inside)
+        stay += 1
+    index.spare[0] = len(stays) - stay
+    for k in range(index.spare[0]):
+        index.spare[1 + k] = len(stays) - 1 - k
+
+
+@inlined
+def _follow(lines: StationLines, before: int, stay: int, time: float) -> None:
+    """End one stay and begin the next. A task's last stay has none `after` it, which is 0."""
+    marks, stays = lines.marks, lines.stays
+    stays[before]["after"], stays[stay]["before"] = stay, before
+    marks[exit_mark(before)]["time"] = marks[entry_mark(stay)]["time"] = time
+    marks[exit_mark(stay)]["time"] = FAR
+    for mark in (exit_mark(before), entry_mark(stay)):
+        own = stays[stay_of(mark)]
+        if own["kind"] != NO_LINE and not (is_exit(mark) and own["kind"] == SINGLE):
+            link(marks, lines.heads[own["line"]], mark)
+
+
+@helper
+def read_out(arrays: NetworkArrays, lines: StationLines, index: StayIndex, out: Readout) -> int:
+    """Write and replay the path, and give each stay its start and work. Returns their number."""
+    marks, stays, path, row_of, rows = lines.marks, lines.stays, out.path, index.turns, 0
+    for entrance in index.entrances:
+        stay = wide(stays[entrance]["after"])
+        while stays[stay]["after"]:
+            own, following = stays[stay], stays[stays[stay]["after"]]
+            path.task[rows], path.place[rows] = arrays.step_task[own["step"]], own["place"]
+            path.begun_by[rows], path.ended_by[rows] = own["term"], following["term"]
+            # A time that the log fixes goes back without the instants that `_link_all` added.
+            path.enter[rows] = _unshifted(own, entry_time(marks, stay))
+            path.leave[rows] = _unshifted(following, exit_time(marks, stay))
+            path.option[rows], row_of[stay] = own["option"], rows
+            stay, rows = wide(own["after"]), rows + 1
+    used = 0
+    for line in range(len(lines.heads)):
+        first, last = ends_of(line)
+        at = wide(marks[first]["later"])
+        # A SINGLE line does not link its exits, which come in the order of its entries.
+        oldest = at if lines.heads[line]["kind"] == SINGLE else last
+        while at != last or oldest != last:
+            if oldest != at and marks[exit_after(oldest)]["time"] <= marks[at]["time"]:
+                mark, oldest = exit_after(oldest), wide(marks[oldest]["later"])
+            else:
+                mark, at = at, wide(marks[at]["later"])
+            out.marks[used], used = entry_mark(row_of[stay_of(mark)]) + is_exit(mark), used + 1
+    replay(arrays, path, out.marks[:used], lines.queues[0], out.start)
+    for entrance in index.entrances:
+        stay = wide(stays[entrance]["after"])
+        while stays[stay]["after"]:
+            own, row = stays[stay], row_of[stay]
+            # One that is served from its entry must be so at that very instant.
+            waited = out.start[row] > path.enter[row]
+            own["start"] = out.start[row] if waited else entry_time(marks, stay)
+            own["work"], stay = path.work[row], wide(own["after"])
+    return rows
+
+
+@inlined
+def _unshifted(own: np.void, time: float) -> float:
+    return time if own["low"] < own["high"] else own["low"]

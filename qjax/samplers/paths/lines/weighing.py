@@ -1,0 +1,173 @@
+"""What one stay adds to a path's log density, apart from the terms that begin and end it.
+
+The general way replays the line with the stay and without it. SINGLE and SHARED lines have closed
+forms for exponential service. benchmarks/crowded.py measures what those save, and a property test
+ties them to the replay.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qjax.dynamics.density import log_survival
+from qjax.dynamics.replay import (
+    FAR,
+    entry_mark,
+    exit_mark,
+    is_exit,
+    join,
+    leave,
+    serve,
+    stay_of,
+)
+from qjax.model.disciplines import share
+from qjax.runtime.compiled import helper, inlined, wide
+from qjax.samplers.paths.lines.links import (
+    NO_LINE,
+    SHARED,
+    SINGLE,
+    StationLines,
+    entry_time,
+    exit_after,
+    exit_time,
+    link,
+    unlink,
+)
+
+
+@helper
+def toggle(lines: StationLines, stay: int, sign: int) -> float:
+    """Put a stay into its line (+1) or take it out (-1). Returns what it adds when it is in."""
+    marks, kind = lines.marks, lines.stays[stay]["kind"]
+    if kind == NO_LINE:
+        return 0.0
+    line, linked = lines.heads[lines.stays[stay]["line"]], 1 if kind == SINGLE else 2
+    if sign > 0:
+        for end in range(linked):
+            link(marks, line, entry_mark(stay) + end)
+    if kind == SINGLE:
+        weight, in_order = _weigh_single(marks, lines.stays, stay)
+        lines.faults[0] += sign * (not in_order)
+    elif kind == SHARED:
+        weight = _weigh_shared(marks, lines.stays, line, stay, sign)
+    else:
+        weight = _weigh_by_replay(lines, line, stay, sign)
+    if sign < 0:
+        for end in range(linked - 1, -1, -1):
+            unlink(marks, line, entry_mark(stay) + end)
+    return weight
+
+
+@helper
+def _weigh_by_replay(lines: StationLines, line: Any, stay: int, sign: int) -> float:
+    """Follow the line with the stay and without it, until the two are the same again."""
+    marks, stays, with_it, without = lines.marks, lines.stays, lines.queues[0], lines.queues[1]
+    size = _recall(lines, line, stay)  # of the queue without it
+    at, weight, inside, same = entry_mark(stay), 0.0, False, False
+    while not same:
+        who, own = stay_of(at), stays[stay_of(at)]
+        if not is_exit(at):
+            join(line, with_it, size + inside, who, own["rank"])
+            if who != stay:
+                join(line, without, size, who, own["rank"])
+                size += 1
+        else:
+            start, work, part = leave(line, with_it, size + inside, who)
+            weight += _log_share(lines, own, part, sign)
+            if who == stay:
+                own["start"], own["work"] = start, work
+                weight += log_survival(own["rate"], work)
+            else:
+                other_start, other_work, part = leave(line, without, size, who)
+                weight += _revise(own, work - other_work, sign) - _log_share(
+                    lines, own, part, -sign
+                )
+                own["start"], size = start if sign > 0 else other_start, size - 1
+        inside ^= who == stay
+        marks[at]["count"] += sign * inside
+        same = not inside
+        for i in range(size if same else 0):
+            same &= with_it[i].stay == without[i].stay
+        now, at = marks[at]["time"], wide(marks[at]["later"])
+        span = 0.0 if same else marks[at]["time"] - now
+        serve(line, with_it, size + inside, now, span)
+        serve(line, without, size, now, span)
+    for i in range(size):  # Those still there will be served alike from now on.
+        own, start = stays[with_it[i].stay], with_it[i].start if sign > 0 else without[i].start
+        weight += _revise(own, with_it[i].work - without[i].work, sign)
+        own["start"] = start if start < FAR else own["start"]
+    return weight
+
+
+@inlined
+def _revise(own: np.void, gained: float, sign: int) -> float:
+    """What it adds that another stay has `gained` work by the toggled one. Updates its work."""
+    without = own["work"] - gained * (sign < 0)
+    own["work"] += sign * gained
+    return log_survival(own["rate"], without + gained) - log_survival(own["rate"], without)
+
+
+@inlined
+def _log_share(lines: StationLines, own: np.void, part: float, sign: int) -> float:
+    """The log of the share with which a stay ends. None at all is counted as a fault instead."""
+    if own["cut"] or part == 1:
+        return 0.0
+    lines.faults[0] += sign * (part == 0)
+    return math.log(part) if part > 0 else 0.0
+
+
+@inlined
+def _recall(lines: StationLines, line: Any, stay: int) -> int:
+    """Rebuild, in both queues, the line that a stay finds, with no work done. Returns its size."""
+    marks, stays, queue, spare = lines.marks, lines.stays, lines.queues[0], lines.queues[1]
+    now, at = entry_time(marks, stay), marks[entry_mark(stay)]["earlier"]
+    count, size, others = marks[at]["count"], wide(0), 0
+    while size + others < count:
+        who = stay_of(at)
+        if not is_exit(at) and exit_time(marks, who) > now:
+            if line.protected and stays[who]["start"] <= now:
+                join(line, queue, size, who, stays[who]["rank"])
+                queue[size].start, size = stays[who]["start"], size + 1
+            else:
+                spare[others].stay, others = who, others + 1
+        at = marks[at]["earlier"]
+    for i in range(others - 1, -1, -1):  # in the order in which they came
+        join(line, queue, size, wide(spare[i].stay), stays[spare[i].stay]["rank"])
+        size += 1
+    for i in range(size):
+        spare[i] = queue[i]
+    return size
+
+
+@inlined
+def _weigh_single(marks: np.ndarray, stays: np.ndarray, stay: int) -> tuple[float, bool]:
+    """A stay starts once it has come and the one ahead has left, and delays only the next."""
+    own, end = marks[entry_mark(stay)], exit_time(marks, stay)
+    freed, behind = marks[exit_after(own["earlier"])]["time"], stay_of(own["later"])
+    came = entry_time(marks, behind)
+    weight = stays[stay]["rate"] * (max(own["time"], freed) - end)
+    weight += stays[behind]["rate"] * (max(came, end) - max(came, freed))
+    in_order = freed < end < exit_time(marks, behind)
+    if stays[stay]["cut"]:
+        in_order = stays[behind]["cut"] != 0
+    return weight, in_order
+
+
+@inlined
+def _weigh_shared(marks: np.ndarray, stays: np.ndarray, line: Any, stay: int, sign: int) -> float:
+    """All who are present lose the same part of their service, so their summed rate will do."""
+    rate, at, cost, product = stays[stay]["rate"], entry_mark(stay), 0.0, 1.0
+    while at != exit_mark(stay):
+        mark = marks[at]
+        others, load = mark["count"] - (sign < 0), mark["load"] - rate * (sign < 0)
+        mark["count"], mark["load"] = others + (sign > 0), load + rate * (sign > 0)
+        at, each = wide(mark["later"]), share(line, others + 1)
+        lost = each / line.capacity if others >= line.capacity else 0.0
+        span = marks[at]["time"] - mark["time"]
+        cost += span * (rate * each - load * lost * share(line, others))
+        if is_exit(at) and not stays[stay_of(at)]["cut"]:
+            product *= each if stay_of(at) == stay else 1 - lost
+            if product < 1e-200:
+                cost, product = cost - math.log(product), 1.0
+    return math.log(product) - cost

@@ -136,7 +136,7 @@ def _shared_terms(
     named: dict[str, Fit], periods: Periods, fold: np.ndarray, max_states: int
 ) -> dict[str, np.ndarray]:
     """By fit, [draw, fold] log-likelihoods of the periods that every fit can score."""
-    from qjax.api.likelihood import by_period
+    from qjax.samplers.exact.periods import by_period
 
     first = next(iter(named.values()))
     sizes = np.diff(periods.first_task)

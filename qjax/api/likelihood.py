@@ -15,11 +15,10 @@ from qjax.dynamics.arrays import attach_log, extend
 from qjax.errors import InputError, check_whole
 from qjax.files import PathLike
 from qjax.kernels import differentiable
-from qjax.kernels import likelihood as kernel
 from qjax.kernels.crossing import WIDEST_SQUARED
 from qjax.kernels.rows import Packed, pack
 from qjax.lattice.conflicts import require_explained, require_whole
-from qjax.lattice.lattice import Lattice, build_lattice
+from qjax.lattice.lattice import build_lattice
 from qjax.lattice.logarithms import risky_terms
 from qjax.lattice.weights import Values as Indexed
 from qjax.lattice.weights import index_values
@@ -27,11 +26,10 @@ from qjax.logs.log import Log
 from qjax.logs.reader import as_log
 from qjax.logs.scales import arrival_counts
 from qjax.logs.stamps.clock import to_user_time
-from qjax.model.network import Network, resolve
+from qjax.model.network import resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import look_up, theta_from, values_from
-from qjax.runtime.devices import replicate, spread
 from qjax.runtime.padding import power_of_two
 
 Values = Mapping[str, Any]
@@ -197,24 +195,3 @@ def _is_traced(tree: Any) -> bool:
 
 def _is_list(leaf: object) -> bool:
     return isinstance(leaf, list | tuple)
-
-
-def by_period(network: Network, log: Log, theta: np.ndarray, *, max_states: int) -> np.ndarray:
-    """[draw, busy period] log-likelihoods given the arrivals; NaN for a crowded period."""
-    lattice = build_lattice(attach_log(network, log), max_states)
-    found = np.zeros((len(lattice.outcomes), len(theta)))
-    with jax.enable_x64(True):
-        packed, period = replicate(pack(lattice)), _stretch_periods(lattice)
-        for low in range(0, len(theta), 64):
-            terms = spread(_stretches, packed, extend(theta[low : low + 64]), 16)
-            np.add.at(found[:, low : low + 64], period, terms.T[: len(period)])
-    found[lattice.crowded] = np.nan
-    return found.T
-
-
-def _stretch_periods(lattice: Lattice) -> np.ndarray:
-    return lattice.gap_period[lattice.stretch_gaps[:-1]]
-
-
-def _stretches(packed: Packed, entries: Array) -> Array:
-    return kernel.by_stretch(packed, kernel.evaluate(packed.table, entries)).T

@@ -16,7 +16,7 @@ from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import Log
 from qjax.logs.options import Options
 from qjax.logs.shapes.records import Records, read_records
-from qjax.logs.times.resolve import check_order, make_timeline
+from qjax.logs.times.resolve import check_order, event_times
 from qjax.logs.times.window import Window, place_window
 from qjax.model.network import named_classes, resolve
 from qjax.model.reader import as_model
@@ -116,7 +116,7 @@ def _build(records: Records, model: Model, options: Options, findings: Findings)
     if np.isnan(records.stamps.rest).any():
         findings.settle()
     window = Window.of(model, options.date_order or records.stamps.date_order)
-    clock, time, tick = make_timeline(records, model.time_unit, window, options, findings)
+    clock, time, tick = event_times(records, model.time_unit, window, options, findings)
     check_order(records, time, findings)
     start, end = place_window(records, clock, time, window, model, findings)
     findings.settle()

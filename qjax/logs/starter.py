@@ -22,8 +22,9 @@ from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
 from qjax.logs.options import Options
 from qjax.logs.shapes.records import Records, read_records
 from qjax.logs.stamps.parse import NUMBER
-from qjax.logs.times.resolve import check_order, make_timeline
+from qjax.logs.times.resolve import check_order, event_times
 from qjax.logs.times.window import Window
+from qjax.model.disciplines import DISCIPLINES
 from qjax.model.network import closure
 from qjax.model.spec import ENTRY, EXIT, MAX_STATIONS
 
@@ -62,7 +63,7 @@ def starter_model(source: Source, **options: Any) -> str:
     _check_station_names(records, findings)
     findings.settle()
     classes = labels.log_classes(records, findings)
-    time = make_timeline(records, None, Window(), checked, findings).time
+    time = event_times(records, None, Window(), checked, findings).time
     check_order(records, time, findings)
     findings.settle()
     sketch = _sketch(records, time)
@@ -253,7 +254,8 @@ def _station_lines(
         elif not ordered:
             servers = 1
         if ordered:
-            yield 'discipline = "fcfs"  # or ps, delay, lcfs, priority'
+            others = ", ".join(other for other in DISCIPLINES if other != "fcfs")
+            yield f'discipline = "fcfs"  # or {others}'
         else:
             reason = "tasks leave out of order" if needed > 1 else "the log does not show the order"
             yield f'discipline = "ps"  # allows any order, since {reason}; or fcfs, delay, ...'

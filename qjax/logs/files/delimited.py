@@ -28,7 +28,7 @@ _HEAD_BYTES = 1 << 20
 _CHUNK_CELLS = 500_000
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """Where a text table starts, and how it is split."""
 
     separator: str
@@ -102,7 +102,9 @@ def _holds(raw: bytes, name: str, encoding: str) -> bool:
         return False
 
 
-def find_layout(text: bytes, separator: str | None, columns: Columns, findings: Findings) -> Layout:
+def find_layout(
+    text: bytes, separator: str | None, columns: Columns, findings: Findings
+) -> TextLayout:
     """The separator under which some row is a header, or else the likeliest."""
     lines = list(islice(io.BytesIO(text[:_HEAD_BYTES]), 2 * HEADER_ROWS))
     decoded = [line.decode(errors="ignore") for line in lines]
@@ -123,7 +125,7 @@ def find_layout(text: bytes, separator: str | None, columns: Columns, findings: 
         if at is None:
             at = max(range(len(rows)), key=lambda i: columns.likeness(rows[i]))
         body, width = sum(map(len, lines[: ends[at]])), max(map(len, rows[at:]))
-        layout = Layout(candidate, rows[at], at + 1, body, width)
+        layout = TextLayout(candidate, rows[at], at + 1, body, width)
         if fits:
             name = _SEPARATORS.get(candidate, quote(candidate))
             findings.note(f"It is text separated by {name}, with its header in row {at + 1}.")
@@ -133,7 +135,7 @@ def find_layout(text: bytes, separator: str | None, columns: Columns, findings: 
     return max(split or layouts, key=lambda layout: columns.likeness(layout.header))
 
 
-def read_chunks(text: bytes, layout: Layout, findings: Findings) -> Iterator[pd.DataFrame]:
+def read_chunks(text: bytes, layout: TextLayout, findings: Findings) -> Iterator[pd.DataFrame]:
     """The rows below the header, blank ones included, as text in numbered columns."""
     width = layout.width + 2  # Spare columns catch stray separators, to be named row by row.
     body = io.BytesIO(text)

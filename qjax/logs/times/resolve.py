@@ -19,7 +19,7 @@ from qjax.logs.times.midnight import past_midnight
 from qjax.logs.times.window import Window
 
 
-class Timeline(NamedTuple):
+class EventTimes(NamedTuple):
     """The times of the events, in the model's unit."""
 
     clock: Clock
@@ -27,9 +27,9 @@ class Timeline(NamedTuple):
     tick: float
 
 
-def make_timeline(
+def event_times(
     records: Records, time_unit: str | None, window: Window, options: Options, findings: Findings
-) -> Timeline:
+) -> EventTimes:
     """Measure each event from the origin of its realization, and find the tick."""
     stamps, run, size = records.stamps, records.event_run, len(records.realizations)
     zone = ""
@@ -65,7 +65,7 @@ def make_timeline(
         remarks.on_closed_hours(records, since, findings)
     if records.stamps.clock != NUMBER:
         remarks.on_twelve_hours(records, findings)
-    return Timeline(clock, since / clock.unit, tick)
+    return EventTimes(clock, since / clock.unit, tick)
 
 
 def _first_events(stamps: Stamps, run: np.ndarray, size: int) -> np.ndarray:

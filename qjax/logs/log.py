@@ -7,6 +7,8 @@ import numpy as np
 
 ARRIVAL, SERVICE, DEPARTURE = 0, 1, 2
 EVENT_NAMES = ("arrival", "service", "departure")
+_TASK_FIELDS = ("tasks", "task_realization", "task_class")
+_EVENT_FIELDS = ("event_task", "event_time", "event_kind", "event_station", "event_row")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,9 +29,7 @@ class Log:
     stations: tuple[str, ...]
 
     realizations: np.ndarray  # [realization] names
-    origin: (
-        np.ndarray
-    )  # [realization] the user's time at 0; for clocks, in seconds (since 1970 UTC)
+    origin: np.ndarray  # [realization] the user's time at 0; for clocks, seconds since 1970 UTC
     start: np.ndarray  # [realization] when arrivals were first watched
     end: np.ndarray  # [realization] when arrivals were last watched
     start_given: bool  # False if each window opens with an arrival, which then does not count
@@ -96,16 +96,19 @@ class Log:
 
 def drop_tasks(log: Log, mask: np.ndarray) -> Log:
     """The log without the tasks where `mask` is true. Realizations and windows stay."""
-    kept = ~np.asarray(mask, dtype=bool)
-    events = kept[log.event_task]
-    return replace(
-        log,
-        tasks=log.tasks[kept],
-        task_realization=log.task_realization[kept],
-        task_class=log.task_class[kept],
-        event_task=(np.cumsum(kept) - 1)[log.event_task[events]],
-        event_time=log.event_time[events],
-        event_kind=log.event_kind[events],
-        event_station=log.event_station[events],
-        event_row=log.event_row[events],
-    )
+    return select_tasks(log, np.flatnonzero(~np.asarray(mask, dtype=bool)))
+
+
+def select_tasks(log: Log, chosen: np.ndarray) -> Log:
+    """The log of the tasks with these indices, in that order."""
+    position = np.full(len(log.tasks), -1)
+    position[chosen] = np.arange(len(chosen))
+    task = position[log.event_task]
+    events = np.argsort(task, kind="stable")[np.sum(task < 0) :]
+    columns = {name: getattr(log, name)[chosen] for name in _TASK_FIELDS}
+    return select_events(replace(log, event_task=task, **columns), events)
+
+
+def select_events(log: Log, chosen: np.ndarray) -> Log:
+    """The log with only these events."""
+    return replace(log, **{name: getattr(log, name)[chosen] for name in _EVENT_FIELDS})

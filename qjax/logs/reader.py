@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,7 +13,7 @@ from qjax.logs.checks.moves import Routes, arrange_ties, check_stations
 from qjax.logs.files.cells import natural
 from qjax.logs.files.table import Source, source_name
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
-from qjax.logs.log import Log
+from qjax.logs.log import Log, select_tasks
 from qjax.logs.options import Options
 from qjax.logs.shapes.records import Records, read_records
 from qjax.logs.times.resolve import check_order, event_times
@@ -54,18 +54,9 @@ def read_log(
 
     Raises `InputError`, naming the faulty rows.
     """
+    keywords = locals()
     model = as_model(model)
-    options = Options(
-        columns=columns,
-        sheet=sheet,
-        separator=separator,
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        timezone=timezone,
-        day_start=day_start,
-        tick=tick,
-    )
+    options = Options(**{option.name: keywords[option.name] for option in fields(Options)})
     findings = Findings(source_name(source))
     wanted = dict.fromkeys(labels.server_columns(model).values(), True)
     names = [*model.stations, *(model.classes or (name for name, _ in named_classes(model)))]
@@ -198,23 +189,11 @@ def _in_order(log: Log) -> Log:
 
         def key(task: int) -> tuple:
             events = slice(first[task], first[task + 1])
-            fields = (log.event_time, log.event_kind, log.event_station)
-            described = [field[events].tolist() for field in fields]
+            columns = (log.event_time, log.event_kind, log.event_station)
+            described = [column[events].tolist() for column in columns]
             return described, int(log.task_class[task]), natural(str(log.tasks[task]))
 
         for low, high in pairwise(bounds.tolist()):
             if high - low > 1:
                 order[low:high] = sorted(order[low:high].tolist(), key=key)
-    task = np.argsort(order)[log.event_task]
-    events = np.argsort(task, kind="stable")
-    return replace(
-        log,
-        tasks=log.tasks[order],
-        task_realization=log.task_realization[order],
-        task_class=log.task_class[order],
-        event_task=task[events],
-        event_time=log.event_time[events],
-        event_kind=log.event_kind[events],
-        event_station=log.event_station[events],
-        event_row=log.event_row[events],
-    )
+    return select_tasks(log, order)

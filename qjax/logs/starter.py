@@ -31,7 +31,7 @@ from qjax.model.spec import ENTRY, EXIT, MAX_STATIONS
 _SERVERS = "servers:servers"
 _MOST_SERVERS = 8  # Past this, overtaking more likely means that there is no queue order.
 
-Stay = tuple[int, float, float]  # a realization, and when a task came and went
+Span = tuple[int, float, float]  # a realization, and when a task came to a station and went
 
 
 @dataclass
@@ -39,7 +39,7 @@ class _Sketch:
     """What the tasks were seen to do, taking each recorded move for a direct one."""
 
     moves: Counter[tuple[str, str]] = field(default_factory=Counter)
-    stays: dict[str, list[Stay]] = field(default_factory=dict)
+    stays: dict[str, list[Span]] = field(default_factory=dict)
     paths: set[tuple[str, ...]] = field(default_factory=set)  # of the tasks seen end to end
     left: set[str] = field(default_factory=set)  # the stations that tasks moved on from
     recorded: bool = False  # some move from a station to a station has a row
@@ -110,18 +110,18 @@ def _sketch(records: Records, time: np.ndarray) -> _Sketch:
     events = zip(*(column[order].tolist() for column in (task, time, kind, named)), strict=True)
     runs = records.line_run[records.task_line].tolist()
     journeys = [
-        (runs[key], _visits(list(own), sketch)) for key, own in groupby(events, lambda e: e[0])
+        (runs[key], _stays(list(own), sketch)) for key, own in groupby(events, lambda e: e[0])
     ]
     # An unnamed last service is taken to be where most named ones were.
     endings = Counter(name for _, (*_, (name, _, went)) in journeys if name and went < inf)
     ending = max(sorted(endings), key=endings.__getitem__, default=sketch.added)
-    for run, visits in journeys:
-        arrived, departed = visits[0][1] > -inf, visits[-1][2] < inf
-        unnamed = bool(names) and not visits[-1][0]
-        lost = unnamed and (len(visits) == 1 or not departed)  # It may have been anywhere.
+    for run, stays in journeys:
+        arrived, departed = stays[0][1] > -inf, stays[-1][2] < inf
+        unnamed = bool(names) and not stays[-1][0]
+        lost = unnamed and (len(stays) == 1 or not departed)  # It may have been anywhere.
         sketch.vague |= lost or (unnamed and len(endings) > 1)
-        path = tuple(name or ending for name, *_ in visits)
-        for name, (_, came, went) in zip(path, visits, strict=True):
+        path = tuple(name or ending for name, *_ in stays)
+        for name, (_, came, went) in zip(path, stays, strict=True):
             sketch.stays.setdefault(name, []).append((run, came, went))
         sketch.left.update(path[:-1])
         if known := path[:-1] if lost else path:
@@ -145,7 +145,7 @@ def _precedence(
     return (after - before) / np.maximum(after + before, 1) + np.arange(size) * 1e-9
 
 
-def _visits(
+def _stays(
     events: list[tuple[int, float, int, str]], sketch: _Sketch
 ) -> list[tuple[str, float, float]]:
     """One task's stations, each with when it came and went. An unnamed station is empty."""
@@ -181,7 +181,7 @@ def _connect(sketch: _Sketch, names: list[str], ending: str) -> None:
                 moves[(edge, name) if side == 1 else (name, edge)] += 0
 
 
-def _overtaken(stays: list[Stay]) -> dict[int, int]:
+def _overtaken(stays: list[Span]) -> dict[int, int]:
     """For each realization, the most earlier arrivals that any task left behind."""
     most: dict[int, int] = {}
     for run, own in groupby(sorted(stays), lambda stay: stay[0]):

@@ -1,7 +1,7 @@
 """How well chains mix, by the rank-based measures of Vehtari and others (2021).
 
 These equal arviz-stats', as a test checks. Importing any part of that library loads scipy.stats and
-scipy.signal, which took 0.85 to 1.0 CPU seconds beside a whole `qjax fit` of about 7.
+scipy.signal, which takes 0.7 to 1.0 CPU seconds beside a whole `qjax fit` of about 7.
 """
 
 import numpy as np

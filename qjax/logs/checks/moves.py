@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.logs.findings import Findings, counted, quote
-from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE, Log
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE, Log, select_events
 from qjax.model.network import OUTSIDE, Network, closure
 
 _MOST_STEPS = 20_000  # in the search for one task's order, which then falls back on the model's
 
 
-class Journey(NamedTuple):
+class RecordedMoves(NamedTuple):
     """What is recorded of one task, without its times. None is an end that was cut off."""
 
     task_class: int
@@ -58,24 +58,26 @@ class Routes:
         after = self._from([to for place in here for to in self.network.successors[place]])
         return not after.isdisjoint(here)
 
-    def arrange(self, journey: Journey) -> tuple[tuple[int, ...], bool]:
+    def arrange(self, recorded: RecordedMoves) -> tuple[tuple[int, ...], bool]:
         """The stations of a task's services in order, and whether the last is its departure."""
-        for merging in (True, False) if journey.leaves_on_last_stamp else (False,):
-            if (order := self._walk(journey, merging)) is not None:
+        for merging in (True, False) if recorded.leaves_on_last_stamp else (False,):
+            if (order := self._walk(recorded, merging)) is not None:
                 return order, merging
-        *before, final = journey.stamps
-        exits = self.stations(journey.task_class, DEPARTURE) if journey.leaves_on_last_stamp else []
-        leaving = [at for at in final if at in exits and journey.last in (-1, at)][-1:]
+        *before, final = recorded.stamps
+        exits = (
+            self.stations(recorded.task_class, DEPARTURE) if recorded.leaves_on_last_stamp else []
+        )
+        leaving = [at for at in final if at in exits and recorded.last in (-1, at)][-1:]
         final = tuple(sorted(final, key=lambda at: at in leaving))
         return tuple(at for stamp in (*before, final) for at in stamp), bool(leaving)
 
-    def _walk(self, journey: Journey, merging: bool) -> tuple[int, ...] | None:
+    def _walk(self, recorded: RecordedMoves, merging: bool) -> tuple[int, ...] | None:
         """The order that the routes allow with the fewest hidden moves, by Dijkstra's search."""
-        stamps, turn = (*journey.stamps, ()), count()
-        starts = self.reachable(journey.task_class)
-        if journey.first is not None:
-            starts = self.entries[journey.task_class]
-            starts = [place for place in starts if journey.first in (-1, self.station[place])]
+        stamps, turn = (*recorded.stamps, ()), count()
+        starts = self.reachable(recorded.task_class)
+        if recorded.first is not None:
+            starts = self.entries[recorded.task_class]
+            starts = [place for place in starts if recorded.first in (-1, self.station[place])]
         # A trail is a linked list, latest station first.
         heap: list[tuple] = [(0, next(turn), (place, 0, stamps[0]), ()) for place in starts]
         seen: set[tuple] = set()
@@ -86,10 +88,10 @@ class Routes:
             seen.add(state)
             place, stamp, waiting = state
             at, following = self.station[place], self.network.successors[place]
-            leaves = place in self.exits and journey.last in (-1, at)
+            leaves = place in self.exits and recorded.last in (-1, at)
             if merging and leaves and stamp == len(stamps) - 2 and waiting == (at,):
                 return tuple(_unwound((at, trail)))[::-1]
-            if not merging and not waiting and (leaves or journey.last is None):
+            if not merging and not waiting and (leaves or recorded.last is None):
                 return tuple(_unwound(trail))[::-1]
             for target in following if self.hides[at] else ():
                 heapq.heappush(heap, (hidden + 1, next(turn), (target, stamp, waiting), trail))
@@ -128,7 +130,7 @@ def arrange_ties(log: Log, routes: Routes, findings: Findings) -> Log:
         low, high = begin + (kinds[begin] == ARRIVAL), end - (kinds[end - 1] == DEPARTURE)
         stamps = groupby(range(low, high), times.__getitem__)
         order, merged = arrange(
-            Journey(
+            RecordedMoves(
                 group,
                 named[begin] if low > begin else None,
                 tuple(tuple(named[event] for event in events) for _, events in stamps),
@@ -145,14 +147,7 @@ def arrange_ties(log: Log, routes: Routes, findings: Findings) -> Log:
         findings.note(
             f"Read as the departure on its stamp: {counted(int((~kept).sum()), 'service row')}."
         )
-    return replace(
-        log,
-        event_task=task[kept],
-        event_time=time[kept],
-        event_kind=kind[kept],
-        event_station=station[kept],
-        event_row=row[kept],
-    )
+    return select_events(replace(log, event_station=station, event_row=row), kept)
 
 
 def _who(log: Log, event: int) -> str:

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from qjax.analyses.predict.table import predict as predict
     from qjax.analyses.reconstruct import reconstruct as reconstruct
     from qjax.api.checking import check as check
+    from qjax.api.fit import Fit as Fit
+    from qjax.api.fit import load_fit as load_fit
     from qjax.api.fitting import fit as fit
     from qjax.api.likelihood import Likelihood as Likelihood
     from qjax.dynamics.simulation.simulate import simulate as simulate
@@ -25,8 +27,6 @@ if TYPE_CHECKING:
     from qjax.model.spec import Gamma as Gamma
     from qjax.model.spec import Model as Model
     from qjax.model.spec import Station as Station
-    from qjax.results.fit import Fit as Fit
-    from qjax.results.fit import load_fit as load_fit
     from qjax.runtime.devices import use_all_cores as use_all_cores
 
 __version__ = "0.1.0"
@@ -46,8 +46,8 @@ _HOMES = {
     "use_all_cores": "runtime.devices",
     "check": "api.checking",
     "fit": "api.fitting",
-    "Fit": "results.fit",
-    "load_fit": "results.fit",
+    "Fit": "api.fit",
+    "load_fit": "api.fit",
     "sample_paths": "analyses.paths",
     "reconstruct": "analyses.reconstruct",
     "predict": "analyses.predict.table",

@@ -19,7 +19,7 @@ from qjax.files import PathLike
 from qjax.logs.log import ARRIVAL
 from qjax.logs.scales import Periods, busy_periods
 from qjax.logs.stamps.clock import Clock
-from qjax.results.fit import Fit, as_fit
+from qjax.results.fit import FitData, as_fit
 from qjax.results.summary import convergence_warnings
 
 _MOST_FOLDS = 1000  # Beyond this, neighbouring busy periods are left out together.
@@ -40,7 +40,9 @@ class _Score(NamedTuple):
 
 
 def compare(
-    fits: Iterable[Fit | PathLike] | Mapping[str, Fit | PathLike], *, max_states: int = 100_000
+    fits: Iterable[FitData | PathLike] | Mapping[str, FitData | PathLike],
+    *,
+    max_states: int = 100_000,
 ) -> pd.DataFrame:
     """Rank fits of one log, best first, by Pareto-smoothed leave-one-out cross-validation.
 
@@ -78,11 +80,13 @@ def compare(
     return table
 
 
-def _named(fits: Iterable[Fit | PathLike] | Mapping[str, Fit | PathLike]) -> dict[str, Fit]:
-    named: dict[str, Fit] = {}
+def _named(
+    fits: Iterable[FitData | PathLike] | Mapping[str, FitData | PathLike],
+) -> dict[str, FitData]:
+    named: dict[str, FitData] = {}
     if isinstance(fits, Mapping):
         named = {str(name): as_fit(fit) for name, fit in fits.items()}
-    elif not isinstance(fits, Fit | str | OsPath):
+    elif not isinstance(fits, FitData | str | OsPath):
         for position, fit in enumerate(map(as_fit, fits), 1):
             name = str(fit.folder or f"fit {position}")
             named[f"{name} ({position})" if name in named else name] = fit
@@ -97,12 +101,12 @@ def _named(fits: Iterable[Fit | PathLike] | Mapping[str, Fit | PathLike]) -> dic
     return named
 
 
-def _unit(fit: Fit) -> float:
+def _unit(fit: FitData) -> float:
     """The length of a fit's unit on the log's clock."""
     return Clock.of(fit.log, []).unit
 
 
-def _difference(one: Fit, other: Fit, periods: Periods, others: Periods) -> str | None:
+def _difference(one: FitData, other: FitData, periods: Periods, others: Periods) -> str | None:
     """How the data of two fits differ, if they do. Names, classes and units do not count."""
     a, b = one.log, other.log
     if len(a.tasks) != len(b.tasks):
@@ -133,7 +137,7 @@ def _difference(one: Fit, other: Fit, periods: Periods, others: Periods) -> str 
 
 
 def _shared_terms(
-    named: dict[str, Fit], periods: Periods, fold: np.ndarray, max_states: int
+    named: dict[str, FitData], periods: Periods, fold: np.ndarray, max_states: int
 ) -> dict[str, np.ndarray]:
     """By fit, [draw, fold] log-likelihoods of the periods that every fit can score."""
     from qjax.samplers.exact.periods import by_period
@@ -180,7 +184,7 @@ def _shared_terms(
     return found
 
 
-def _thinned(fit: Fit) -> np.ndarray:
+def _thinned(fit: FitData) -> np.ndarray:
     theta = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
     count = min(len(theta), int(np.clip(_DEFAULT_WORK // max(len(fit.log.tasks), 1), 100, 1000)))
     return theta[np.arange(count) * len(theta) // count]
@@ -202,7 +206,7 @@ def _leave_one_out(terms: np.ndarray) -> _Score:
     return score
 
 
-def _doubt(name: str, fit: Fit, score: _Score, draws: int) -> None:
+def _doubt(name: str, fit: FitData, score: _Score, draws: int) -> None:
     limit = min(0.7, 1 - 1 / np.log10(draws))
     if high := int(np.sum(~(score.pareto_k <= limit))):
         warn(

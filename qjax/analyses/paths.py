@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qjax.analyses.visits import joint_visits, stations_of, waiting_of
+from qjax.analyses.stays import drawn_paths, stations_of, waiting_of
 from qjax.dynamics.path import HiddenPath
 from qjax.errors import InputError, check_whole, warn
 from qjax.files import PathLike
@@ -17,11 +17,11 @@ from qjax.model.network import Network, resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import theta_from
-from qjax.results.fit import Fit, as_fit
+from qjax.results.fit import FitData, as_fit
 
 
 def sample_paths(
-    source: Fit | Model | PathLike,
+    source: FitData | Model | PathLike,
     log: Log | pd.DataFrame | PathLike | None = None,
     values: Mapping[str, Any] | None = None,
     *,
@@ -45,42 +45,42 @@ def sample_paths(
         fit = as_fit(source)
         network, read = fit.network, fit.log
         warn_of_doubts(fit)
-        found = joint_visits(fit, draws, seed)
+        found = drawn_paths(fit, draws, seed)
     else:
         from qjax.samplers.path_draws import paths_at
 
-        model = source.model if isinstance(source, Fit) else as_model(source)
+        model = source.model if isinstance(source, FitData) else as_model(source)
         read = as_log(log, model)
         network = resolve(model, read.classes)
         theta = np.tile(theta_from(network, values), (draws, 1))
         found = paths_at(network, read, theta, seed)
-    tables = [_table(network, read, draw, visits) for draw, visits in enumerate(found)]
+    tables = [_table(network, read, draw, path) for draw, path in enumerate(found)]
     if len(tables) < draws:
         warn(f"The fit holds only {len(tables):,} paths, and not the {draws:,} asked for.")
     return pd.concat(tables, ignore_index=True)
 
 
-def _table(network: Network, log: Log, draw: int, visits: HiddenPath) -> pd.DataFrame:
-    run = log.task_realization[visits.task]
+def _table(network: Network, log: Log, draw: int, path: HiddenPath) -> pd.DataFrame:
+    run = log.task_realization[path.task]
     classes = np.array([network.classes[p.task_class] for p in network.places], dtype=object)
     stages = np.array([place.stage for place in network.places], dtype=object)
     return pd.DataFrame(
         {
             "draw": draw,
             "realization": log.realizations[run],
-            "task": log.tasks[visits.task],
-            "class": classes[visits.place],
-            "station": np.array(network.stations, dtype=object)[stations_of(network, visits)],
-            "stage": stages[visits.place],
-            "enter": to_user_time(log, run, visits.enter),
-            "leave": to_user_time(log, run, visits.leave),
-            "waiting": waiting_of(visits),
-            "service": visits.work,
+            "task": log.tasks[path.task],
+            "class": classes[path.place],
+            "station": np.array(network.stations, dtype=object)[stations_of(network, path)],
+            "stage": stages[path.place],
+            "enter": to_user_time(log, run, path.enter),
+            "leave": to_user_time(log, run, path.leave),
+            "waiting": waiting_of(path),
+            "service": path.work,
         }
     )
 
 
-def warn_of_doubts(fit: Fit) -> None:
+def warn_of_doubts(fit: FitData) -> None:
     """Pass on the doubts about a fit to whoever builds on them."""
     for sentence in fit.warnings:
         warn(f"From the fit: {sentence}")

@@ -7,19 +7,14 @@ import numpy as np
 import pandas as pd
 
 from qjax.analyses.paths import warn_of_doubts
-from qjax.analyses.visits import (
-    cut_short,
-    joint_visits,
-    stations_of,
-    waiting_of,
-)
+from qjax.analyses.stays import drawn_paths, stations_of, tasks_present, waiting_of
 from qjax.dynamics.path import HiddenPath
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
 from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
 from qjax.logs.stamps.clock import to_log_time, to_user_time
-from qjax.results.fit import Fit, as_fit
+from qjax.results.fit import FitData, as_fit
 
 # The most draws x tasks x stations held at once, which bounds the memory at about 300 MB.
 _CELLS = 8_000_000
@@ -27,7 +22,7 @@ _DEFAULT_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 4_000_000, 100, 1000
 
 
 def reconstruct(
-    fit: Fit | PathLike,
+    fit: FitData | PathLike,
     *,
     at: Any = None,
     realization: object = None,
@@ -81,7 +76,7 @@ def _default_draws(tasks: int) -> int:
 
 
 def _by_task(
-    fit: Fit, runs: np.ndarray, tails: Sequence[float], draws: int | None, seed: int
+    fit: FitData, runs: np.ndarray, tails: Sequence[float], draws: int | None, seed: int
 ) -> tuple[pd.DataFrame, int]:
     first, last = np.searchsorted(fit.log.task_realization, [runs[0], runs[-1] + 1])
     draws = draws or _default_draws(last - first)
@@ -91,8 +86,8 @@ def _by_task(
     for low in range(first, last, step):
         tally = _Tally(fit, low, min(low + step, last), draws)
         ends = np.searchsorted(starts, [tally.low, tally.high - 1], side="right") - 1
-        for visits in joint_visits(fit, draws, seed, np.arange(ends[0], ends[1] + 1)):
-            tally.add(visits)
+        for path in drawn_paths(fit, draws, seed, np.arange(ends[0], ends[1] + 1)):
+            tally.add(path)
         tables.append(tally.table(tails))
         made = min(made, tally.count)
     if not tables:
@@ -103,7 +98,7 @@ def _by_task(
 class _Tally:
     """The drawn times and routes of the tasks from `low` up to `high`."""
 
-    def __init__(self, fit: Fit, low: int, high: int, draws: int) -> None:
+    def __init__(self, fit: FitData, low: int, high: int, draws: int) -> None:
         self.network, self.log, self.low, self.high = fit.network, fit.log, low, high
         self.cells = (high - low) * len(fit.network.stations)
         self.count = 0
@@ -112,20 +107,20 @@ class _Tally:
         self.routes = np.zeros((draws, high - low), np.uint64)  # hashes of lists of stations
         self.spelled: dict[int, str] = {}
 
-    def add(self, visits: HiddenPath) -> None:
-        visits = visits.select(slice(*np.searchsorted(visits.task, [self.low, self.high])))
-        station = stations_of(self.network, visits)
-        cell = (visits.task - self.low) * len(self.network.stations) + station
+    def add(self, path: HiddenPath) -> None:
+        path = path.select(slice(*np.searchsorted(path.task, [self.low, self.high])))
+        station = stations_of(self.network, path)
+        cell = (path.task - self.low) * len(self.network.stations) + station
         made = np.bincount(cell, minlength=self.cells)
         self.visits += made
-        for name, time in (("waiting", waiting_of(visits)), ("service", visits.work)):
+        for name, time in (("waiting", waiting_of(path)), ("service", path.work)):
             total = np.bincount(cell, time, self.cells)
             self.times[name][self.count] = np.where(made > 0, total, np.nan)
-        edges = np.searchsorted(visits.task, np.arange(self.low, self.high + 1))
-        step = np.arange(len(station)) - edges[visits.task - self.low]
+        edges = np.searchsorted(path.task, np.arange(self.low, self.high + 1))
+        step = np.arange(len(station)) - edges[path.task - self.low]
         terms = pd.util.hash_array(step * len(self.network.stations) + station + 1)
         # A task that leaves as the watch opens has no visit, and keeps the empty route's 0.
-        np.add.at(self.routes[self.count], visits.task - self.low, terms)
+        np.add.at(self.routes[self.count], path.task - self.low, terms)
         for key, task in zip(*np.unique(self.routes[self.count], return_index=True), strict=True):
             if int(key) not in self.spelled:
                 route = station[edges[task] : edges[task + 1]]
@@ -181,7 +176,7 @@ def _commonest(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _by_time(
-    fit: Fit, runs: np.ndarray, at: Any, tails: Sequence[float], draws: int | None, seed: int
+    fit: FitData, runs: np.ndarray, at: Any, tails: Sequence[float], draws: int | None, seed: int
 ) -> tuple[pd.DataFrame, int]:
     log, stations = fit.log, fit.network.stations
     asked = list(at) if np.ndim(at) else [at]
@@ -210,8 +205,8 @@ def _by_time(
     step, made = max(_CELLS // (draws * len(asked) * len(stations)), 1), draws
     for low in range(0, len(busy), step):
         rows = busy[low : low + step]
-        paths = joint_visits(fit, draws, seed, np.concatenate([needed[row] for row in rows]))
-        counts = np.array([_counts(fit, visits, runs[rows], times[rows]) for visits in paths])
+        paths = drawn_paths(fit, draws, seed, np.concatenate([needed[row] for row in rows]))
+        counts = np.array([tasks_present(fit, path, runs[rows], times[rows]) for path in paths])
         found[0, rows] = counts.mean(axis=0)
         found[1:, rows] = np.quantile(counts, tails, axis=0, method="inverted_cdf")
         made = min(made, len(counts))
@@ -240,17 +235,6 @@ def _log_times(log: Log, runs: np.ndarray, asked: list[Any]) -> np.ndarray:
     return np.array([[to_log_time(log, int(r), time) for time in asked] for r in runs[first]])[
         shared
     ]
-
-
-def _counts(fit: Fit, visits: HiddenPath, runs: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """[run, time, station] the tasks present just after each time."""
-    width = len(fit.network.stations)
-    row = np.searchsorted(runs, fit.log.task_realization[visits.task])
-    cell = row * width + stations_of(fit.network, visits)
-    leave = np.where(cut_short(fit.log, visits), np.inf, visits.leave)
-    inside = ((visits.enter <= time[row]) & (time[row] < leave) for time in times.T)
-    counts = [np.bincount(cell[present], minlength=len(runs) * width) for present in inside]
-    return np.reshape(counts, (-1, len(runs), width)).swapaxes(0, 1)
 
 
 def _beyond_cut(log: Log, runs: np.ndarray, times: np.ndarray) -> np.ndarray:

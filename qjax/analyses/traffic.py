@@ -1,24 +1,52 @@
-"""How often a task passes through each place of a network."""
+"""The traffic equations: how often a task passes through each place of a network."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from qjax.model.network import OUTSIDE, Network
+from qjax.model.network import OUTSIDE, Network, closure
+
+# By class on arrival: the places that it can reach, and its mean visits to each, [draw, place].
+VisitCounts = dict[int, tuple[np.ndarray, np.ndarray]]
+_MOST_DENSE = 128  # places; up to here one dense solve of many draws beats a sparse solve of each
+_SOLVE_CELLS = 1 << 22
 
 
 def visits_per_arrival(
     network: Network, theta: np.ndarray, discount: np.ndarray | None = None
-) -> np.ndarray:
-    """[place, class] the expected visits of one task, by its class on arrival.
+) -> VisitCounts:
+    """Solve visits = entries + moves @ visits at `theta[draw, parameter]`.
 
-    With `discount[place]`, only that share of the tasks that leave a place go on.
+    With `discount[draw, place]`, only that share of the tasks that leave a place go on.
     """
-    size = len(network.places)
-    source, target, task_class, probability = np.array(network.routes).T
-    entering, inner = source == OUTSIDE, (source != OUTSIDE) & (target != OUTSIDE)
-    entries = np.zeros((size, len(network.classes)))
-    np.add.at(entries, (target[entering], task_class[entering]), theta[probability[entering]])
-    weight = theta[probability[inner]] * (1.0 if discount is None else discount[source[inner]])
-    moves = sparse.csc_matrix((weight, (target[inner], source[inner])), shape=(size, size))
-    return np.asarray(splu(sparse.identity(size, format="csc") - moves).solve(entries))
+    source, target, route_class, probability = np.array(network.routes).T
+    found = {}
+    for task_class in np.flatnonzero(np.array(network.arrival) >= 0).tolist():
+        entering = (source == OUTSIDE) & (route_class == task_class)
+        places = np.array(sorted(closure(target[entering].tolist(), network.successors)))
+        inner = np.isin(source, places) & (target != OUTSIDE)
+        row, column = np.searchsorted(places, [target, source])
+        entries = np.zeros((len(theta), len(places)))
+        np.add.at(entries.T, row[entering], theta.T[probability[entering]])
+        moves = theta[:, probability[inner]]
+        moves = moves if discount is None else moves * discount[:, source[inner]]
+        step = max(_SOLVE_CELLS // len(places) ** 2, 1) if len(places) <= _MOST_DENSE else 1
+        parts = [
+            _solve(entries[low : low + step], moves[low : low + step], row[inner], column[inner])
+            for low in range(0, len(theta), step)
+        ]
+        found[task_class] = places, np.concatenate(parts)
+    return found
+
+
+def _solve(
+    entries: np.ndarray, moves: np.ndarray, row: np.ndarray, column: np.ndarray
+) -> np.ndarray:
+    """[draw, place] visits, where `moves[draw, route]` fills a matrix at `row` and `column`."""
+    draws, size = entries.shape
+    if size > _MOST_DENSE:  # Then there is one draw.
+        from scipy.sparse import csc_matrix, identity, linalg
+
+        matrix = identity(size, format="csc") - csc_matrix((moves[0], (row, column)), (size, size))
+        return np.asarray(linalg.splu(matrix).solve(entries.T).T)
+    matrix = np.tile(np.eye(size), (draws, 1, 1))
+    np.subtract.at(matrix.T, (column, row), moves.T)
+    return np.linalg.solve(matrix, entries[:, :, None])[:, :, 0]

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from qjax import __version__
+from qjax.api.fit import Fit, load_fit
 from qjax.errors import InputError, warn
 from qjax.files import PathLike
 from qjax.logs.log import Log
@@ -21,7 +22,6 @@ from qjax.model.network import resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.results import folders
-from qjax.results.fit import Fit, load_fit
 from qjax.runtime.checkpoint import Checkpoint, require_same
 from qjax.runtime.devices import from_the_leader, gather, is_leader
 from qjax.runtime.progress import say

@@ -2,16 +2,17 @@
 
 import argparse
 
+from qjax.cli.inputs import add_whole
+
 
 def add(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fits", nargs="+", metavar="DIR", help="the folders of two or more fits")
     parser.add_argument("--out", metavar="FILE", help="also write the ranking to a CSV file")
-    parser.add_argument(
-        "--max-states",
-        type=int,
+    add_whole(
+        parser,
+        "--max-states N",
+        "leave out busy periods with more states than this in one gap",
         default=100_000,
-        metavar="N",
-        help="leave out busy periods with more states than this in one gap (default: 100000)",
     )
 
 

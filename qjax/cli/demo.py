@@ -7,6 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from qjax.cli.fit import add_folder_options, point_to_folder
+from qjax.cli.inputs import add_whole
 
 
 def add(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +16,7 @@ def add(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder for the model, the log and the fit (default: a new one, qjax-demo)",
     )
-    parser.add_argument("--seed", type=int, default=0, metavar="S", help="(default 0)")
+    add_whole(parser, "--seed S", default=0)
     add_folder_options(parser)
 
 

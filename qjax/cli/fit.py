@@ -5,10 +5,10 @@ import os
 import sys
 from typing import TYPE_CHECKING
 
-from qjax.cli.inputs import add_inputs, read_inputs
+from qjax.cli.inputs import add_inputs, add_whole, read_inputs
 
 if TYPE_CHECKING:
-    from qjax.results.fit import Fit
+    from qjax.api.fit import Fit
 
 _KEYWORDS = (
     *("method", "chains", "draws", "warmup", "seed", "clamp", "omega", "max_states"),
@@ -26,16 +26,15 @@ def add(parser: argparse.ArgumentParser) -> None:
         help="exact sums the hidden paths out, gibbs samples them, and map is a quick "
         "approximation (default: auto, which picks one and says why)",
     )
-    add("--chains", type=int, default=4, metavar="N", help="(default 4)")
-    add(
-        "--draws",
-        type=int,
-        metavar="N",
-        help="kept in each chain, exactly (default: until R-hat and ESS are adequate)",
+    add_whole(parser, "--chains N", default=4)
+    add_whole(
+        parser,
+        "--draws N",
+        "kept in each chain, exactly (default: until R-hat and ESS are adequate)",
     )
-    add("--warmup", type=int, metavar="N", help="iterations before those (default: by method)")
+    add_whole(parser, "--warmup N", "iterations before those (default: by method)")
     add("--time-limit", type=float, metavar="SECONDS", help="without --draws (default 540)")
-    add("--seed", type=int, default=0, metavar="S", help="(default 0)")
+    add_whole(parser, "--seed S", default=0)
     add("--clamp", type=float, metavar="P", help="gibbs: the chance of clamping a node (default 0)")
     add("--omega", type=float, metavar="FACTOR", help="gibbs: the dominating rate (default 2)")
     add_lattice_options(parser)
@@ -50,11 +49,10 @@ def add(parser: argparse.ArgumentParser) -> None:
 
 def add_lattice_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that `fit` and `check` share."""
-    parser.add_argument(
-        "--max-states",
-        type=int,
-        metavar="N",
-        help="sample the paths of busy periods with more states in one gap (default 5000)",
+    add_whole(
+        parser,
+        "--max-states N",
+        "sample the paths of busy periods with more states in one gap (default 5000)",
     )
     parser.add_argument(
         "--set-aside",

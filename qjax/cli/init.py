@@ -5,7 +5,7 @@ import io
 import sys
 from pathlib import Path
 
-from qjax.cli.log_options import add_log_options, log_options
+from qjax.cli.inputs import add_log_options, log_options
 from qjax.errors import InputError
 from qjax.files import replacing
 

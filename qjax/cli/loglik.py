@@ -2,16 +2,15 @@
 
 import argparse
 
-from qjax.cli.inputs import add_inputs, read_inputs
+from qjax.cli.inputs import add_inputs, add_whole, read_inputs
 
 
 def add(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--max-states",
-        type=int,
+    add_whole(
+        parser,
+        "--max-states N",
+        "refuse a log with more states than this in one gap",
         default=100_000,
-        metavar="N",
-        help="refuse a log with more states than this in one gap (default 100000)",
     )
     parser.add_argument(
         "--by",

@@ -2,6 +2,7 @@
 
 import argparse
 
+from qjax.cli.inputs import add_whole
 from qjax.cli.simulate import by_name
 from qjax.errors import InputError
 
@@ -17,13 +18,7 @@ def add(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             flag, action="append", default=[], metavar=form, help=f"{text} (repeatable)"
         )
-    parser.add_argument(
-        "--draws",
-        type=int,
-        default=2000,
-        metavar="N",
-        help="the most posterior draws to use (default 2000)",
-    )
+    add_whole(parser, "--draws N", "the most posterior draws to use", default=2000)
     parser.add_argument(
         "--effort",
         type=float,
@@ -31,7 +26,7 @@ def add(parser: argparse.ArgumentParser) -> None:
         metavar="FACTOR",
         help="simulate this many times longer where no formula is exact (default 1)",
     )
-    parser.add_argument("--seed", type=int, default=0, metavar="S", help="(default 0)")
+    add_whole(parser, "--seed S", default=0)
 
 
 def run(args: argparse.Namespace) -> None:

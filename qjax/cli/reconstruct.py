@@ -2,6 +2,8 @@
 
 import argparse
 
+from qjax.cli.inputs import add_whole
+
 
 def add(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", metavar="DIR", help="a fit's folder")
@@ -16,13 +18,8 @@ def add(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--level", type=float, default=0.9, metavar="P", help="of the intervals (default: 0.9)"
     )
-    parser.add_argument(
-        "--draws",
-        type=int,
-        metavar="N",
-        help="paths to draw (default: 1000, falling to 100 for large logs)",
-    )
-    parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    add_whole(parser, "--draws N", "paths to draw (default: 1000, falling to 100 for large logs)")
+    add_whole(parser, "--seed S", default=0)
 
 
 def run(args: argparse.Namespace) -> None:

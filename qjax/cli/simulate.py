@@ -4,21 +4,20 @@ import argparse
 from collections.abc import Iterable
 from typing import Any
 
+from qjax.cli.inputs import add_whole
 from qjax.errors import InputError
 
 
 def add(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model file with a [values] table")
-    parser.add_argument(
-        "--realizations", type=int, default=1, metavar="K", help="independent runs (default 1)"
-    )
+    add_whole(parser, "--realizations K", "independent runs", default=1)
     parser.add_argument(
         "--horizon",
         type=float,
         metavar="T",
         help="when arrivals stop and the network drains (default: the model's window_end)",
     )
-    parser.add_argument("--seed", type=int, default=0, metavar="S", help="(default 0)")
+    add_whole(parser, "--seed S", default=0)
     parser.add_argument(
         "--servers",
         action="append",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from qjax.api.fit import Fit
 from qjax.api.fitting import fit
 from qjax.dynamics.simulation.simulate import simulate
 from qjax.errors import check_whole
@@ -12,7 +13,6 @@ from qjax.files import PathLike, replacing
 from qjax.model.reader import load_model
 from qjax.model.values import theta_from
 from qjax.results import folders
-from qjax.results.fit import Fit
 from qjax.tables import interval, number, text_table, write_csv
 
 _DAYS, _DRAWS = 40, 500

@@ -4,63 +4,48 @@ import io
 import re
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import jinja2
 import numpy as np
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 
 from qjax import __version__
-from qjax.analyses.findings import percent, sentences, station_table
-from qjax.report.plots import PLOTS, styled
+from qjax.analyses.overview import Overview
+from qjax.report.plots import PLOTS, parts_of, plot, styled
+from qjax.report.words import percent, sentences, station_table
 from qjax.results.summary import APPROXIMATE, sections
 from qjax.tables import printable
 
-if TYPE_CHECKING:
-    from qjax.results.fit import Fit
 
-
-def render(fit: "Fit") -> str:
+def render(overview: Overview) -> str:
     """The page."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["printable"] = lambda value: printable(str(value))
+    environment.filters["percent"] = percent
     template = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
-    usage, log = fit._usage, fit.log
-    check = fit.predictive_check()
-    chains, draws, _ = fit.posterior.theta.shape
+    estimates, usage = overview.estimates, overview.usage
     total = usage.waiting.sum() + usage.service.sum()
-    worst = usage.bottleneck
     return environment.from_string(template).render(
+        **overview._asdict(),
         version=__version__,
-        source=Path(log.source).name,
-        fit=fit,
-        tasks=len(log.tasks),
-        realizations=len(log.realizations),
-        chains=chains,
-        draws=draws,
-        approximate=APPROXIMATE if fit.method == "map" else None,
-        findings=sentences(fit, usage),
-        bottleneck=None if worst is None else fit.network.stations[worst],
-        busy=None if worst is None else percent(usage.busy[:, worst].mean()),
+        source=Path(estimates.log.source).name,
+        approximate=APPROXIMATE if estimates.posterior.method == "map" else None,
+        findings=sentences(estimates, usage),
         waiting=percent(usage.waiting.sum() / total if total else np.nan),
-        measured=usage.tasks,
-        stations=station_table(fit, usage),
-        estimates=sections(fit.summary, fit.time_unit),
-        flagged=bool(check["flagged"].any()),
-        replayed=len(fit._replicates.observed),
-        replicates=len(fit._replicates.simulated),
-        figures={name: _svg(fit, name) for name in PLOTS},
+        stations=station_table(estimates, usage),
+        sections=sections(estimates.summary, estimates.time_unit),
+        figures={name: _svg(overview, name) for name in PLOTS},
     )
 
 
-def _svg(fit: "Fit", name: str) -> str:
+def _svg(overview: Overview, name: str) -> str:
     """A figure as an element of the page. Matplotlib escapes its text."""
     file = io.StringIO()
     with styled():
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        figure = PLOTS[name](fit)
+        figure = plot(name, *(getattr(overview, part) for part in parts_of(name)))
         # While a figure has a layout engine, saving it draws it twice.
         FigureCanvasSVG(figure)
         if figure.axes and (engine := figure.get_layout_engine()):

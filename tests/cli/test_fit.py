@@ -22,6 +22,19 @@ def default(inputs, tmp_path_factory):
     return folder, run("fit", *inputs, "--out", folder, "--no-report").succeeded()
 
 
+@pytest.fixture(scope="module")
+def short(inputs, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("short")
+    return folder, run("fit", *inputs, "--out", folder, "--no-report", "--draws", 20).succeeded()
+
+
+@pytest.fixture(params=[20, pytest.param(None, marks=pytest.mark.slow)])
+def finished(request):
+    """The number of draws that was asked for, and the draws of the command."""
+    folder, _ = request.getfixturevalue("short" if request.param else "default")
+    return request.param, draws_in(folder)
+
+
 @pytest.fixture
 def fit(inputs, tmp_path):
     def call(options="", out="fit"):
@@ -95,19 +108,20 @@ def test_draws_are_exact_and_follow_the_seed(fit, tmp_path, options, method):
     assert not np.isin(a[0, :, 0], a[1]).any()
 
 
-def test_python_gives_the_draws_of_the_command(inputs, default, tmp_path, monkeypatch, capsys):
+def test_python_gives_the_draws_of_the_command(inputs, finished, tmp_path, monkeypatch, capsys):
+    draws, expected = finished
     monkeypatch.chdir(tmp_path)
-    found = qjax.fit(inputs[0], pd.read_csv(inputs[1], dtype=str), progress=False)
-    np.testing.assert_array_equal(found.posterior.theta, draws_in(default[0]))
+    found = qjax.fit(inputs[0], pd.read_csv(inputs[1], dtype=str), draws=draws, progress=False)
+    np.testing.assert_array_equal(found.posterior.theta, expected)
     assert capsys.readouterr() == ("", "")
     assert not contents(tmp_path)
 
 
-def test_a_short_run_warns_once_in_plain_words(fit, tmp_path):
-    ran = fit("--draws 20").succeeded()
+def test_a_short_run_warns_once_in_plain_words(short):
+    folder, ran = short
     warnings = [line for line in ran.err.splitlines() if line.startswith("warning: ")]
     assert any("effective" in line for line in warnings)
-    assert warnings == [f"warning: {text}" for text in run_json(tmp_path / "fit")["warnings"]]
+    assert warnings == [f"warning: {text}" for text in run_json(folder)["warnings"]]
     assert "QjaxWarning" not in ran.err
 
 
@@ -131,7 +145,7 @@ def test_the_time_limit_stops_a_run_with_a_warning(fit, tmp_path):
 
 
 def test_a_method_that_cannot_be_used_is_never_swapped_silently(fit, tmp_path):
-    ran = fit("--method exact --max-states 16 --draws 10 --warmup 5").succeeded()
+    ran = fit("--method exact --max-states 16 --chains 3 --draws 10 --warmup 5").succeeded()
     assert "warning: Method exact could not be used" in ran.err
     assert run_json(tmp_path / "fit")["method"] == "gibbs"
 
@@ -149,9 +163,10 @@ def test_a_finished_fit_is_replaced_only_when_asked(default, fit, tmp_path):
     assert (folder / "notes.txt").read_text() == "mine"
 
 
-def test_resume_without_a_checkpoint_starts_afresh(default, fit, tmp_path):
-    fit("--resume").succeeded()
-    np.testing.assert_array_equal(draws_in(tmp_path / "fit"), draws_in(default[0]))
+def test_resume_without_a_checkpoint_starts_afresh(finished, fit, tmp_path):
+    draws, expected = finished
+    fit(f"--resume --draws {draws}" if draws else "--resume").succeeded()
+    np.testing.assert_array_equal(draws_in(tmp_path / "fit"), expected)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import dataclasses
 import errno
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -47,6 +48,13 @@ def test_the_summary_has_a_row_for_each_unknown(fit):
     assert desk["q97.5"] == pytest.approx(np.quantile(draws, 0.975))
     assert desk["ess_bulk"] == pytest.approx(float(arviz.ess(draws)), rel=0.01)
     assert desk["mcse_mean"] == pytest.approx(draws.std() / np.sqrt(draws.size), rel=0.2)
+
+
+def test_a_fit_survives_pickling(fit):
+    table = fit.predictive_check()
+    again = pickle.loads(pickle.dumps(fit))
+    assert type(again) is qjax.Fit and again.warnings == fit.warnings
+    pd.testing.assert_frame_equal(again.predictive_check(), table)
 
 
 def test_the_text_gives_rates_and_mean_times(fit):

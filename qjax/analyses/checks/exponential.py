@@ -4,18 +4,16 @@ A check speaks only when a departure is both unlikely to be chance and large eno
 since a large real log differs a little from any model.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qjax.analyses.visits import cut_short, joint_visits, scattered_periods, stations_of
+from qjax.analyses.stays import cut_short, drawn_paths, scattered_periods, stations_of
 from qjax.dynamics.path import HiddenPath
 from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
+from qjax.results.fit import FitData
 from qjax.tables import printable
-
-if TYPE_CHECKING:
-    from qjax.results.fit import Fit
 
 _FEWEST = 20
 _TASKS, _PATHS = 2000, 3
@@ -26,14 +24,14 @@ _CRITICAL_VARIATION, _LEAST_VARIATION = 4.0, np.log(1.2)
 _BIN = 25  # arrivals expected in each slice of time
 
 
-class Shape(NamedTuple):
+class ShapeTest(NamedTuple):
     """A sample's coefficient of variation, and its misfit, which passes 1 where it matters."""
 
     misfit: float
     variation: float
 
 
-def shape_of(times: np.ndarray, group: np.ndarray, slack: float = 0.0) -> Shape:
+def shape_of(times: np.ndarray, group: np.ndarray, slack: float = 0.0) -> ShapeTest:
     """Test that times are exponential, with a mean of its own in each group.
 
     One of n such times has a Beta(1, n - 1) share of their sum whatever the mean, so small groups
@@ -42,7 +40,7 @@ def shape_of(times: np.ndarray, group: np.ndarray, slack: float = 0.0) -> Shape:
     size, total = np.bincount(group)[group], np.bincount(group, times)[group]
     kept = (size > 1) & (total > 0)
     if (count := int(kept.sum())) < _FEWEST:
-        return Shape(0.0, 1.0)
+        return ShapeTest(0.0, 1.0)
     share, size = times[kept] / total[kept], size[kept]
     uniform = np.sort(1 - (1 - share) ** (size - 1))
     distance = np.abs(uniform - (np.arange(count) + 0.5) / count).max() + 0.5 / count
@@ -54,7 +52,7 @@ def shape_of(times: np.ndarray, group: np.ndarray, slack: float = 0.0) -> Shape:
         (abs(np.log(max(variation, 1e-3))) - 2 * slack)
         / max(_CRITICAL_VARIATION / root, _LEAST_VARIATION),
     )
-    return Shape(float(misfit), float(variation))
+    return ShapeTest(float(misfit), float(variation))
 
 
 def arrival_warnings(log: Log) -> list[str]:
@@ -107,7 +105,7 @@ def _dispersion(time: np.ndarray, run: np.ndarray) -> float | None:
     return statistic / freedom if clear else None
 
 
-def service_warnings(fit: "Fit") -> list[str]:
+def service_warnings(fit: FitData) -> list[str]:
     """Whether the service times along drawn paths are exponential.
 
     If the model holds, a path drawn from the posterior is distributed as the true one. So the test
@@ -118,7 +116,7 @@ def service_warnings(fit: "Fit") -> list[str]:
         return []
     theta = np.median(fit.posterior.theta, axis=(0, 1))
     rng = np.random.default_rng(0)
-    shapes = [_shapes(fit, path, theta, rng) for path in joint_visits(fit, _PATHS, 0, periods)]
+    shapes = [_shapes(fit, path, theta, rng) for path in drawn_paths(fit, _PATHS, 0, periods)]
     found = []
     for name, own in zip(fit.network.stations, zip(*shapes, strict=True), strict=False):
         misfit, variation = np.median(own, axis=0)
@@ -133,8 +131,8 @@ def service_warnings(fit: "Fit") -> list[str]:
 
 
 def _shapes(
-    fit: "Fit", path: HiddenPath, theta: np.ndarray, rng: np.random.Generator
-) -> list[Shape]:
+    fit: FitData, path: HiddenPath, theta: np.ndarray, rng: np.random.Generator
+) -> list[ShapeTest]:
     rate = np.array([place.rate for place in fit.network.places])[path.place]
     # Dropping the services that the watch cut off would drop long ones: finish them instead.
     service = path.work + cut_short(fit.log, path) * rng.exponential(1 / theta[rate])

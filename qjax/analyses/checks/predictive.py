@@ -3,16 +3,14 @@
 The log's own arrivals are replayed, so that the check concerns the network and not the arrivals.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qjax.logs.log import Log
+from qjax.results.fit import FitData
 from qjax.tables import listing, number, printable
-
-if TYPE_CHECKING:
-    from qjax.results.fit import Fit
 
 STATISTICS = {"p10": 0.1, "median": 0.5, "p90": 0.9}
 POOLED = "(all)"
@@ -21,22 +19,22 @@ _TASKS, _REPLICATES, _FEWEST = 2000, 48, 20
 _CRITICAL, _LEAST_RATIO = 3.5, 1.1
 
 
-class Replicates(NamedTuple):
-    """Sojourn times of the same tasks, as logged and as simulated."""
+class PredictiveCheck(NamedTuple):
+    """Sojourn times of the same tasks, as logged and as simulated, and their percentiles."""
 
-    task_class: np.ndarray  # [task]
     observed: np.ndarray  # [task]
     simulated: np.ndarray  # [replicate, task]
+    table: pd.DataFrame
 
 
-def replicate(fit: "Fit") -> Replicates:
+def predictive_check(fit: FitData) -> PredictiveCheck:
     """Replay a bounded part of the log's arrivals under draws from the posterior."""
     from qjax.dynamics.simulation.engine import Arrivals, run
 
     log, rng = fit.log, np.random.default_rng(0)
     tasks = _replayed_tasks(log, rng)
     if not len(tasks):
-        return Replicates(tasks, np.zeros(0), np.zeros((_REPLICATES, 0)))
+        return _compared(fit, tasks, np.zeros(0), np.zeros((_REPLICATES, 0)))
     own = log.task_realization[tasks]
     # A task that was inside at the start still takes up a server, but is not measured.
     stamp = np.where(np.isnan(log.arrival[tasks]), log.opening[own], log.arrival[tasks])
@@ -47,7 +45,7 @@ def replicate(fit: "Fit") -> Replicates:
     draws = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
     theta = draws[np.arange(_REPLICATES) * len(draws) // _REPLICATES]
     earliest = time.min()
-    _, visits = run(
+    _, path = run(
         fit.network,
         theta.repeat(len(runs), axis=0),
         np.tile(log.servers[runs], (_REPLICATES, 1)),
@@ -58,7 +56,7 @@ def replicate(fit: "Fit") -> Replicates:
         ),
     )
     leave = np.empty(len(order))
-    leave[order] = visits.leave[np.diff(visits.task, append=-1) != 0] + earliest
+    leave[order] = path.leave[np.diff(path.task, append=-1) != 0] + earliest
     simulated = leave.reshape(_REPLICATES, -1) - stamp
     if log.tick > 0:
         simulated -= simulated % log.tick
@@ -67,7 +65,7 @@ def replicate(fit: "Fit") -> Replicates:
         longest = log.closing[own] - stamp
         observed, simulated = np.fmin(observed, longest), np.minimum(simulated, longest)
     measured = ~np.isnan(log.arrival[tasks])
-    return Replicates(log.task_class[tasks][measured], observed[measured], simulated[:, measured])
+    return _compared(fit, tasks[measured], observed[measured], simulated[:, measured])
 
 
 def _replayed_tasks(log: Log, rng: np.random.Generator) -> np.ndarray:
@@ -79,22 +77,25 @@ def _replayed_tasks(log: Log, rng: np.random.Generator) -> np.ndarray:
     return np.sort(np.argsort(rank, kind="stable")[:_TASKS])
 
 
-def check_table(fit: "Fit", replicates: Replicates) -> pd.DataFrame:
+def _compared(
+    fit: FitData, tasks: np.ndarray, logged: np.ndarray, replayed: np.ndarray
+) -> PredictiveCheck:
     """A row for each class and statistic, with the classes pooled first if there are several."""
-    present = np.unique(replicates.task_class)
-    groups = [(fit.network.classes[c], replicates.task_class == c) for c in present]
+    task_class = fit.log.task_class[tasks]
+    groups = [(fit.network.classes[c], task_class == c) for c in np.unique(task_class)]
     if len(groups) > 1:
-        groups.insert(0, (POOLED, np.ones(len(replicates.observed), bool)))
+        groups.insert(0, (POOLED, np.ones(len(logged), bool)))
     rows = []
     for name, chosen in groups:
         for statistic, share in STATISTICS.items():
-            observed = np.quantile(replicates.observed[chosen], share)
-            simulated = np.quantile(replicates.simulated[:, chosen], share, axis=1)
+            observed = np.quantile(logged[chosen], share)
+            simulated = np.quantile(replayed[:, chosen], share, axis=1)
             low, middle, high = np.quantile(simulated, [0.025, 0.5, 0.975], method="weibull")
             flagged = chosen.sum() >= _FEWEST and _far(observed, simulated, fit.log.tick)
             rows.append((name, chosen.sum(), statistic, observed, middle, low, high, flagged))
     names = ["class", "tasks", "statistic", "observed", "predicted", "q2.5", "q97.5", "flagged"]
-    return pd.DataFrame(rows, columns=names).astype({"flagged": bool})
+    table = pd.DataFrame(rows, columns=names).astype({"flagged": bool})
+    return PredictiveCheck(logged, replayed, table)
 
 
 def _far(observed: float, simulated: np.ndarray, tick: float) -> bool:
@@ -109,7 +110,7 @@ def _far(observed: float, simulated: np.ndarray, tick: float) -> bool:
 
 
 def check_warnings(table: pd.DataFrame, unit: str | None) -> list[str]:
-    """The flags of `check_table`, in one sentence."""
+    """The flags of a check's table, in one sentence."""
     flagged = table[table["flagged"]]
     if flagged.empty:
         return []

@@ -1,7 +1,6 @@
 """Reasons to doubt a model, or to doubt that its log can say much about it."""
 
 from itertools import combinations, islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -12,10 +11,8 @@ from qjax.logs.log import SERVICE, Log
 from qjax.logs.scales import prior_for, service_scale
 from qjax.model.network import OUTSIDE, Network, closure
 from qjax.model.priors import Prior
+from qjax.results.fit import FitData
 from qjax.tables import listing, number, printable
-
-if TYPE_CHECKING:
-    from qjax.results.fit import Fit
 
 _FEWEST_DRAWS = 30  # to judge a spread
 _PRIOR_SHARE = 0.35  # of the variance; the default prior leaves this much after a single service
@@ -24,7 +21,7 @@ _COARSE = 0.2  # a tick, over a mean service time
 _MOST_PAIRS = 50
 
 
-def trust_warnings(fit: "Fit") -> list[str]:
+def trust_warnings(fit: FitData) -> list[str]:
     """The checks that are quick enough for every fit."""
     prior = prior_for(fit.network, fit.log)
     draws = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
@@ -151,8 +148,8 @@ def swappable(network: Network, log: Log, prior: Prior, draws: np.ndarray) -> li
     for group in network.simplices:
         theta[list(group)] = 1 / len(group)
     station = np.array([place.station for place in network.places])
-    visits = visits_per_arrival(network, theta)
-    by_station = np.array([visits[station == index].sum(axis=0) for index in range(len(rates))])
+    visits = visits_per_arrival(network, theta[None]).values()
+    by_station = np.transpose([np.bincount(station[at], n[0], len(rates)) for at, n in visits])
     candidates = (
         (a, b)
         for a, b in combinations(range(len(rates)), 2)
@@ -169,7 +166,7 @@ def swappable(network: Network, log: Log, prior: Prior, draws: np.ndarray) -> li
             not _ordered(network, prior, one, other)
             and not _named_apart(network, log, a, b)
             and (_alike(network, prior, a, b, one, other) or np.any(np.abs(faster - 0.5) < 0.45))
-            and np.allclose(_transform(network, theta), _transform(network, swapped), 1e-9, 0)
+            and _same_sojourns(network, np.array([theta, swapped]))
         ):
             found.append((a, b))
     return found
@@ -218,15 +215,16 @@ def _named_apart(network: Network, log: Log, a: int, b: int) -> bool:
     return bool(np.isin(log.event_station, [a, b]).any())
 
 
-def _transform(network: Network, theta: np.ndarray) -> np.ndarray:
-    """[class] the Laplace transform at 1 of a lone task's time in the network."""
-    rate = theta[[place.rate for place in network.places]]
-    discount = rate / (rate + 1)
-    leaving = np.zeros(len(rate))
+def _same_sojourns(network: Network, theta: np.ndarray) -> bool:
+    """Whether two rows of `theta` give a lone task's time the same Laplace transform at 1."""
+    rate = theta[:, [place.rate for place in network.places]]
+    discount, leaving = rate / (rate + 1), np.zeros_like(rate)
     for route in network.routes:
         if route.target == OUTSIDE:
-            leaving[route.source] += theta[route.probability]
-    return np.asarray((leaving * discount) @ visits_per_arrival(network, theta, discount))
+            leaving[:, route.source] += theta[:, route.probability]
+    visits = visits_per_arrival(network, theta, discount).values()
+    one, other = np.transpose([((leaving * discount)[:, at] * n).sum(axis=1) for at, n in visits])
+    return np.allclose(one, other, 1e-9, 0)
 
 
 def _clock_warnings(log: Log, shortest: float) -> list[str]:

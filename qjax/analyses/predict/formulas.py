@@ -6,29 +6,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincc, gammaln, xlogy
 
+from qjax.analyses.traffic import VisitCounts, visits_per_arrival
 from qjax.model.disciplines import UNLIMITED, Line
-from qjax.model.network import OUTSIDE, Network, closure
+from qjax.model.network import Network, closure
 
-_SOLVE_CELLS = 1 << 22
 _TINY = 1e-150  # stands for a flow of zero, so that a mean for each visit stays defined
 
 
 class Load(NamedTuple):
-    """The work that is offered to a network. None of it depends on the disciplines.
-
-    `visits` maps each class that enters to the places that it can reach, and to the mean number of
-    its visits to each, [draw, place reached].
-    """
+    """The work that is offered to a network. None of it depends on the disciplines."""
 
     utilisation: np.ndarray  # [draw, station]; 1 or more is overload; 0 at a delay station
     processing_time: np.ndarray  # [draw, class on arrival]; NaN for a class that never enters
     arrival_rate: np.ndarray  # [draw, class]
     flow: np.ndarray  # [draw, place] visits in a unit of time
     rate: np.ndarray  # [draw, place] service rates
-    visits: dict[int, tuple[np.ndarray, np.ndarray]]
+    visits: VisitCounts
 
 
-class Queue(NamedTuple):
+class StationTheory(NamedTuple):
     """A station, with what theory knows of it."""
 
     places: np.ndarray
@@ -78,7 +74,7 @@ def offered_load(network: Network, theta: np.ndarray, servers: Sequence[int] | n
     rate = theta[:, [place.rate for place in network.places]]
     entering = np.array(network.arrival) >= 0
     arrival_rate = np.where(entering, np.maximum(theta[:, list(network.arrival)], _TINY), 0.0)
-    visits = {int(k): _visits(network, theta, int(k)) for k in np.flatnonzero(entering)}
+    visits = visits_per_arrival(network, theta)
     flow, processing = np.zeros_like(rate), np.full_like(arrival_rate, np.nan)
     for task_class, (places, count) in visits.items():
         flow[:, places] += arrival_rate[:, task_class, None] * count
@@ -93,24 +89,6 @@ def offered_load(network: Network, theta: np.ndarray, servers: Sequence[int] | n
     return Load(utilisation, processing, arrival_rate, flow, rate, visits)
 
 
-def _visits(network: Network, theta: np.ndarray, task_class: int) -> tuple[np.ndarray, np.ndarray]:
-    places = network.reachable(task_class)
-    index = {place: position for position, place in enumerate(places)}
-    routes = [route for route in network.routes if route.target in index]
-    size, parts = max(1, _SOLVE_CELLS // len(places) ** 2), []
-    for start in range(0, len(theta), size):
-        some = theta[start : start + size]
-        matrix = np.tile(np.eye(len(places)), (len(some), 1, 1))
-        entry = np.zeros((len(some), len(places), 1))
-        for source, target, route_class, probability in routes:
-            if source in index:
-                matrix[:, index[target], index[source]] -= some[:, probability]
-            elif source == OUTSIDE and route_class == task_class:
-                entry[:, index[target], 0] += some[:, probability]
-        parts.append(np.linalg.solve(matrix, entry)[:, :, 0])
-    return np.array(places), np.concatenate(parts)
-
-
 def station_successors(network: Network) -> list[list[int]]:
     """For each station, the stations that can come next, for any class."""
     following: list[set[int]] = [set() for _ in network.stations]
@@ -119,7 +97,9 @@ def station_successors(network: Network) -> list[list[int]]:
     return [sorted(stations) for stations in following]
 
 
-def queues(network: Network, load: Load, servers: Sequence[int] | np.ndarray) -> list[Queue]:
+def queues(
+    network: Network, load: Load, servers: Sequence[int] | np.ndarray
+) -> list[StationTheory]:
     """Classify each station.
 
     The stations upstream of one form a network that nothing else affects. If they are all
@@ -135,7 +115,7 @@ def queues(network: Network, load: Load, servers: Sequence[int] | np.ndarray) ->
         places = np.flatnonzero(station == index)
         one_rate = bool(np.all(load.rate[:, places] == load.rate[:, places[:1]]))
         line, upstream = network.line(index, int(servers[index])), closure(before[index], before)
-        found.append(Queue(places, rank[places], line, one_rate, frozenset(upstream)))
+        found.append(StationTheory(places, rank[places], line, one_rate, frozenset(upstream)))
     good = {index for index, queue in enumerate(found) if queue.quasi_reversible}
     return [
         queue._replace(
@@ -153,10 +133,10 @@ def erlang_c(servers: int, work: np.ndarray) -> np.ndarray:
     return blocked / (1 - work / servers * (1 - blocked))
 
 
-def mean_waits(stations: Sequence[Queue], load: Load) -> np.ndarray:
+def mean_waits(stations: Sequence[StationTheory], load: Load) -> np.ndarray:
     """[draw, place] the mean wait of one visit, for stable draws.
 
-    Where a `Queue` is not `exact`, this treats its input as Poisson. That has the right growth
+    Where a station is not `exact`, this treats its input as Poisson. That has the right growth
     toward saturation, which is all that the simulation asks of it.
     """
     waits = np.zeros_like(load.flow)
@@ -178,14 +158,14 @@ def mean_waits(stations: Sequence[Queue], load: Load) -> np.ndarray:
     return waits
 
 
-class Group(NamedTuple):
-    """Visits to a station, or whole stays if `station` is None, of one class or of all (None)."""
+class Scope(NamedTuple):
+    """Visits to a station, or whole journeys (None), of one class or of all (None)."""
 
     station: int | None
     task_class: int | None
 
     def weights(self, network: Network, load: Load) -> tuple[np.ndarray, np.ndarray]:
-        """Its places, and how often each counts in one visit or stay, [draw, place]."""
+        """Its places, and how often each counts in one visit or journey, [draw, place]."""
         if self.station is None and self.task_class is not None:
             return load.visits[self.task_class]
         places = self.places(network)

@@ -10,11 +10,11 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax.analyses.predict.formulas import Group, Load, mean_waits, offered_load, queues
+from qjax.analyses.predict.formulas import Load, Scope, mean_waits, offered_load, queues
 from qjax.analyses.predict.percentiles import LEVEL
 from qjax.analyses.predict.scenario import Scenario
 from qjax.dynamics.simulation.engine import TooManyInside, run
@@ -34,8 +34,8 @@ class Estimate(NamedTuple):
     error: np.ndarray
 
 
-class Times(NamedTuple):
-    """One run's visits or whole stays, without those of its warm-up and its end."""
+class RunTimes(NamedTuple):
+    """One run's visits or whole journeys, without those of its warm-up and its end."""
 
     label: np.ndarray  # a visit's place, or a task's class on arrival
     late: np.ndarray  # whether it began in the second half
@@ -43,7 +43,7 @@ class Times(NamedTuple):
     sojourn: np.ndarray
 
 
-class Plan(NamedTuple):
+class RunPlan(NamedTuple):
     """What a run needs, each field [draw]."""
 
     margin: np.ndarray  # the time left out at each end
@@ -96,22 +96,22 @@ class LongRun:
             raise Unreachable(_GROWING)
 
     def estimate(
-        self, group: Group, rough: np.ndarray, *, waiting: bool, percentile: bool
+        self, scope: Scope, rough: np.ndarray, *, waiting: bool, percentile: bool
     ) -> Estimate | None:
         """The mean or 95th percentile of a time whose mean by `mean_waits` is `rough[draw]`.
 
         None if too few such times were simulated.
         """
         by_place = self.waits if waiting else self.waits + 1 / self.load.rate
-        scale = np.maximum(group.mean(self.network, self.load, by_place), 1e-30)
+        scale = np.maximum(scope.mean(self.network, self.load, by_place), 1e-30)
         wanted = np.zeros(max(len(self.network.places), len(self.network.classes)), bool)
-        if group.station is not None:
-            wanted[group.places(self.network)] = True
+        if scope.station is not None:
+            wanted[scope.places(self.network)] = True
         else:
-            wanted[slice(None) if group.task_class is None else group.task_class] = True
+            wanted[slice(None) if scope.task_class is None else scope.task_class] = True
         order, halves = np.argsort(scale, kind="stable"), []
         for index in order:
-            times = self.runs[index][group.station is None]
+            times = self.runs[index][scope.station is None]
             keep = wanted[times.label]
             ratio = (times.waiting if waiting else times.sojourn)[keep] / scale[index]
             halves.append((ratio[~times.late[keep]], ratio[times.late[keep]]))
@@ -129,7 +129,7 @@ _GROWING = (
 )
 
 
-def _plan(network: Network, theta: np.ndarray, servers: np.ndarray) -> Plan:
+def _plan(network: Network, theta: np.ndarray, servers: np.ndarray) -> RunPlan:
     load = offered_load(network, theta, servers)
     stations = queues(network, load, servers)
     work = load.flow / load.rate
@@ -148,7 +148,7 @@ def _plan(network: Network, theta: np.ndarray, servers: np.ndarray) -> Plan:
     filling = np.maximum((matters / load.rate).max(axis=1), work.sum(axis=1) / arrivals)
     margin = 2 * relaxation + 5 * filling
     cost = (arrivals + load.flow.sum(axis=1)) * (1 + inside / 8)
-    return Plan(margin, 4 * margin + 12 * relaxation + 100 / arrivals, cost, inside)
+    return RunPlan(margin, 4 * margin + 12 * relaxation + 100 / arrivals, cost, inside)
 
 
 def _repeats(load: Load, places: np.ndarray) -> np.ndarray:
@@ -177,27 +177,27 @@ def _affordable(network: Network, scenario: Scenario, most: float) -> tuple[np.n
 
 def _simulate(
     network: Network, scenario: Scenario, horizon: float, margin: float, inside: float, seed: int
-) -> tuple[Times, Times]:
-    """The visits and the whole stays of one run.
+) -> tuple[RunTimes, RunTimes]:
+    """The visits and the whole journeys of one run.
 
     The start is left out since the network is then too empty, and the end since tasks there meet
     no later arrivals.
     """
     theta, servers = scenario
-    arrivals, visits = run(
+    arrivals, path = run(
         network, theta, servers[None], np.array([horizon]), seed, most_inside=1000 + 50 * inside
     )
-    sojourn = visits.leave - visits.enter
-    waiting, first = sojourn - visits.work, np.flatnonzero(np.diff(visits.task, prepend=-1))
+    sojourn = path.leave - path.enter
+    waiting, first = sojourn - path.work, np.flatnonzero(np.diff(path.task, prepend=-1))
 
-    def times(label: np.ndarray, began: np.ndarray, *spans: np.ndarray) -> Times:
+    def times(label: np.ndarray, began: np.ndarray, *spans: np.ndarray) -> RunTimes:
         keep = (began > margin) & (began < horizon - margin)
         compact = (span[keep].astype(np.float32) for span in spans)
-        return Times(label[keep].astype(np.int32), began[keep] > horizon / 2, *compact)
+        return RunTimes(label[keep].astype(np.int32), began[keep] > horizon / 2, *compact)
 
     totals = (np.add.reduceat(span, first) for span in (waiting, sojourn))
-    stays = times(arrivals.task_class, visits.enter[first], *totals)
-    return times(visits.place, visits.enter, waiting, sojourn), stays
+    journeys = times(arrivals.task_class, path.enter[first], *totals)
+    return times(path.place, path.enter, waiting, sojourn), journeys
 
 
 def _batches(
@@ -212,7 +212,7 @@ def _batches(
     for end in range(1, len(sizes) + 1):
         if min(sizes[edges[-1] : end].sum(), sizes[end:].sum()) >= least:
             edges.append(end)
-    statistic = _percentile if percentile else np.mean
+    statistic: Any = partial(np.quantile, q=LEVEL, method="hazen") if percentile else np.mean
     rows = []
     for start, end in pairwise([*edges, len(sizes)]):
         early, late = map(np.concatenate, zip(*halves[start:end], strict=True))
@@ -227,10 +227,6 @@ def _batches(
         return None
     at, value, variance = np.array(rows, float).T
     return at, value, variance
-
-
-def _percentile(times: np.ndarray) -> float:
-    return float(np.interp(LEVEL * len(times) - 0.5, np.arange(len(times)), np.sort(times)))
 
 
 def _smooth(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.analyses.predict.formulas import Group, mean_waits, offered_load, queues
+from qjax.analyses.predict.formulas import Scope, mean_waits, offered_load, queues
 from qjax.analyses.predict.long_run import LongRun, Unreachable
 from qjax.analyses.predict.percentiles import Percentiles
 from qjax.analyses.predict.scenario import Scenario
@@ -22,7 +22,7 @@ class Measure(NamedTuple):
     """Its `values` by draw, which are none if `note` says why, and its error from simulation."""
 
     name: str
-    group: Group
+    scope: Scope
     values: np.ndarray
     method: str = FORMULA
     error: np.ndarray | float = 0.0
@@ -49,26 +49,26 @@ class Measures:
 
     def __iter__(self) -> Iterator[Measure]:
         network, load = self.network, self.offered
-        yield Measure("p_unstable", Group(None, None), self.unstable.astype(float))
+        yield Measure("p_unstable", Scope(None, None), self.unstable.astype(float))
         several = len(network.classes) > 1
         for station in range(len(network.stations)):
-            whole, utilisation = Group(station, None), load.utilisation[:, station]
+            whole, utilisation = Scope(station, None), load.utilisation[:, station]
             yield Measure("utilisation", whole, utilisation)
             yield Measure("p_overloaded", whole, self.overloaded[:, station].astype(float))
             classes = sorted({p.task_class for p in network.places if p.station == station})
-            groups = [Group(station, task_class) for task_class in classes]
-            for group in [whole, *groups] if several and groups else groups:
-                times = self._times(group)
+            scopes = [Scope(station, task_class) for task_class in classes]
+            for scope in [whole, *scopes] if several and scopes else scopes:
+                times = self._times(scope)
                 yield from times
-                yield from self._counts(group if several else whole, times[1])
-                if several and group != whole:
-                    share = self._work(group) / self._work(whole)
-                    yield Measure("class_utilisation", group, utilisation * share)
+                yield from self._counts(scope if several else whole, times[1])
+                if several and scope != whole:
+                    share = self._work(scope) / self._work(whole)
+                    yield Measure("class_utilisation", scope, utilisation * share)
         for task_class in load.visits:
-            times = self._times(Group(None, task_class))
+            times = self._times(Scope(None, task_class))
             yield from times
-        for measure in self._times(Group(None, None)) if len(load.visits) > 1 else times:
-            yield measure._replace(name=f"overall_{measure.name}", group=Group(None, None))
+        for measure in self._times(Scope(None, None)) if len(load.visits) > 1 else times:
+            yield measure._replace(name=f"overall_{measure.name}", scope=Scope(None, None))
 
     @cached_property
     def _long_run(self) -> LongRun | None:
@@ -80,52 +80,52 @@ class Measures:
         self.extrapolated = float(np.mean(simulated.lightened != 1))
         return simulated
 
-    def _work(self, group: Group) -> np.ndarray:
-        places = group.places(self.network)
+    def _work(self, scope: Scope) -> np.ndarray:
+        places = scope.places(self.network)
         return (self.offered.flow[:, places] / self.offered.rate[:, places]).sum(axis=1)
 
-    def _times(self, group: Group) -> list[Measure]:
+    def _times(self, scope: Scope) -> list[Measure]:
         """The processing time, and then the waiting time and the others."""
-        processing = group.mean(self.network, self.offered, 1 / self.offered.rate)
-        found = [Measure("processing_time", group, processing)]
+        processing = scope.mean(self.network, self.offered, 1 / self.offered.rate)
+        found = [Measure("processing_time", scope, processing)]
         names = ("waiting_time", "sojourn_time", "waiting_time_p95", "sojourn_time_p95")
         if self.hopeless:
-            return found + [Measure(name, group, np.empty(0), "", note=UNSTABLE) for name in names]
+            return found + [Measure(name, scope, np.empty(0), "", note=UNSTABLE) for name in names]
         processing, rough = (
             processing[~self.unstable],
-            group.mean(self.network, self.load, self.waits),
+            scope.mean(self.network, self.load, self.waits),
         )
-        stations = {self.network.places[place].station for place in group.places(self.network)}
+        stations = {self.network.places[place].station for place in scope.places(self.network)}
         exact = all(self.queues[station].exact for station in stations)
-        wait = self._measure(names[0], group, rough, rough if exact else None)
+        wait = self._measure(names[0], scope, rough, rough if exact else None)
         sojourn = wait.values + processing if len(wait.values) else wait.values
         found += [wait, wait._replace(name=names[1], values=sojourn)]
         for name, mean in zip(names[2:], (rough, rough + processing), strict=True):
-            known = self.percentiles.of(group, mean, waiting=name.startswith("waiting"))
-            found.append(self._measure(name, group, mean, known))
+            known = self.percentiles.of(scope, mean, waiting=name.startswith("waiting"))
+            found.append(self._measure(name, scope, mean, known))
         return found
 
     def _measure(
-        self, name: str, group: Group, rough: np.ndarray, known: np.ndarray | None
+        self, name: str, scope: Scope, rough: np.ndarray, known: np.ndarray | None
     ) -> Measure:
         notes = [GIVEN_STABLE] if self.unstable.any() else []
         if known is not None:
-            return Measure(name, group, known, note="; ".join(notes))
+            return Measure(name, scope, known, note="; ".join(notes))
         if self._long_run is None:
-            return Measure(name, group, np.empty(0), SIMULATION, note=UNSETTLED)
+            return Measure(name, scope, np.empty(0), SIMULATION, note=UNSETTLED)
         estimate = self._long_run.estimate(
-            group, rough, waiting=name.startswith("waiting"), percentile=name.endswith("p95")
+            scope, rough, waiting=name.startswith("waiting"), percentile=name.endswith("p95")
         )
         if estimate is None:
-            return Measure(name, group, np.empty(0), SIMULATION, note=RARE)
+            return Measure(name, scope, np.empty(0), SIMULATION, note=RARE)
         notes += [EXTRAPOLATED] if self.extrapolated > 0.025 else []
-        return Measure(name, group, estimate.values, SIMULATION, estimate.error, "; ".join(notes))
+        return Measure(name, scope, estimate.values, SIMULATION, estimate.error, "; ".join(notes))
 
-    def _counts(self, group: Group, wait: Measure) -> list[Measure]:
+    def _counts(self, scope: Scope, wait: Measure) -> list[Measure]:
         """The mean numbers waiting and present, by Little's law."""
-        waiting = present = wait._replace(group=group)
+        waiting = present = wait._replace(scope=scope)
         if len(wait.values):
-            flow = self.load.flow[:, group.places(self.network)].sum(axis=1)
+            flow = self.load.flow[:, scope.places(self.network)].sum(axis=1)
             waiting = waiting._replace(values=flow * wait.values, error=flow * wait.error)
-            present = waiting._replace(values=waiting.values + self._work(group)[~self.unstable])
+            present = waiting._replace(values=waiting.values + self._work(scope)[~self.unstable])
         return [waiting._replace(name="queue_length"), present._replace(name="tasks_present")]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import comb
 
-from qjax.analyses.predict.formulas import Group, Load, Queue, erlang_c, station_successors
+from qjax.analyses.predict.formulas import Load, Scope, StationTheory, erlang_c, station_successors
 from qjax.model.network import OUTSIDE, Network, closure
 
 LEVEL = 0.95
@@ -24,36 +24,36 @@ class Percentiles:
     """The laws of one network's times, at stable draws."""
 
     def __init__(
-        self, network: Network, theta: np.ndarray, load: Load, stations: Sequence[Queue]
+        self, network: Network, theta: np.ndarray, load: Load, stations: Sequence[StationTheory]
     ) -> None:
         self.network, self.theta, self.load, self.stations = network, theta, load, stations
         self.found: dict[Hashable, np.ndarray] = {}
 
-    def of(self, group: Group, mean: np.ndarray, *, waiting: bool) -> np.ndarray | None:
+    def of(self, scope: Scope, mean: np.ndarray, *, waiting: bool) -> np.ndarray | None:
         """[draw] the 95th percentile of a time with this mean, or None if its law is unknown."""
-        places = group.places(self.network)
+        places = scope.places(self.network)
         queues = [self._queue(place) for place in places]
         if waiting and all(queue.never_waits for queue in queues):
             return np.zeros_like(mean)
         if not all(_has_law(queue) for queue in queues):
             return None
-        if group.station is None and any(self.network.successors[place] for place in places):
+        if scope.station is None and any(self.network.successors[place] for place in places):
             # Along a path the sojourns can be independent, but the waits never are.
             if waiting or not self._overtake_free(places):
                 return None
-            return _percentile(self._whole_stay(group), mean)
+            return _percentile(self._journey(scope), mean)
         kinds: dict[Hashable, tuple[int, np.ndarray]] = {}
-        for place, weight in zip(places, group.weights(self.network, self.load)[1].T, strict=True):
+        for place, weight in zip(places, scope.weights(self.network, self.load)[1].T, strict=True):
             station, _, _, rate, rank = self.network.places[place]
             kind = station, rank, None if waiting else rate
             kinds[kind] = place, weight[:, None] + kinds.get(kind, (place, 0.0))[1]
-        key = next(iter(kinds)) if len(kinds) == 1 else (group, waiting)
+        key = next(iter(kinds)) if len(kinds) == 1 else (scope, waiting)
         if key not in self.found:
             laws = [(self._visit(place, waiting), weight) for place, weight in kinds.values()]
             self.found[key] = _percentile(lambda s: sum(w * law(s) for law, w in laws), mean)
         return self.found[key]
 
-    def _queue(self, place: int) -> Queue:
+    def _queue(self, place: int) -> StationTheory:
         return self.stations[self.network.places[place].station]
 
     def _visit(self, place: int, waiting: bool) -> Transform:
@@ -99,29 +99,29 @@ class Percentiles:
             and all(sum(len(following[s]) for s in tree) == len(tree) - 1 for tree in onward)
         )
 
-    def _whole_stay(self, group: Group) -> Transform:
-        laws = {int(place): self._visit(place, False) for place in group.places(self.network)}
+    def _journey(self, scope: Scope) -> Transform:
+        laws = {int(place): self._visit(place, False) for place in scope.places(self.network)}
         share = self.load.arrival_rate / self.load.arrival_rate.sum(axis=1, keepdims=True)
         moves: dict[int, list[tuple[int, np.ndarray]]] = {place: [] for place in (OUTSIDE, *laws)}
         for source, target, task_class, probability in self.network.routes:
             chance = self.theta[:, [probability]]
-            if source == OUTSIDE and group.task_class is None:
+            if source == OUTSIDE and scope.task_class is None:
                 moves[source].append((target, chance * share[:, [task_class]]))
-            elif source in laws or (source == OUTSIDE and task_class == group.task_class):
+            elif source in laws or (source == OUTSIDE and task_class == scope.task_class):
                 moves[source].append((target, chance))
         # With no loops, a place has more places ahead of it than any that follows it.
         backward = sorted(laws, key=lambda place: len(closure([place], self.network.successors)))
 
-        def stay(s: np.ndarray) -> np.ndarray:
+        def journey(s: np.ndarray) -> np.ndarray:
             rest = {OUTSIDE: np.ones_like(s)}
             for place in backward:
                 rest[place] = laws[place](s) * sum(p * rest[to] for to, p in moves[place])
             return np.asarray(sum(p * rest[to] for to, p in moves[OUTSIDE]))
 
-        return stay
+        return journey
 
 
-def _has_law(queue: Queue) -> bool:
+def _has_law(queue: StationTheory) -> bool:
     return queue.exact and queue.in_turn and (queue.never_waits or queue.one_rate or queue.one_rank)
 
 

@@ -20,7 +20,7 @@ from qjax.errors import InputError, check_whole, warn
 from qjax.files import PathLike
 from qjax.model import fields as check
 from qjax.model.network import Network
-from qjax.results.fit import Fit, as_fit
+from qjax.results.fit import FitData, as_fit
 from qjax.tables import listing
 
 MAX_EFFORT = 30
@@ -33,7 +33,7 @@ _ORDER = (
 
 
 def predict(
-    fit: Fit | PathLike,
+    fit: FitData | PathLike,
     *,
     arrivals: float | Mapping[str, float] = 1.0,
     speed: Mapping[str, float] | None = None,
@@ -50,7 +50,7 @@ def predict(
 
     There is a row for each `measure`, `station` and `class`. The columns `mean`, `q2.5`, `q97.5`,
     `median`, `mcse`, `method` and `note` describe the changed network, and the same with `fitted_`
-    the unchanged one. A row with a station is for one visit, and one without for a whole stay.
+    the unchanged one. A row with a station is for one visit, and one without for the whole journey.
     """
     fit = as_fit(fit)
     check.count(draws, "draws", 10_000_000)
@@ -79,7 +79,7 @@ def predict(
     return table
 
 
-def _warn_of_fit(fit: Fit, usual: np.ndarray) -> None:
+def _warn_of_fit(fit: FitData, usual: np.ndarray) -> None:
     for name, counts, count in zip(fit.network.stations, fit.log.servers.T, usual, strict=True):
         if counts.min() < counts.max():
             warn(
@@ -135,7 +135,7 @@ def _warn_of_overload(network: Network, measures: Measures, label: str) -> None:
         f"{listing(names)} than can be done, and the queue then grows without end."
     )
     if measures.hopeless:
-        warn(f"{cause} Queue lengths, waits and sojourn times are therefore left empty.")
+        warn(f"{cause} StationTheory lengths, waits and sojourn times are therefore left empty.")
     else:
         warn(
             f"{cause} Its queue lengths, waits and sojourn times hold only if it is stable. Even "

@@ -14,7 +14,7 @@ _STATION = {
     "waiting_time": "wait, mean",
     "waiting_time_p95": "wait, 95th percentile",
 }
-_STAY = {
+_JOURNEY = {
     "processing_time": "processing, mean",
     "waiting_time": "wait, mean",
     "sojourn_time": "sojourn, mean",
@@ -55,9 +55,11 @@ def describe(table: pd.DataFrame) -> str:
         if (row := rows.get((measure, station, ""), rows.get((measure, station, only)))) is not None
     ]
     classes = [name for measure, station, name in rows if measure == "sojourn_time" and not station]
-    stays = [(c, label, rows[m, "", c]) for c in classes for m, label in _STAY.items()]
+    journeys = [(c, label, rows[m, "", c]) for c in classes for m, label in _JOURNEY.items()]
     if len(classes) > 1:
-        stays += [("(all)", label, rows[f"overall_{m}", "", ""]) for m, label in _STAY.items()]
+        journeys += [
+            ("(all)", label, rows[f"overall_{m}", "", ""]) for m, label in _JOURNEY.items()
+        ]
     unstable = rows["p_unstable", "", ""]
     chances = ", ".join(f"{title} {unstable[side + 'mean']:.3g}" for title, side in sides.items())
     notes = [f"Posterior {centre}s and 95% intervals, for the long run."]
@@ -69,7 +71,7 @@ def describe(table: pd.DataFrame) -> str:
         printable(f"Changed: {'; '.join(changes)}") if changes else "No change was asked for.",
         f"Probability of being unstable: {chances}",
         f"Each station (waits are for one visit)\n{section('station', stations)}",
-        f"From arrival to departure\n{section('class', stays)}",
+        f"From arrival to departure\n{section('class', journeys)}",
         textwrap.fill(" ".join(notes), 100),
     ]
     return "\n\n".join(parts)

@@ -3,26 +3,23 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 import matplotlib
 
 from qjax.errors import InputError, suggest
-from qjax.report.plots import diagram, draws, history, sojourns
+from qjax.report.plots import diagram, draws, history
 from qjax.report.plots.style import SETTINGS, Figure
 
-if TYPE_CHECKING:
-    from qjax.results.fit import Fit
-
-PLOTS: dict[str, Callable[["Fit"], Figure]] = {
-    "network": diagram.network,
-    "posteriors": draws.posteriors,
-    "correlations": draws.correlations,
-    "traces": draws.traces,
-    "autocorrelations": draws.autocorrelations,
-    "queues": history.queues,
-    "timeline": history.timeline,
-    "predictive": sojourns.predictive,
+# The function of each, and the fields of an `Overview` that it takes.
+PLOTS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
+    "network": (diagram.network, ("estimates", "usage")),
+    "posteriors": (draws.posteriors, ("estimates",)),
+    "correlations": (draws.correlations, ("estimates",)),
+    "traces": (draws.traces, ("estimates",)),
+    "autocorrelations": (draws.autocorrelations, ("estimates",)),
+    "queues": (history.queues, ("estimates", "excerpt")),
+    "timeline": (history.timeline, ("estimates", "excerpt")),
+    "predictive": (history.predictive, ("estimates", "check")),
 }
 
 
@@ -35,9 +32,14 @@ def styled() -> Iterator[None]:
         yield
 
 
-def plot(fit: "Fit", name: str) -> Figure:
-    """One of the figures."""
+def parts_of(name: str) -> tuple[str, ...]:
+    """The fields of an `Overview` that a figure is drawn from."""
     if name not in PLOTS:
         raise InputError(f"there is no plot {name!r}. {suggest(name, PLOTS)}")
-    with styled():
-        return PLOTS[name](fit)
+    return PLOTS[name][1]
+
+
+@styled()
+def plot(name: str, *parts: object) -> Figure:
+    """One of the figures, from those fields."""
+    return PLOTS[name][0](*parts)

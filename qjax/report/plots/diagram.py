@@ -8,16 +8,14 @@ from collections import defaultdict
 from collections.abc import Hashable
 from graphlib import TopologicalSorter
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
-from qjax.analyses.findings import describe_station, percent
-from qjax.analyses.traffic import visits_per_arrival
-from qjax.model.network import OUTSIDE
+from qjax.analyses.overview import Estimates, Usage
 from qjax.model.spec import ENTRY, EXIT, Address
 from qjax.report.plots.style import (
     ALERT,
@@ -30,13 +28,11 @@ from qjax.report.plots.style import (
     notice,
     plain,
 )
+from qjax.report.words import describe_station, percent
 from qjax.tables import number, width_of
 
-if TYPE_CHECKING:
-    from qjax.results.fit import Fit
-
 Edge = tuple[str, str]
-Links = dict[Hashable, list[Hashable]]  # each slot's neighbours in the layers beside its own
+Neighbours = dict[Hashable, list[Hashable]]  # each slot's neighbours in the layers beside its own
 _MOST_BOXES, _MOST_ROUTES = 40, 120
 # In inches:
 _LINE, _LETTER, _LABEL, _SPACE, _GAP = 0.175, 0.066, np.array([0.4, 0.2]), 0.2, 0.24
@@ -52,16 +48,16 @@ class _Box(NamedTuple):
         return np.array([_LETTER * max(widths) + 0.24, _LINE * len(self.lines) + 0.16])
 
 
-def network(fit: "Fit") -> Figure:
+def network(estimates: Estimates, usage: Usage) -> Figure:
     """Stations with their rates, and the share of the tasks leaving each that take each route."""
-    theta = fit.posterior.theta.mean(axis=(0, 1))
-    shares = _shares(fit, theta)
-    boxes = _boxes(fit, theta, shares)
+    boxes, shares = _boxes(estimates, usage), usage.shares
     if len(boxes) > _MOST_BOXES or len(shares) > _MOST_ROUTES:
-        return notice(fit, "This network is too large to draw. The tables give all its rates.")
+        return notice(
+            estimates, "This network is too large to draw. The tables give all its rates."
+        )
     edges = [edge for edge in shares if edge[0] != edge[1]]
     layers, chains = _layers(list(boxes), edges)
-    links: Links = defaultdict(list)
+    links: Neighbours = defaultdict(list)
     for one, other in (link for chain in chains.values() for link in pairwise(chain)):
         links[one].append(other)
         links[other].append(one)
@@ -73,8 +69,8 @@ def network(fit: "Fit") -> Figure:
     if along:
         centres, extent = _positions(layers, sizes, links, along)
 
-    margin = 0.3 if fit.method == "map" else 0.1
-    figure = new_figure(fit, extent[1] + 2 * margin, max(extent[0] + 0.2, WIDTH))
+    margin = 0.3 if estimates.posterior.method == "map" else 0.1
+    figure = new_figure(estimates, extent[1] + 2 * margin, max(extent[0] + 0.2, WIDTH))
     figure.set_layout_engine("none")
     axes = figure.add_axes((0, 0, 1, 1))
     width, height = figure.get_size_inches()
@@ -97,25 +93,10 @@ def network(fit: "Fit") -> Figure:
     return figure
 
 
-def _shares(fit: "Fit", theta: np.ndarray) -> dict[Edge, float]:
-    """For each route, with classes pooled by their traffic, its share of what leaves its source."""
-    network = fit.network
-    arriving = np.where(np.array(network.arrival) >= 0, theta[list(network.arrival)], 0.0)
-    through = visits_per_arrival(network, theta) @ arriving
-    names = [Address(network.stations[p.station], p.stage, None).place for p in network.places]
-    flows: dict[Edge, float] = defaultdict(float)
-    leaving: dict[str, float] = defaultdict(float)
-    for source, target, task_class, probability in network.routes:
-        edge = ENTRY if source == OUTSIDE else names[source], [*names, EXIT][target]
-        flow = (arriving[task_class] if source == OUTSIDE else through[source]) * theta[probability]
-        flows[edge] += flow
-        leaving[edge[0]] += flow
-    return {edge: flow / (leaving[edge[0]] or 1.0) for edge, flow in flows.items()}
-
-
-def _boxes(fit: "Fit", theta: np.ndarray, shares: dict[Edge, float]) -> dict[str, _Box]:
-    network, usage = fit.network, fit._usage
-    per = f"/{fit.time_unit}" if fit.time_unit else ""
+def _boxes(estimates: Estimates, usage: Usage) -> dict[str, _Box]:
+    network, shares = estimates.network, usage.shares
+    theta = estimates.posterior.theta.mean(axis=(0, 1))
+    per = f"/{estimates.time_unit}" if estimates.time_unit else ""
     arriving = theta[[index for index in network.arrival if index >= 0]].sum()
     boxes = {ENTRY: _Box([ENTRY, f"rate {number(arriving)}{per}"], MUTED)}
     rates: dict[tuple[int, str], list[float]] = defaultdict(list)
@@ -124,7 +105,7 @@ def _boxes(fit: "Fit", theta: np.ndarray, shares: dict[Edge, float]) -> dict[str
     for (station, stage), own in rates.items():
         name = Address(network.stations[station], stage, None).place
         span = " to ".join(dict.fromkeys([number(min(own)), number(max(own))]))
-        lines = [plain(name, 24), describe_station(fit, station), f"rate {span}{per}"]
+        lines = [plain(name, 24), describe_station(estimates, station), f"rate {span}{per}"]
         if np.isfinite(busy := usage.busy[:, station].mean()):
             lines.append(f"busy {percent(busy)}")
         if (name, name) in shares:
@@ -166,7 +147,7 @@ def _layers(
     return layers, chains
 
 
-def _untangle(layers: list[list[Hashable]], links: Links) -> None:
+def _untangle(layers: list[list[Hashable]], links: Neighbours) -> None:
     """Sweep to and fro, putting each slot near the mean position of its neighbours."""
     for sweep in (layers, layers[::-1]) * 3 + (layers,):
         for fixed, moving in pairwise(sweep):
@@ -185,7 +166,7 @@ def _depth(
 
 
 def _positions(
-    layers: list[list[Hashable]], sizes: dict[Hashable, np.ndarray], links: Links, along: int
+    layers: list[list[Hashable]], sizes: dict[Hashable, np.ndarray], links: Neighbours, along: int
 ) -> tuple[dict[Hashable, np.ndarray], np.ndarray]:
     """Centres around (0, 0), and the whole extent, with layers following the axis `along`."""
     depths = np.array([max(sizes[slot][along] for slot in layer) for layer in layers])
@@ -205,7 +186,7 @@ def _positions(
 
 
 def _straighten(
-    layers: list[list[Hashable]], half: dict[Hashable, float], links: Links
+    layers: list[list[Hashable]], half: dict[Hashable, float], links: Neighbours
 ) -> dict[Hashable, float]:
     """Offsets across the layers: each slot as near its neighbours as its layer's order allows."""
     offset = dict.fromkeys(half, 0.0)

@@ -3,12 +3,11 @@
 Each parameter is a row of one set of axes, which is far quicker to draw than a panel for each.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
+from qjax.analyses.overview import Estimates
 from qjax.report.plots.style import (
     BLUE,
     COLOURS,
@@ -24,51 +23,49 @@ from qjax.report.plots.style import (
 )
 from qjax.samplers.mixing import autocovariance
 
-if TYPE_CHECKING:
-    from qjax.results.fit import Fit
-
 _MOST_ROWS, _MOST_TRACES, _MOST_CORRELATED = 40, 10, 14
 _TRACE_POINTS, _MOST_CHAINS, _LAGS = 250, 8, 40
 _TINY = np.finfo(float).tiny
 
 
-def _free(fit: "Fit") -> list[int]:
+def _free(estimates: Estimates) -> list[int]:
     """The unknowns, less the second of each pair of probabilities that sum to 1."""
-    mirrored = {group[1] for group in fit.network.simplices if len(group) == 2}
-    return [int(index) for index in fit.network.unknown if index not in mirrored]
+    mirrored = {group[1] for group in estimates.network.simplices if len(group) == 2}
+    return [int(index) for index in estimates.network.unknown if index not in mirrored]
 
 
-def _flat(fit: "Fit") -> np.ndarray:
-    return fit.posterior.theta.reshape(-1, len(fit.network.parameters))
+def _flat(estimates: Estimates) -> np.ndarray:
+    return estimates.posterior.theta.reshape(-1, len(estimates.network.parameters))
 
 
 def _part(shown: int, total: int, which: str) -> str:
     return f" ({which.format(shown)} of {total:,})" if shown < total else ""
 
 
-def posteriors(fit: "Fit") -> Figure:
+def posteriors(estimates: Estimates) -> Figure:
     """Each unknown's density, with its median and its 50% and 95% intervals."""
-    parameters, per = fit.network.parameters, f" per {fit.time_unit}" if fit.time_unit else ""
+    parameters = estimates.network.parameters
+    per = f" per {estimates.time_unit}" if estimates.time_unit else ""
     kinds = {
         f"Service rates{per}": ("service_rate",),
         f"Arrival rates{per}": ("arrival_rate",),
         "Probabilities": ("routing", "observed_fraction"),
     }
-    groups = {t: [i for i in _free(fit) if parameters[i].kind in k] for t, k in kinds.items()}
+    groups = {t: [i for i in _free(estimates) if parameters[i].kind in k] for t, k in kinds.items()}
     groups = {title: indices for title, indices in groups.items() if indices}
     rows = [min(len(indices), _MOST_ROWS) + 0.2 for indices in groups.values()]
-    figure = new_figure(fit, 0.26 * sum(rows) + 0.8 * len(rows) + 0.1)
+    figure = new_figure(estimates, 0.26 * sum(rows) + 0.8 * len(rows) + 0.1)
     panels = figure.subplots(len(rows), squeeze=False, height_ratios=rows)[:, 0]
     for axes, (title, indices) in zip(panels, groups.items(), strict=True):
         shown = indices[:_MOST_ROWS]
-        draws = _flat(fit)[:, shown]
+        draws = _flat(estimates)[:, shown]
         if title == "Probabilities":
             _violins(axes, draws)
             axes.set_xlim(0, 1)
         else:
             _violins(axes, np.log10(np.maximum(draws, _TINY)))
             logarithmic(axes)
-        label_rows(axes, [parameter_name(fit, index, kind=False) for index in shown])
+        label_rows(axes, [parameter_name(estimates, index, kind=False) for index in shown])
         axes.set_title(title + _part(len(shown), len(indices), "the first {}"))
         axes.grid(axis="x")
     return figure
@@ -91,16 +88,16 @@ def _violins(axes: Axes, draws: np.ndarray) -> None:
     axes.plot(quantiles[3], rows, "o", color="white", markeredgecolor=BLUE, markersize=4)
 
 
-def correlations(fit: "Fit") -> Figure:
+def correlations(estimates: Estimates) -> Figure:
     """The posterior correlations of the unknowns; of the most correlated, if there are many."""
-    moving = [index for index in _free(fit) if np.ptp(_flat(fit)[:, index]) > 0]
-    if len(moving) < 2 or len(_flat(fit)) < 3:
-        return notice(fit, "Correlations need two unknowns and three draws.")
-    matrix = np.corrcoef(_flat(fit)[:: 1 + len(_flat(fit)) // 20_000, moving].T)
+    moving = [index for index in _free(estimates) if np.ptp(_flat(estimates)[:, index]) > 0]
+    if len(moving) < 2 or len(_flat(estimates)) < 3:
+        return notice(estimates, "Correlations need two unknowns and three draws.")
+    matrix = np.corrcoef(_flat(estimates)[:: 1 + len(_flat(estimates)) // 20_000, moving].T)
     strength = np.abs(matrix - np.eye(len(moving))).max(axis=0)
     chosen = np.sort(np.argsort(-strength, kind="stable")[:_MOST_CORRELATED])
     matrix, size = matrix[np.ix_(chosen, chosen)], len(chosen)
-    figure = new_figure(fit, 0.3 * size + 0.75)
+    figure = new_figure(estimates, 0.3 * size + 0.75)
     axes = figure.subplots()
     edges = np.arange(size + 1) - 0.5
     below = np.ma.masked_where(np.triu(np.ones((size, size), bool)), matrix)
@@ -112,7 +109,7 @@ def correlations(fit: "Fit") -> Figure:
         axes.text(
             column, row, text, ha="center", va="center", size=7.5, color=colour, in_layout=False
         )
-    names = [parameter_name(fit, moving[index]) for index in chosen]
+    names = [parameter_name(estimates, moving[index]) for index in chosen]
     label_rows(axes, [f"{name}  {number}" for number, name in enumerate(names, 1)])
     axes.set_xticks(range(size), [str(number) for number in range(1, size + 1)])
     axes.set_xlim(-0.5, max(size, 8) - 0.5)
@@ -122,22 +119,24 @@ def correlations(fit: "Fit") -> Figure:
     return figure
 
 
-def _slowest(fit: "Fit", title: str, row_height: float) -> tuple[Figure, Axes, np.ndarray]:
+def _slowest(
+    estimates: Estimates, title: str, row_height: float
+) -> tuple[Figure, Axes, np.ndarray]:
     """Labelled rows for the unknowns that mix worst, and their draws [row, chain, draw]."""
-    ess = dict(zip(fit.network.unknown, fit.summary["ess_bulk"].fillna(0), strict=True))
-    free = _free(fit)
+    ess = dict(zip(estimates.network.unknown, estimates.summary["ess_bulk"].fillna(0), strict=True))
+    free = _free(estimates)
     chosen = sorted(sorted(free, key=ess.__getitem__)[:_MOST_TRACES])
-    figure = new_figure(fit, row_height * len(chosen) + 1.0)
+    figure = new_figure(estimates, row_height * len(chosen) + 1.0)
     axes = figure.subplots()
-    label_rows(axes, [parameter_name(fit, index) for index in chosen])
-    which = "the first {}" if fit.method == "map" else "the {} with the lowest ESS"
+    label_rows(axes, [parameter_name(estimates, index) for index in chosen])
+    which = "the first {}" if estimates.posterior.method == "map" else "the {} with the lowest ESS"
     axes.set_title(title + _part(len(chosen), len(free), which))
-    return figure, axes, np.moveaxis(fit.posterior.theta[:_MOST_CHAINS, :, chosen], -1, 0)
+    return figure, axes, np.moveaxis(estimates.posterior.theta[:_MOST_CHAINS, :, chosen], -1, 0)
 
 
-def traces(fit: "Fit") -> Figure:
+def traces(estimates: Estimates) -> Figure:
     """The chains over time, a colour each, with every row scaled to its own range."""
-    figure, axes, draws = _slowest(fit, "Traces", 0.42)
+    figure, axes, draws = _slowest(estimates, "Traces", 0.42)
     step = np.arange(0, draws.shape[2], -(-draws.shape[2] // _TRACE_POINTS))
     lines, colours = [], COLOURS[: draws.shape[1]]
     for row, chains in enumerate(draws[:, :, step]):
@@ -151,11 +150,11 @@ def traces(fit: "Fit") -> Figure:
     return figure
 
 
-def autocorrelations(fit: "Fit") -> Figure:
+def autocorrelations(estimates: Estimates) -> Figure:
     """How long each chain remembers, averaged over the chains. A row runs from 0 up to 1."""
-    if fit.posterior.theta.shape[1] < 4:
-        return notice(fit, "Autocorrelations need four draws in a chain.")
-    figure, axes, draws = _slowest(fit, "Autocorrelations", 0.3)
+    if estimates.posterior.theta.shape[1] < 4:
+        return notice(estimates, "Autocorrelations need four draws in a chain.")
+    figure, axes, draws = _slowest(estimates, "Autocorrelations", 0.3)
     covariance = autocovariance(draws)
     with np.errstate(all="ignore"):
         values = np.nan_to_num(covariance / covariance[..., :1], nan=1.0).mean(axis=1)

@@ -2,18 +2,16 @@
 
 import io
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
+from qjax.analyses.overview import Estimates
 from qjax.results.summary import short_label
 from qjax.tables import printable, width_of
-
-if TYPE_CHECKING:
-    from qjax.results.fit import Fit
 
 WIDTH = 9.6  # inches
 INK, MUTED, RULE = "#1f2933", "#616e7c", "#d9dee4"
@@ -58,17 +56,17 @@ class Figure(matplotlib.figure.Figure):
         return picture.getvalue()
 
 
-def new_figure(fit: "Fit", height: float, width: float = WIDTH) -> Figure:
+def new_figure(estimates: Estimates, height: float, width: float = WIDTH) -> Figure:
     """An empty figure, which carries the caveat of an approximate fit wherever it is copied."""
     figure = Figure(figsize=(width, height), layout="constrained")
-    if fit.method == "map":
+    if estimates.posterior.method == "map":
         figure.suptitle("Approximate (method map)", x=0.995, ha="right", size=8, color=ALERT)
     return figure
 
 
-def notice(fit: "Fit", text: str) -> Figure:
+def notice(estimates: Estimates, text: str) -> Figure:
     """A figure that only says why there is nothing to draw."""
-    figure = new_figure(fit, 0.7)
+    figure = new_figure(estimates, 0.7)
     figure.text(0.5, 0.4, text, ha="center", va="center", color=MUTED)
     return figure
 
@@ -82,10 +80,10 @@ def plain(name: object, most: int = 40) -> str:
     return text.replace("$", r"\$")
 
 
-def parameter_name(fit: "Fit", index: int, *, kind: bool = True) -> str:
+def parameter_name(estimates: Estimates, index: int, *, kind: bool = True) -> str:
     """A parameter's name for an axis, without the class where there is only one."""
-    parameter = fit.network.parameters[index]
-    if len(fit.network.classes) == 1 and parameter.station:
+    parameter = estimates.network.parameters[index]
+    if len(estimates.network.classes) == 1 and parameter.station:
         parameter = parameter._replace(task_class="")
     label = short_label(parameter).replace(" -> ", " → ")
     if parameter.kind == "observed_fraction":
@@ -119,6 +117,6 @@ def logarithmic(axes: Axes, most: int = 9) -> None:
     axis.set_major_formatter(FuncFormatter(lambda exponent, _: f"{10**exponent:.6g}"))
 
 
-def in_unit(text: str, fit: "Fit") -> str:
+def in_unit(text: str, estimates: Estimates) -> str:
     """An axis label for a time."""
-    return f"{text} ({fit.time_unit})" if fit.time_unit else text
+    return f"{text} ({estimates.time_unit})" if estimates.time_unit else text

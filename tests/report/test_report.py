@@ -77,6 +77,7 @@ def test_one_class(browser, tmp_path):
     assert "report" in qjax.load_fit(tmp_path).posterior.seconds
 
 
+@pytest.mark.slow
 def test_fourteen_classes(browser, models, tmp_path):
     model = qjax.load_model(models / "feedback.toml")
     page = opened(browser, made_up_fit(model, qjax.simulate(model, realizations=150)), tmp_path)
@@ -132,6 +133,19 @@ def test_figures_leave_matplotlib_as_it_was():
         fit.plot("trace")
 
 
-def test_opening_a_fit_imports_nothing_heavy():
-    code = "import sys, qjax; qjax.load_fit; print({'jax', 'matplotlib'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+def test_a_figure_of_the_draws_draws_no_path_and_simulates_nothing(monkeypatch):
+    fit = made_up_fit(single(), pd.DataFrame({"arrival": [1.0], "departure": [2.0]}))
+    for name in ("drawn_paths", "predictive_check"):
+        monkeypatch.delattr(f"qjax.analyses.overview.{name}")
+    for name in ("posteriors", "correlations", "traces", "autocorrelations"):
+        fit.plot(name)
+    assert "warnings" not in vars(fit)
+
+
+def test_opening_a_fit_and_predicting_import_nothing_heavy():
+    code = (
+        "import sys, qjax\n"
+        "qjax.load_fit; print({'jax', 'matplotlib', 'numba'} & set(sys.modules))\n"
+        "qjax.predict; print({'matplotlib'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["set()"] * 2

@@ -50,9 +50,10 @@ def coverage(table, hidden, name):
     ],
     ids=["exact", "map", "gibbs", "crowded"],
 )
-def test_intervals_cover_the_truth_nine_times_in_ten(simulated, options):
+def test_intervals_cover_the_truth_nine_times_in_ten(simulated, fit, table, options):
     log, hidden = simulated
-    table = qjax.reconstruct(quick_fit(MODEL, log, **options), draws=200)
+    if options != {"method": fit.method}:
+        table = qjax.reconstruct(quick_fit(MODEL, log, **options), draws=200)
     service, error = coverage(table, hidden, "service")
     waiting, waiting_error = coverage(table, hidden, "waiting")
     print(f"{options}: service {service:.3f} ({error:.3f}), waiting {waiting:.3f}")
@@ -156,12 +157,22 @@ def test_a_task_that_leaves_as_the_watch_opens_has_no_visit():
     assert rows["route"][::2].tolist() == ["", "a > b", ""] and (rows["p_route"] == 1).all()
 
 
-def test_a_moved_fit_of_crowded_periods_keeps_their_paths(simulated, tmp_path):
+def assert_paths_survive_a_move(fit, folder):
+    fit.save(folder / "a", report=False)
+    moved = qjax.load_fit((folder / "a").rename(folder / "b"))
+    assert len(moved.posterior.paths["periods"])
+    assert_times_add_up(moved, qjax.reconstruct(moved, draws=40))
+
+
+def test_a_moved_fit_of_crowded_periods_keeps_their_paths(inputs, tmp_path):
+    fit = quick_fit(*inputs, max_states=16, chains=3, draws=20, warmup=10)
+    assert_paths_survive_a_move(fit, tmp_path)
+
+
+@pytest.mark.slow
+def test_so_does_one_of_tasks_that_return_to_a_queue(simulated, tmp_path):
     log = simulated[0].query("realization <= 6")
-    quick_fit(MODEL, log, max_states=3, draws=20, warmup=20).save(tmp_path / "a", report=False)
-    fit = qjax.load_fit((tmp_path / "a").rename(tmp_path / "b"))
-    assert len(fit.posterior.paths["periods"])
-    assert_times_add_up(fit, qjax.reconstruct(fit, draws=40))
+    assert_paths_survive_a_move(quick_fit(MODEL, log, max_states=3, draws=20, warmup=20), tmp_path)
 
 
 def test_waits_of_a_real_server(data):

@@ -26,10 +26,14 @@ def plain_log(tasks=300, seed=0):
 @pytest.mark.parametrize(
     ("truth", "rivals"),
     [
-        (single(0.5, servers=2), [single(discipline="ps"), single(discipline="delay")]),
+        pytest.param(
+            single(0.5, servers=2),
+            [single(discipline="ps"), single(discipline="delay")],
+            marks=pytest.mark.slow,
+        ),
         (single(discipline="ps"), [single(servers=20), single(discipline="ps", servers=2)]),
         (single(), [single(servers=2), single(discipline="ps")]),
-        (tandem(rate_order=[["a", "b"]]), [single(), pair()]),
+        pytest.param(tandem(rate_order=[["a", "b"]]), [single(), pair()], marks=pytest.mark.slow),
     ],
     ids=["two servers", "ps", "fcfs", "two stations"],
 )

@@ -1,6 +1,7 @@
 """The two ways of predicting check each other: each formula against the simulation."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qjax.analyses.predict import long_run, measures
-from qjax.analyses.predict.formulas import Group, Queue, offered_load
+from qjax.analyses.predict.formulas import Scope, StationTheory, offered_load
 from qjax.analyses.predict.long_run import LongRun
 from qjax.analyses.predict.measures import Measures
 from qjax.analyses.predict.percentiles import Percentiles
@@ -24,7 +25,13 @@ UNEQUAL, EQUAL, HALF = {"a": 2.5, "b": 0.6}, {"a": 1.0, "b": 1.0}, {"a": 0.5, "b
 
 
 def line(*nodes, routing=None):
-    return ciw_model(nodes, ARRIVALS, horizon=1, routing=routing)
+    model = ciw_model([Node(node.rates) for node in nodes], ARRIVALS, horizon=1, routing=routing)
+    stations = {
+        name: {"discipline": node.discipline, "servers": node.servers}
+        | ({"priority": list(ARRIVALS)} if DISCIPLINES[node.discipline].ranked else {})
+        for name, node in zip(model.stations, nodes, strict=True)
+    }
+    return replace(model, stations=stations)
 
 
 # Each network, and how many of its stations have an exact mean wait.
@@ -63,11 +70,11 @@ def scores(model, effort, seed=0):
     found = Measures(network, scenario, effort, seed)
     simulated = found._long_run
     result = []
-    for name, group, values, method, *_ in found:
+    for name, scope, values, method, *_ in found:
         if method == "formula" and name.endswith(("waiting_time", "p95")) and values.any():
             waiting = "waiting" in name
-            rough = group.mean(network, found.load, found.waits + (not waiting) / found.load.rate)
-            estimate = simulated.estimate(group, rough, waiting=waiting, percentile="p95" in name)
+            rough = scope.mean(network, found.load, found.waits + (not waiting) / found.load.rate)
+            estimate = simulated.estimate(scope, rough, waiting=waiting, percentile="p95" in name)
             result.append(((estimate.values - values) / estimate.error).item())
     return np.array(result), sum(queue.exact for queue in found.queues)
 
@@ -82,8 +89,16 @@ def test_every_formula_agrees_with_simulation(name, effort):
     assert np.abs(found).max() < 4
 
 
+@pytest.mark.parametrize(("rates", "servers"), [(UNEQUAL, 1), (HALF, 2)])
+@pytest.mark.parametrize("discipline", DISCIPLINES)
+def test_no_discipline_gets_a_formula_that_does_not_hold(discipline, rates, servers):
+    """At a station of each discipline, and at the queue that it feeds."""
+    found, _ = scores(line(Node(rates, discipline, servers), Node(EQUAL)), 0.15)
+    assert np.abs(found).max(initial=0) < 4
+
+
 def test_a_formula_used_where_it_does_not_hold_is_caught(monkeypatch):
-    monkeypatch.setattr(Queue, "exact", True)
+    monkeypatch.setattr(StationTheory, "exact", True)
     assert np.abs(scores(line(Node(UNEQUAL), Node(UNEQUAL)), 0.15)[0]).max() > 4
 
 
@@ -99,14 +114,14 @@ def test_a_formula_used_where_it_does_not_hold_is_caught(monkeypatch):
 )
 def test_claims_no_law_for_a_stay_where_tasks_can_overtake(model):
     found = Measures(*scenario_of(model), 1, 0)
-    assert found.percentiles.of(Group(None, 0), np.ones(1), waiting=False) is None
+    assert found.percentiles.of(Scope(None, 0), np.ones(1), waiting=False) is None
 
 
 def test_simulated_intervals_hold_the_posterior_and_not_the_noise(monkeypatch):
     """The simulation starts from a formula for the wrong discipline, and must correct it."""
     network, scenario = scenario_of(line(Node(UNEQUAL)), spread=0.08, draws=1000)
     exact = list(Measures(network, scenario, 1, 0))
-    monkeypatch.setattr(Queue, "in_turn", False)
+    monkeypatch.setattr(StationTheory, "in_turn", False)
     monkeypatch.setattr(Percentiles, "of", lambda *_, **__: None)
     checked = 0
     for truth, found in zip(exact, Measures(network, scenario, 0.5, 0), strict=True):
@@ -131,7 +146,7 @@ def standardised_errors(seed, effort):
     network, scenario = scenario_of(ciw_model([Node({"all": 1.0})], {"all": 0.9}, horizon=1))
     runs, errors = LongRun(network, scenario, effort, seed), []
     for percentile, truth in (False, 9.0), (True, 10 * np.log(18)):
-        found = runs.estimate(Group(0, 0), np.array([9.0]), waiting=True, percentile=percentile)
+        found = runs.estimate(Scope(0, 0), np.array([9.0]), waiting=True, percentile=percentile)
         errors.append(((found.values - truth) / found.error).item())
     return errors
 

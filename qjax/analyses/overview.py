@@ -1,0 +1,157 @@
+"""All that the report shows of a fit, as plain data."""
+
+from collections import defaultdict
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qjax.analyses.checks.predictive import PredictiveCheck, predictive_check
+from qjax.analyses.stays import (
+    drawn_paths,
+    scattered_periods,
+    stations_of,
+    tasks_present,
+    waiting_of,
+)
+from qjax.analyses.traffic import visits_per_arrival
+from qjax.dynamics.path import HiddenPath
+from qjax.logs.log import Log
+from qjax.logs.scales import busy_periods
+from qjax.model.disciplines import UNLIMITED
+from qjax.model.network import OUTSIDE, Network
+from qjax.model.spec import ENTRY, EXIT, Address
+from qjax.results.fit import FitData
+from qjax.samplers.posterior import Posterior
+
+_EXCERPT_TASKS, _EXCERPT_PATHS, _POINTS = 200, 60, 500
+_USAGE_TASKS, _USAGE_PATHS = 4000, 80
+
+
+class Estimates(NamedTuple):
+    """What is known of a fit without drawing a path or simulating."""
+
+    network: Network
+    log: Log
+    posterior: Posterior
+    summary: pd.DataFrame
+    time_unit: str | None
+
+
+class Usage(NamedTuple):
+    """Totals along drawn paths of `tasks` of the log's tasks, [draw, station], and the routing."""
+
+    tasks: int
+    visits: np.ndarray
+    waiting: np.ndarray
+    service: np.ndarray
+    busy: np.ndarray  # the share of the servers' time; NaN where servers are unlimited
+    shares: dict[tuple[str, str], float]  # of each route, in what leaves its source
+
+    @property
+    def bottleneck(self) -> int | None:
+        """The station whose servers are busiest, if any has a limit."""
+        busy = np.nan_to_num(self.busy.mean(axis=0))
+        return int(busy.argmax()) if busy.any() else None
+
+
+class Excerpt(NamedTuple):
+    """The busiest part of a log, along drawn paths."""
+
+    realization: int
+    tasks: np.ndarray
+    times: np.ndarray
+    present: np.ndarray  # [path, station, time] numbers of tasks
+    path: HiddenPath  # one of them
+
+
+class Overview(NamedTuple):
+    """The content of a report."""
+
+    estimates: Estimates
+    usage: Usage
+    excerpt: Excerpt | None  # None for a log without tasks
+    check: PredictiveCheck
+    warnings: list[str]
+
+
+class OverviewParts:
+    """The fields of a fit's `Overview`, each computed once, when it is first needed."""
+
+    def __init__(self, fit: FitData) -> None:
+        self.fit = fit
+        self.estimates = Estimates(fit.network, fit.log, fit.posterior, fit.summary, fit.time_unit)
+
+    @cached_property
+    def usage(self) -> Usage:
+        """Draw paths of the log, or of a random part of a large one, and add up their times."""
+        fit = self.fit
+        network, log, width = fit.network, fit.log, len(fit.network.stations)
+        periods = busy_periods(log)
+        chosen = scattered_periods(periods, _USAGE_TASKS)
+        tasks = int(np.diff(periods.first_task)[chosen].sum())
+        count = int(np.clip(2 * _USAGE_PATHS * _USAGE_TASKS // max(tasks, 1), 10, _USAGE_PATHS))
+        totals = [
+            [
+                np.bincount(stations_of(network, path), weights, width)
+                for weights in (None, waiting_of(path), path.work)
+            ]
+            for path in (drawn_paths(fit, count, 0, chosen) if tasks else ())
+        ]
+        visits, waiting, service = np.swapaxes(totals or np.zeros((1, 3, width)), 0, 1)
+        offered = (log.closing - log.opening) @ log.servers * tasks / max(len(log.tasks), 1)
+        limited = np.array([network.line(index, 1).capacity < UNLIMITED for index in range(width)])
+        busy = np.minimum(ratio(service, np.where(limited, offered, 0.0)), 1.0)
+        return Usage(tasks, visits, waiting, service, busy, _route_shares(fit))
+
+    @cached_property
+    def check(self) -> PredictiveCheck:
+        return predictive_check(self.fit)
+
+    @cached_property
+    def excerpt(self) -> Excerpt | None:
+        """The tasks around the longest busy period, within its realization."""
+        fit, log, periods = self.fit, self.fit.log, busy_periods(self.fit.log)
+        if not len(log.tasks):
+            return None
+        longest = int(np.diff(periods.first_task).argmax())
+        run = int(periods.realization[longest])
+        first, last = np.searchsorted(log.task_realization, [run, run + 1])
+        low, high = periods.first_task[longest : longest + 2]
+        spare = max(_EXCERPT_TASKS - (high - low), 0) // 2
+        ends = np.array([max(low - spare, first), min(high + spare, last) - 1])
+        opening, closing = np.searchsorted(periods.first_task, ends, side="right") - 1
+        tasks = np.arange(periods.first_task[opening], periods.first_task[closing + 1])
+        count = int(np.clip(1000 * _EXCERPT_TASKS // len(tasks), 10, _EXCERPT_PATHS))
+        paths = list(drawn_paths(fit, count, 0, np.arange(opening, closing + 1)))
+        start, end = periods.start[opening], periods.end[closing]
+        times = np.linspace(start, end if end > start else start + (log.tick or 1.0), _POINTS)
+        present = [tasks_present(fit, path, np.array([run]), times[None])[0].T for path in paths]
+        return Excerpt(run, tasks, times, np.array(present), paths[0])
+
+    def assemble(self, warnings: list[str]) -> Overview:
+        """All of them together."""
+        return Overview(self.estimates, self.usage, self.excerpt, self.check, warnings)
+
+
+def _route_shares(fit: FitData) -> dict[tuple[str, str], float]:
+    """At the posterior mean, with classes pooled by their traffic."""
+    network, theta = fit.network, fit.posterior.theta.mean(axis=(0, 1))
+    arriving, through = theta[list(network.arrival)], np.zeros(len(network.places))
+    for task_class, (places, visits) in visits_per_arrival(network, theta[None]).items():
+        through[places] += arriving[task_class] * visits[0]
+    names = [Address(network.stations[p.station], p.stage, None).place for p in network.places]
+    flows: dict[tuple[str, str], float] = defaultdict(float)
+    leaving: dict[str, float] = defaultdict(float)
+    for source, target, task_class, probability in network.routes:
+        edge = ENTRY if source == OUTSIDE else names[source], [*names, EXIT][target]
+        flow = (arriving[task_class] if source == OUTSIDE else through[source]) * theta[probability]
+        flows[edge] += flow
+        leaving[edge[0]] += flow
+    return {edge: flow / (leaving[edge[0]] or 1.0) for edge, flow in flows.items()}
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """A quotient that is NaN where there is nothing to divide by."""
+    return np.asarray(top / np.where(bottom > 0, bottom, np.nan))

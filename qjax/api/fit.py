@@ -1,0 +1,137 @@
+"""`Fit`: a fit's data, with the methods that check, draw and save it.
+
+They import the analyses and the report when called, so that opening a fit stays quick.
+"""
+
+import gc
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from qjax.errors import warn
+from qjax.files import PathLike, replacing
+from qjax.results import folders
+from qjax.results.fit import FitData
+from qjax.tables import write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from qjax.analyses.overview import OverviewParts
+
+
+class Fit(FitData):
+    """The posterior of a model given a log. Get one from `fit` or `load_fit`."""
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the run or the model, in plain sentences."""
+        from qjax.analyses.checks.trust import trust_warnings
+
+        try:
+            of_model = trust_warnings(self)
+        except Exception as error:  # A long run must not be lost to a check of it.
+            of_model = [
+                f"The checks of the model could not be run ({_cause(error)}), so it is unchecked."
+            ]
+        return [*super().warnings, *of_model]
+
+    def predictive_check(self) -> pd.DataFrame:
+        """Percentiles of the log's sojourn times by class, beside those of the fitted network.
+
+        A report runs this check. A flag is added to `warnings`.
+        """
+        from qjax.analyses.checks.predictive import check_warnings
+
+        table = self._parts.check.table.copy()
+        flags = check_warnings(table, self.time_unit)
+        self.warnings += [flag for flag in flags if flag not in self.warnings]
+        return table
+
+    def plot(self, name: str = "posteriors") -> "Figure":
+        """A figure of the report, as a matplotlib figure.
+
+        The names are network, posteriors, correlations, traces, autocorrelations, queues, timeline
+        and predictive.
+        """
+        from qjax.report.plots import parts_of, plot
+
+        if "check" in parts_of(name):
+            self.predictive_check()
+        return plot(name, *(getattr(self._parts, part) for part in parts_of(name)))
+
+    def report(self, path: PathLike) -> None:
+        """Write the report to an HTML file, as for a fit that was saved without one."""
+        with _without_collection():
+            from qjax.report.page import render
+
+            self.predictive_check()
+            page = render(self._parts.assemble(self.warnings))
+        with replacing(path) as scratch:
+            scratch.write_text(page, encoding="utf-8")
+
+    def save(self, folder: PathLike, *, report: bool = True, overwrite: bool = False) -> None:
+        """Write the fit's folder. Other files in it are left alone."""
+        if folders.is_finished(folder) and not overwrite:
+            raise folders.already_finished(folder)
+        began = time.perf_counter()
+        summary, _ = self.summary, self.warnings
+        checked = time.perf_counter()
+        with folders.staging(folder) as stage:
+            write_csv(summary, stage / folders.SUMMARY)
+            # HDF5 can crash on a full disk, so it writes to memory.
+            (stage / folders.POSTERIOR).write_bytes(self.draws.to_netcdf(engine="h5netcdf"))
+            folders.write_state(stage, self.network, self.log, self.posterior)
+            seconds = {"summary": checked - began, **self.posterior.seconds}
+            seconds["write"] = time.perf_counter() - checked
+            folders.write_run(stage, self.posterior, seconds, self.warnings)
+            try:
+                if report:
+                    self._add_report(stage, seconds)
+            finally:  # The fit is whole by now, and not even Ctrl-C in the report may lose it.
+                folders.publish(stage)
+        self.folder = Path(folder)
+
+    def _add_report(self, stage: Path, seconds: dict[str, float]) -> None:
+        began = time.perf_counter()
+        try:
+            self.report(stage / folders.REPORT)
+            seconds["report"] = time.perf_counter() - began
+            folders.write_run(stage, self.posterior, seconds, self.warnings)
+        except Exception as error:
+            warn(
+                f"The fit is saved, but its report could not be completed ({_cause(error)}). "
+                "In Python, qjax.load_fit(DIR).report(FILE) tries again."
+            )
+
+    @cached_property
+    def _parts(self) -> "OverviewParts":
+        from qjax.analyses.overview import OverviewParts
+
+        return OverviewParts(self)
+
+
+def load_fit(folder: PathLike) -> Fit:
+    """Open the folder that a fit left. It needs neither the model file nor the log."""
+    return Fit._load(folder)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Figures make many objects, and each collection would walk all of JAX's and Numba's too."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"

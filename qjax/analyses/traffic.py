@@ -25,7 +25,8 @@ def visits_per_arrival(
         inner = np.isin(source, places) & (target != OUTSIDE)
         row, column = np.searchsorted(places, [target, source])
         entries = np.zeros((len(theta), len(places)))
-        np.add.at(entries.T, row[entering], theta.T[probability[entering]])
+        for place, index in zip(row[entering], probability[entering], strict=True):
+            entries[:, place] += theta[:, index]
         moves = theta[:, probability[inner]]
         moves = moves if discount is None else moves * discount[:, source[inner]]
         step = max(_SOLVE_CELLS // len(places) ** 2, 1) if len(places) <= _MOST_DENSE else 1
@@ -48,5 +49,6 @@ def _solve(
         matrix = identity(size, format="csc") - csc_matrix((moves[0], (row, column)), (size, size))
         return np.asarray(linalg.splu(matrix).solve(entries.T).T)
     matrix = np.tile(np.eye(size), (draws, 1, 1))
-    np.subtract.at(matrix.T, (column, row), moves.T)
+    for target, source, share in zip(row, column, moves.T, strict=True):
+        matrix[:, target, source] -= share
     return np.linalg.solve(matrix, entries[:, :, None])[:, :, 0]

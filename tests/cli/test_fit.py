@@ -108,6 +108,7 @@ def test_draws_are_exact_and_follow_the_seed(fit, tmp_path, options, method):
     assert not np.isin(a[0, :, 0], a[1]).any()
 
 
+@pytest.mark.filterwarnings("ignore:The chains disagree", "ignore:There are few effective")
 def test_python_gives_the_draws_of_the_command(inputs, finished, tmp_path, monkeypatch, capsys):
     draws, expected = finished
     monkeypatch.chdir(tmp_path)

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from qjax.dynamics.arrays import attach_log, extend
+from qjax.dynamics.arrays import attach_log
+from qjax.dynamics.terms import extend
 from qjax.kernels import likelihood as kernel
 from qjax.kernels.rows import Packed, pack
 from qjax.lattice.lattice import Lattice, build_lattice

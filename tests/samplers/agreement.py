@@ -51,10 +51,12 @@ def draws_of(found):
 def table_of(found):
     """A fit's summary in the form of `reference.posterior`."""
     draws = draws_of(found)
-    squares = (draws - draws.mean(axis=(1, 2), keepdims=True)) ** 2
-    # ArviZ goes by the ESS of the mean, which NUTS makes far larger than that of the squares.
-    by_squares = array_stats.mcse(squares, method="mean") / (2 * draws.std(axis=(1, 2)))
-    errors = np.fmax(array_stats.mcse(draws, method="sd"), by_squares)
+    errors = array_stats.mcse(draws, method="sd")
+    if found.posterior.diagnostics.get("sampler") == "nuts":
+        # ArviZ goes by the ESS of the mean, which NUTS makes far larger than that of the squares.
+        squares = (draws - draws.mean(axis=(1, 2), keepdims=True)) ** 2
+        by_squares = array_stats.mcse(squares, method="mean") / (2 * draws.std(axis=(1, 2)))
+        errors = np.fmax(errors, by_squares)
     return found.summary.assign(mcse_sd=errors).set_index(KEY)
 
 

@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -22,10 +21,8 @@ settings.load_profile("qjax")
 
 @pytest.fixture(autouse=True)
 def room_to_compile():
-    """Each compiled kernel holds memory maps, and Linux allows a process only 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
+    """Many tests call kernels directly, and so pass by the places where qjax makes room."""
+    devices.make_room_to_compile()
 
 
 @pytest.fixture(scope="session")

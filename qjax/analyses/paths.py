@@ -18,6 +18,7 @@ from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import theta_from
 from qjax.results.fit import Fit, as_fit
+from qjax.runtime.devices import make_room_to_compile
 
 
 def sample_paths(
@@ -53,6 +54,7 @@ def sample_paths(
         read = as_log(log, model)
         network = resolve(model, read.classes)
         theta = np.tile(theta_from(network, values), (draws, 1))
+        make_room_to_compile()
         found = paths_at(network, read, theta, seed)
     tables = [_table(network, read, draw, visits) for draw, visits in enumerate(found)]
     if len(tables) < draws:

@@ -23,7 +23,7 @@ from qjax.model.spec import Model
 from qjax.results import folders
 from qjax.results.fit import Fit, load_fit
 from qjax.runtime.checkpoint import Checkpoint, require_same
-from qjax.runtime.devices import from_the_leader, gather, is_leader
+from qjax.runtime.devices import from_the_leader, gather, is_leader, make_room_to_compile
 from qjax.runtime.progress import say
 from qjax.runtime.runner import Runner
 from qjax.samplers.driver import sample
@@ -101,6 +101,7 @@ def fit(
         runner.say(f"Resuming the run in {folder}.")
     with runner.phase("lattice", "Listing the states that the log allows"):
         problem = prepare(resolve(model, log.classes), log, settings)
+    make_room_to_compile()
     with jax.enable_x64(True):
         found = Fit(problem.network, problem.log, sample(problem, settings, runner))
     if folder and is_leader():

@@ -31,7 +31,7 @@ from qjax.model.network import Network, resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import look_up, theta_from, values_from
-from qjax.runtime.devices import replicate, spread
+from qjax.runtime.devices import make_room_to_compile, replicate, spread
 from qjax.runtime.padding import power_of_two
 
 Values = Mapping[str, Any]
@@ -64,6 +64,7 @@ class Likelihood:
         self._lattice = build_lattice(attach_log(self._network, self._log), max_states)
         require_explained(self._lattice)
         require_whole(self._lattice, max_states)
+        make_room_to_compile()
         self._wide_reach = self._lattice.reach(self._lattice.gaps["states"] > WIDEST_SQUARED)
         self._packs: dict[bool, Packed] = {}  # by whether each realization has its own parameters
         self._indexed: dict[bool, Indexed] = {}
@@ -204,6 +205,7 @@ def by_period(network: Network, log: Log, theta: np.ndarray, *, max_states: int)
     lattice = build_lattice(attach_log(network, log), max_states)
     found = np.zeros((len(lattice.outcomes), len(theta)))
     with jax.enable_x64(True):
+        make_room_to_compile()
         packed, period = replicate(pack(lattice)), _stretch_periods(lattice)
         for low in range(0, len(theta), 64):
             terms = spread(_stretches, packed, extend(theta[low : low + 64]), 16)

@@ -6,6 +6,7 @@ import io
 import os
 from collections.abc import Callable
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from qjax.runtime.machine import cores
 
 AXIS = "batch"
 _REFUSAL = "the refusal"
+_MAPS, _MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 def use_all_cores() -> None:
@@ -49,6 +51,17 @@ def forget_compilations(name: str) -> None:
     for entry in (cache_folder() / "jax").glob(f"{glob.escape(name)}-*"):
         with contextlib.suppress(OSError):
             entry.unlink()
+
+
+def make_room_to_compile() -> None:
+    """Drop JAX's compilations from memory if the process is running out of memory maps.
+
+    Each kernel compiled for a CPU holds maps, hundreds for a fit with new shapes, and JAX keeps
+    them all. At Linux's limit, usually 65,530, the next compilation crashes the process.
+    """
+    with contextlib.suppress(OSError, ValueError):  # Other systems have neither file.
+        if _MAPS.read_bytes().count(b"\n") > 0.6 * int(_MAP_LIMIT.read_bytes()):
+            jax.clear_caches()
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:

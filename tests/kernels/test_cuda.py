@@ -56,7 +56,7 @@ def test_nuts(lattice):
     space = make_space(network, prior_for(network, log), len(log.tasks))
     shared = pack(lattice), space, np.ones(len(space.rates))
     batch = np.zeros(space.size), np.zeros(2, np.uint32), np.int64(1), 0.1, np.eye(space.size)
-    assert_lowers(nuts._iterate, shared, tuple(np.array([part]) for part in batch))
+    assert_lowers(nuts._iterate, shared, nuts.Chain(*(np.array([part]) for part in batch)))
 
 
 @pytest.mark.parametrize("clamped", [False, True])

@@ -1,13 +1,13 @@
 """BlackJAX's No-U-Turn sampler on the collapsed posterior, one chain to a device at a time."""
 
-from functools import partial
-from itertools import pairwise
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from blackjax.adaptation import mass_matrix, step_size, window_adaptation
 from jax import Array, lax
 
 from qjax.dynamics.arrays import extend
@@ -19,17 +19,28 @@ from qjax.samplers.exact.proposal import Tuned
 from qjax.samplers.exact.target import Target
 from qjax.samplers.problem import Problem
 
-WARMUP = 300
-_BLOCK = 10  # the most iterations in one call
-_BETWEEN_HOPS = 3
-_ACCEPTANCE, _DOUBLINGS = 0.85, 8
+WARMUP, _ACCEPTANCE, _DOUBLINGS = 300, 0.8, 8
+_BLOCK, _BETWEEN_HOPS = 10, 3  # the most iterations in one call, with one mode and with several
+_PRIOR_POINTS = 5  # for each coordinate: the weight of the last metric in the next
+
+
+class Chain(NamedTuple):
+    point: Any  # [chain, coordinate]
+    seed: Any  # [chain, 2]
+    iterations: Any  # [chain] to make in this call
+    step_size: Any  # [chain]
+    metric: Any  # [chain, coordinate, coordinate] the inverse of the mass matrix
+
+
+class Report(NamedTuple):
+    point: Any  # [chain, iteration, coordinate]
+    acceptance: Any  # [chain, iteration], like the rest
+    diverged: Any
+    gradients: Any
 
 
 class Nuts:
-    """A `Sampler`. The chains share one step size and one metric, tuned during warm-up.
-
-    No trajectory crosses from one mode to another, so chains also try to `hop` between them.
-    """
+    """A `Sampler` whose chains share a step size and a metric. Only a `hop` changes their mode."""
 
     def __init__(
         self,
@@ -46,57 +57,47 @@ class Nuts:
         self.step_size = 0.5 * len(self.metric) ** -0.25
         self.shared = target.packed, *replicate((target.space, target.ceiling))
         self.block = 1  # iterations that take about a second, going by the last call's gradients
-        self.totals = np.zeros(4)  # iterations, then the sums of what `_iterate` reports
+        self.totals = np.zeros(4)  # iterations, then the sums of a `Report` after its point
 
     def warm_up(self, iterations: int) -> None:
-        """Tune the step size throughout, and the metric after each of three windows."""
-        runner = self.target.runner
+        """BlackJAX's window adaptation, an iteration at a time so that it can stop and resume."""
+        runner, size, window, averaging = self.target.runner, len(self.metric), [], None
+        start, learn, average = step_size.dual_averaging_adaptation(_ACCEPTANCE)
+        empty, add, estimate = mass_matrix.mass_matrix_adaptation(False, _PRIOR_POINTS * size)
         runner.expect(iterations)
-        cuts = np.rint(np.array([0, 0.15, 0.4, 0.8, 1]) * iterations).astype(int)
-        for first, end in pairwise(cuts.tolist()):
-            seen, left = [], end - first
-            while left:
-                if not runner.has_time(0.6):
-                    return
-                points, reports = self._run(min(self.block, 5, left))
-                seen.append(points)
-                left -= points.shape[1]
-                error = reports[..., 0].mean() - _ACCEPTANCE
-                self.step_size *= np.exp(2 * error / np.sqrt(len(seen)))
-                runner.advance(points.shape[1])
-            if end < iterations and end - first > 10:
-                sample = np.concatenate(seen, axis=1)
-                sample = (sample - sample.mean(1, keepdims=True)).reshape(-1, len(self.metric))
-                trust = len(sample) / (len(sample) + 5 * len(self.metric))
-                measured = sample.T @ sample / len(sample)
-                shrunk = trust * measured + (1 - trust) * np.diag(np.diag(measured))
-                self.metric = 0.9 * shrunk + 0.1 * self.metric
+        for in_window, ends_window in window_adaptation.build_schedule(iterations, 25).tolist():
+            if not runner.has_time(0.6):
+                return
+            # With the default `mu`, ten times the step, no move was accepted after a warm-up of 30.
+            averaging = averaging or start(self.step_size)._replace(mu=np.log(self.step_size))
+            report = self._run(1, np.exp(float(averaging.log_step_size)))
+            averaging = learn(averaging, report.acceptance.mean())
+            self.step_size = float(average(averaging))
+            window += [self.points] if in_window else []
+            if ends_window:  # Each chain is centred, as they may be in different modes.
+                points = np.vstack(window - np.mean(window, 0))
+                moments = reduce(jax.jit(add), points, empty(size, self.metric))
+                self.metric, window, averaging = estimate(moments).inverse_mass_matrix, [], None
+            runner.advance()
 
     def advance(self, draws: int, stride: int) -> np.ndarray:
         left, parts = stride * min(draws, max(self.block // stride, 1)), []
         while left:
-            several = len(self.modes) > 1
-            points, reports = self._run(min(left, self.block, _BETWEEN_HOPS if several else left))
-            if several:
+            report = self._run(min(left, self.block), self.step_size)
+            if len(self.modes) > 1:
                 self.points = hop(self.target, self.modes, self.points, self.rng)
-            self.totals += [reports[..., 0].size, *reports.sum((0, 1))]
-            parts.append(points)
-            left -= points.shape[1]
+            self.totals += [report.acceptance.size, *map(np.sum, report[1:])]
+            parts.append(report.point)
+            left -= report.point.shape[1]
         points = np.concatenate(parts, axis=1)[:, stride - 1 :: stride]
         theta = self.target.space.unfold(points.reshape(-1, points.shape[2]))[0]
         return self.problem.draw_arrival_rates(theta.reshape(*points.shape[:2], -1), self.rng)
 
     def outcome(self, dropped: float) -> Outcome:
         acceptance, diverged, steps = self.totals[1:] / self.totals[0]
-        found = Outcome(
-            {
-                "sampler": "nuts",
-                "acceptance": acceptance,
-                "divergences": int(self.totals[2]),
-                "gradients_a_draw": steps,
-            },
-            [f"Independent proposals fit badly, so NUTS drew, with {steps:.0f} gradients a draw."],
-        )
+        figures = {"sampler": "nuts", "acceptance": acceptance, "divergences": int(self.totals[2])}
+        note = f"Independent proposals fit badly, so NUTS drew, with {steps:.0f} gradients a draw."
+        found = Outcome(figures | {"gradients_a_draw": steps}, [note])
         if diverged > 0.002:
             found.warnings.append(
                 f"NUTS diverged in {diverged:.1%} of its iterations, so it may have missed a "
@@ -105,23 +106,22 @@ class Nuts:
             )
         return found
 
-    def _run(self, iterations: int) -> tuple[np.ndarray, np.ndarray]:
-        """[chain, iteration, ...] the points, and each iteration's report."""
-        chains, size = self.points.shape
-        seeds = self.rng.integers(1 << 32, size=(chains, 2), dtype=np.uint32)
-        tuning = (np.broadcast_to(x, (chains, *np.shape(x))) for x in (self.step_size, self.metric))
-        batch = self.points, seeds, np.full(chains, iterations), *tuning
-        rows = self.target.runner.recall(partial(spread, _iterate, self.shared, batch, 1))
-        self.points = rows[:, iterations - 1, :size]
-        gradients = chains * rows[:, :iterations, -1].mean()
-        self.block = int(np.clip(self.target.block // (2 * gradients), 1, _BLOCK))
-        return rows[:, :iterations, :size], rows[:, :iterations, size:]
+    def _run(self, iterations: int, step: float) -> Report:
+        count, size = self.points.shape
+        seeds = self.rng.integers(1 << 32, size=(count, 2), dtype=np.uint32)
+        alike = (np.array([value] * count) for value in (iterations, step, self.metric))
+        run = partial(spread, _iterate, self.shared, Chain(self.points, seeds, *alike), 1)
+        rows = self.target.runner.recall(lambda: np.dstack(run())[:, :iterations])
+        report = Report(rows[..., :size], *np.moveaxis(rows[..., size:], -1, 0))
+        self.points, most = report.point[:, -1], _BETWEEN_HOPS if len(self.modes) > 1 else _BLOCK
+        self.block = int(np.clip(self.target.block / 2 / report.gradients.mean(1).sum(), 1, most))
+        return report
 
 
-def _iterate(shared: Any, batch: Any) -> Array:
-    """[1, iteration, (*point, acceptance, whether it diverged, gradients)] for one chain."""
+def _iterate(shared: Any, chains: Chain) -> Report:
+    """Move a batch of one chain. The report is padded with zeros to `_BLOCK` iterations."""
     packed, space, ceiling = shared
-    point, seed, iterations, step_size, metric = (array[0] for array in batch)
+    chain = Chain(*(field[0] for field in chains))
 
     def log_density(point: Array) -> Array:
         theta, density = space.unfold(point[None])
@@ -129,13 +129,13 @@ def _iterate(shared: Any, batch: Any) -> Array:
         entries = extend(jnp.where(usable, theta[0], 0.0))
         return jnp.where(usable, density[0] + differentiable.total(packed, entries), -jnp.inf)
 
-    nuts = blackjax.nuts(log_density, step_size, metric, max_num_doublings=_DOUBLINGS)
+    nuts = blackjax.nuts(log_density, chain.step_size, chain.metric, max_num_doublings=_DOUBLINGS)
+    key = jax.random.wrap_key_data(chain.seed, impl="threefry2x32")
 
-    def iterate(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), i)
-        state, info = nuts.step(key, carry[0])
-        report = jnp.array([info.acceptance_rate, info.is_divergent, info.num_integration_steps])
-        return state, carry[1].at[i].set(jnp.concatenate([state.position, report]))
+    def iterate(i: Array, carry: tuple[Any, Report]) -> tuple[Any, Report]:
+        state, info = nuts.step(jax.random.fold_in(key, i), carry[0])
+        new = state.position, info.acceptance_rate, info.is_divergent, info.num_integration_steps
+        return state, jax.tree.map(lambda rows, row: rows.at[0, i].set(row), carry[1], Report(*new))
 
-    rows = jnp.zeros((_BLOCK, len(point) + 3))
-    return lax.fori_loop(0, iterations, iterate, (nuts.init(point), rows))[1][None]
+    blank = Report(jnp.zeros((1, _BLOCK, len(chain.point))), *jnp.zeros((3, 1, _BLOCK)))
+    return lax.fori_loop(0, chain.iterations, iterate, (nuts.init(chain.point), blank))[1]

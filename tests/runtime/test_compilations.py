@@ -20,13 +20,14 @@ CALLS = {
     "sample_paths": qjax.sample_paths,
     "compare": lambda *_: qjax.compare([STORED / "exact", STORED / "crowded"]),
 }
-# Small maps stand for the kernels of hundreds of earlier fits.
+# Two fits compile more than the next one needs. Small maps stand for a hundred earlier fits.
 USE_UP_THE_MAPS = """
 import mmap, pathlib, resource, qjax
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 qjax.use_all_cores()
-qjax.fit({model!r}, {log!r}, method="exact", draws=8, progress=False)
-import qjax.cli.fit, qjax.samplers.gibbs.paper
+qjax.runtime.devices.cache_compilations()
+for options in (dict(method="exact"), dict(clamp=0.5)):
+    qjax.fit({model!r}, {log!r}, draws=8, warmup=2, progress=False, **options)
 used = pathlib.Path("/proc/self/maps").read_bytes().count(b"\\n")
 held = [mmap.mmap(-1, 1) for _ in range({limit} - used - 60)]
 """

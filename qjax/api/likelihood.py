@@ -31,6 +31,7 @@ from qjax.model.network import resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import look_up, theta_from, values_from
+from qjax.runtime.devices import make_room_to_compile
 from qjax.runtime.padding import power_of_two
 
 Values = Mapping[str, Any]
@@ -63,6 +64,7 @@ class Likelihood:
         self._lattice = build_lattice(attach_log(self._network, self._log), max_states)
         require_explained(self._lattice)
         require_whole(self._lattice, max_states)
+        make_room_to_compile()
         self._wide_reach = self._lattice.reach(self._lattice.gaps["states"] > WIDEST_SQUARED)
         self._packs: dict[bool, Packed] = {}  # by whether each realization has its own parameters
         self._indexed: dict[bool, Indexed] = {}

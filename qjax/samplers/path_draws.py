@@ -15,6 +15,7 @@ from qjax.lattice.lattice import Lattice, build_lattice
 from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
 from qjax.model.network import Network
+from qjax.runtime.devices import make_room_to_compile
 from qjax.runtime.rng import stream
 from qjax.samplers.contract import Chain
 from qjax.samplers.paths.kept import stored_path
@@ -78,6 +79,7 @@ def _through(lattice: Lattice, theta: np.ndarray, rng: np.ndarray) -> Iterator[H
 def _by_chain(logged: LoggedNetwork, theta: np.ndarray, rng: np.ndarray) -> Iterator[HiddenPath]:
     from qjax.samplers.paths.crowded import PathUpdate
 
+    make_room_to_compile()
     update = PathUpdate(logged, MAX_STATES, 0.0, None)
     chain = update.start(Chain(theta=theta[0], rng=rng))
     for number, row in enumerate(theta):

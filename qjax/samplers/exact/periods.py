@@ -11,13 +11,14 @@ from qjax.kernels.rows import Packed, pack
 from qjax.lattice.lattice import Lattice, build_lattice
 from qjax.logs.log import Log
 from qjax.model.network import Network
-from qjax.runtime.devices import replicate, spread
+from qjax.runtime.devices import make_room_to_compile, replicate, spread
 
 
 def by_period(network: Network, log: Log, theta: np.ndarray, *, max_states: int) -> np.ndarray:
     """[draw, busy period] log-likelihoods given the arrivals; NaN for a crowded period."""
     lattice = build_lattice(attach_log(network, log), max_states)
     found = np.zeros((len(lattice.outcomes), len(theta)))
+    make_room_to_compile()
     with jax.enable_x64(True):
         packed, period = replicate(pack(lattice)), _stretch_periods(lattice)
         for low in range(0, len(theta), 64):

@@ -6,12 +6,14 @@
 - sharing: two processor-sharing stations in a row at a load of 0.9, for 1,500 time units.
 - doctor: the paper's third example at twice its arrival rates, for 2,000 hours.
 - steps: on the server's log and one core, the clamped sweeps alone and the moves on tasks alone.
+- lines: a sweep of moves with the closed forms of each kind of line, and with the replay alone.
 """
 
 import argparse
 import re
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -20,17 +22,20 @@ import numpy as np
 import pandas as pd
 
 import qjax
-from qjax.dynamics.replay import statistics
+from qjax.dynamics.arrays import attach_log
+from qjax.dynamics.density import no_statistics, statistics
 from qjax.model.network import resolve
+from qjax.model.values import theta_from
 from qjax.runtime.rng import stream
-from qjax.samplers.conjugate import draw_parameters, make_conditionals
+from qjax.samplers.conjugate import draw_parameters
+from qjax.samplers.contract import Chain
 from qjax.samplers.diagnostics import diagnose
-from qjax.samplers.paths.crowded import CrowdedPaths
-from qjax.samplers.problem import prepare
+from qjax.samplers.paths.crowded import CrowdedChain, PathUpdate
+from qjax.samplers.paths.lines import GENERAL
+from qjax.samplers.problem import Problem, prepare, starting_values
 from qjax.samplers.settings import Settings
-from qjax.samplers.starts import starting_values
 
-PARTS = ("server", "sharing", "doctor", "steps")
+PARTS = ("server", "sharing", "doctor", "steps", "lines")
 SERVER = measure.MODELS / "rpc-pipeline.toml"
 SHARING = """
 rate_order = [["first", "second"]]
@@ -38,6 +43,7 @@ stations = { first.discipline = "ps", second.discipline = "ps" }
 routes = { entry = "first", first = "second", second = "exit" }
 values = { arrival_rate = 0.9, service_rate = { first = 1.0, second = 1.3 } }
 """
+LINES = {"one FCFS server": {}, "three FCFS servers": {"servers": 3}, "ps": {"discipline": "ps"}}
 CHAINS = 4
 
 
@@ -68,33 +74,40 @@ def time_fit(name: str, model: Path, log: Path, scratch: Path, *options: object)
     )
 
 
-def time_steps(log_path: Path, seconds: float) -> None:
+def server_problem(log_path: Path) -> Problem:
     model = qjax.load_model(SERVER)
     log = qjax.read_log(log_path, model)
-    problem = prepare(resolve(model, log.classes), log, Settings(max_states=64))
-    prior, rows = make_conditionals(problem.network, problem.prior), {}
-    paths = CrowdedPaths(problem.crowded, problem.max_states, 0.0, None)
+    return prepare(resolve(model, log.classes), log, Settings(max_states=64))
 
-    def clamps(chains: list[dict], adapt: bool) -> list[np.ndarray]:
-        paths.clamps.update(chains, adapt)
-        return [statistics(paths.logged, c["records"]) + problem.arrivals for c in chains]
 
-    def moves(chains: list[dict], adapt: bool) -> list[np.ndarray]:
-        return [paths.mover.move(c, paths.sweeps, prior, problem.arrivals) for c in chains]
+def start_chains(problem: Problem, update: PathUpdate) -> list[CrowdedChain]:
+    rng = np.random.default_rng(0)
+    starts = starting_values(problem.network, problem.log, problem.prior, CHAINS, rng)
+    return [update.start(Chain(theta=theta, rng=stream(at))) for at, theta in enumerate(starts)]
+
+
+def time_steps(problem: Problem, seconds: float) -> None:
+    prior, rows = problem.conditionals, {}
+    update = PathUpdate(problem.crowded, problem.max_states, 0.0, None)
+
+    def clamps(chains: list[CrowdedChain], warming: bool) -> Iterator[np.ndarray]:
+        update.clamps(chains, warming)
+        return (statistics(update.logged, chain.path) + problem.arrivals for chain in chains)
+
+    def moves(chains: list[CrowdedChain], warming: bool) -> Iterator[np.ndarray]:
+        for c in chains:
+            c.path, found = update.mover.move(c, c.path, update.sweeps, prior, problem.arrivals)
+            yield found
 
     for name, step in {"clamped sweeps": clamps, "moves on tasks": moves}.items():
-        rng = np.random.default_rng(0)
-        starts = starting_values(problem.network, log, problem.prior, CHAINS, rng)
-        chains = [{"theta": theta, "rng": stream(at)} for at, theta in enumerate(starts)]
-        for chain in chains:
-            paths.start(chain)
-        step(chains, True)  # to compile
-        for adapt, span in ((True, seconds / 4), (False, seconds)):
+        chains = start_chains(problem, update)
+        list(step(chains, True))  # to compile
+        for warming, span in ((True, seconds / 4), (False, seconds)):
             draws, end = [], time.perf_counter() + span
             while time.perf_counter() < end:
-                for chain, found in zip(chains, step(chains, adapt), strict=True):
-                    draw_parameters(prior, found, chain["rng"], chain["theta"])
-                draws.append([chain["theta"][list(problem.prior.service)] for chain in chains])
+                for chain, found in zip(chains, step(chains, warming), strict=True):
+                    draw_parameters(prior, found, chain.rng, chain.theta)
+                draws.append([chain.theta[list(problem.prior.service)] for chain in chains])
         ess, _, r_hat, _ = diagnose(np.transpose(draws)).T
         rows[name] = {
             "smallest ESS": ess.min(),
@@ -102,6 +115,30 @@ def time_steps(log_path: Path, seconds: float) -> None:
             "R-hat": r_hat.max(),
         }
     measure.show(f"steps: {seconds:g} s of each", pd.DataFrame(rows).T)
+
+
+def time_lines(seconds: float) -> None:
+    """Two stations in a row at a load of 0.9, weighed by their closed form and by the replay."""
+    rows = {}
+    for name, station in LINES.items():
+        rates = np.array([1.0, 1.3]) / station.get("servers", 1)
+        model = qjax.Model(
+            stations={"a": station, "b": station},
+            routes={"entry": "a", "a": "b", "b": "exit"},
+            values={"arrival_rate": 0.9, "service_rate": dict(zip("ab", rates, strict=True))},
+        )
+        log = qjax.read_log(qjax.simulate(model, horizon=1000, seed=1), model)
+        update = PathUpdate(attach_log(resolve(model), log), 64, 0.0, None)
+        chain = update.start(Chain(theta=theta_from(update.logged.network), rng=stream(0)))
+        rows[name], nothing = {}, no_statistics(update.logged.network)
+        for way in ("closed form", "replay"):
+            began, sweeps = time.perf_counter(), 0
+            while time.perf_counter() < began + seconds:
+                chain.path, _ = update.mover.move(chain, chain.path, 20, update.held, nothing)
+                sweeps += 20
+            rows[name][way] = 1e6 * (time.perf_counter() - began) / sweeps / len(log.tasks)
+            update.mover.heads["kind"] = GENERAL
+    measure.show("lines: microseconds of a sweep for each task", pd.DataFrame(rows).T)
 
 
 def main(args: argparse.Namespace, scratch: Path) -> None:
@@ -118,7 +155,9 @@ def main(args: argparse.Namespace, scratch: Path) -> None:
             )
     if "steps" in args.parts:
         with jax.enable_x64(True):
-            time_steps(server_log, 30 * size)
+            time_steps(server_problem(server_log), 30 * size)
+    if "lines" in args.parts:
+        time_lines(2 * size)
 
 
 if __name__ == "__main__":

@@ -10,19 +10,21 @@ from qjax.kernels.rows import pack
 from qjax.lattice.lattice import Lattice
 from qjax.model.network import resolve
 from qjax.runtime.rng import stream
-from qjax.samplers.gibbs.paper import FrameSweep
-from qjax.samplers.problem import prepare
-from qjax.samplers.settings import OMEGA, Settings
+from qjax.samplers.contract import Chain
+from qjax.samplers.gibbs.paper import PaperIteration
+from qjax.samplers.problem import Problem, prepare
+from qjax.samplers.settings import Settings
 
 
 def useful_shares(model: Path, log: Path, theta: np.ndarray) -> dict[str, float]:
     """By method. One-state gaps that are solved in closed form count for neither."""
     read = read_log(log, spec := load_model(model))
-    lattice = prepare(resolve(spec, read.classes), read, Settings()).lattice
+    problem = prepare(resolve(spec, read.classes), read, Settings())
+    lattice = problem.lattice
     if lattice.settled.all():
         return {}
     with jax.enable_x64(True):
-        return {"gibbs": _in_frames(lattice, theta), "exact": _in_rows(lattice)}
+        return {"gibbs": _in_frames(problem, theta), "exact": _in_rows(lattice)}
 
 
 def _in_rows(lattice: Lattice) -> float:
@@ -32,13 +34,12 @@ def _in_rows(lattice: Lattice) -> float:
     return float(lattice.gaps["states"][~lattice.settled].sum() / slots)
 
 
-def _in_frames(lattice: Lattice, theta: np.ndarray) -> float:
+def _in_frames(problem: Problem, theta: np.ndarray) -> float:
     """Of the cells that the forward filter computes, once the lanes have grown for a while."""
-    sweep = FrameSweep(lattice, OMEGA, 0.0, jax.local_devices()[0])
-    chain = {"theta": theta, "rng": stream(0)}
-    sweep.start(chain)
+    sweep = PaperIteration(problem, Settings(), jax.local_devices()[0])
+    chain = sweep.start(Chain(theta=theta.copy(), rng=stream(0)))
     for _ in range(50):
-        sweep.update([chain], adapt=False)
+        sweep([chain], warming=False)
     real = cells = 0
     for lanes, bucket in zip(sweep.lanes, sweep.buckets, strict=True):
         cells += lanes.length * lanes.count * bucket.states

@@ -51,5 +51,5 @@ def test_scaling(tmp_path):
 
 def test_crowded():
     printed = benchmark("crowded.py")
-    for start in ("server: ", "sharing: ", "doctor: ", "clamped sweeps ", "moves on tasks "):
+    for start in ("server: ", "sharing: ", "doctor: ", "clamped sweeps ", "moves on tasks ", "ps "):
         assert re.search(rf"(?m)^{start} *\d", printed)

@@ -140,7 +140,7 @@ def _shared_terms(
     named: dict[str, FitData], periods: Periods, fold: np.ndarray, max_states: int
 ) -> dict[str, np.ndarray]:
     """By fit, [draw, fold] log-likelihoods of the periods that every fit can score."""
-    from qjax.samplers.exact.periods import by_period
+    from qjax.samplers.exact.target import by_period
 
     first = next(iter(named.values()))
     sizes = np.diff(periods.first_task)

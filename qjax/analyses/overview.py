@@ -23,7 +23,7 @@ from qjax.model.disciplines import UNLIMITED
 from qjax.model.network import OUTSIDE, Network
 from qjax.model.spec import ENTRY, EXIT, Address
 from qjax.results.fit import FitData
-from qjax.samplers.posterior import Posterior
+from qjax.samplers.contract import Posterior
 
 _EXCERPT_TASKS, _EXCERPT_PATHS, _POINTS = 200, 60, 500
 _USAGE_TASKS, _USAGE_PATHS = 4000, 80

@@ -25,8 +25,7 @@ from qjax.results import folders
 from qjax.runtime.checkpoint import Checkpoint, require_same
 from qjax.runtime.compiled import SOURCE_DIGEST
 from qjax.runtime.devices import from_the_leader, gather, is_leader, make_room_to_compile
-from qjax.runtime.progress import say
-from qjax.runtime.runner import Runner
+from qjax.runtime.runner import Runner, say
 from qjax.samplers.driver import sample
 from qjax.samplers.problem import prepare
 from qjax.samplers.settings import TIME_LIMIT, Settings

@@ -15,7 +15,7 @@ from qjax.dynamics.states import (
 )
 from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
 from qjax.dynamics.timeline import PLACEMENT
-from qjax.runtime.compiled import compiled, inlined
+from qjax.runtime.compiled import compiled, inlined, wide
 
 # A move of the task whose next step is `step`, at `offset` from the start of `gap`. Each gap's
 # first jump opens it. The term is NO_MOVE where no step does that, and in a virtual jump.
@@ -97,12 +97,13 @@ def instant(time: float) -> float:
 @compiled
 def _place(arrays: NetworkArrays, jumps: np.ndarray, state: np.ndarray, lead: np.ndarray) -> None:
     for jump in jumps:
-        if arrays.gap_fresh[jump.gap]:
+        gap = wide(jump.gap)
+        if arrays.gap_fresh[gap]:
             state[0] = 0
-        enter_gap(arrays, jump.gap, state)
-        apply_move(arrays, jump.gap, state, position_of(state, jump.step), jump.term, jump.option)
+        enter_gap(arrays, gap, state)
+        apply_move(arrays, gap, state, position_of(state, jump.step), jump.term, jump.option)
         for position in range(1, state[0] + 1):
-            newest_first = line_at(arrays, jump.gap, station_of(state[position])).newest_first
+            newest_first = line_at(arrays, gap, station_of(state[position])).newest_first
             lead[step_of(state[position]) - 1] = position if newest_first else len(state) - position
 
 

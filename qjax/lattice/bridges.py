@@ -10,9 +10,8 @@ import numpy as np
 
 from qjax.dynamics.jumps import JUMP
 from qjax.errors import InputError
-from qjax.lattice.graph import Graph, Series, make_graph, plan_series, take_edge
 from qjax.lattice.lattice import Lattice
-from qjax.lattice.weights import index_values
+from qjax.lattice.weights import Graph, Series, index_values, make_graph, plan_series, take_edge
 from qjax.runtime.compiled import compiled, helper, inlined
 from qjax.runtime.rng import uniform
 

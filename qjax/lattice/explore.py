@@ -142,10 +142,9 @@ def _forward(
                 _pass(edge, source)
                 if not passing:
                     edge["term"], edge["option"] = move["term"], move["option"]
-                    edge["step"], edge["factor"] = step_of(base[move["position"]]), move["factor"]
-                    position = apply_move(
-                        arrays, gap, state, move["position"], move["term"], move["option"]
-                    )
+                    position = wide(move["position"])
+                    edge["step"], edge["factor"] = step_of(base[position]), move["factor"]
+                    position = apply_move(arrays, gap, state, position, move.term, move.option)
                 bucket = _bucket(work, new, state)
                 if work.buckets[bucket, 0] != work.visit[0]:
                     if not is_viable(arrays, work.pruner, gap, state, position):

@@ -125,12 +125,6 @@ class Lattice:
         np.maximum.at(reach, entries["rate"], entries["share"] * longest[entries["load"]])
         return reach
 
-    def loads(self, theta: np.ndarray) -> np.ndarray:
-        """[load] the whole service rate of the states that have it."""
-        entries = self.load_entries
-        rates = entries["share"] * theta[entries["rate"]]
-        return np.bincount(entries["load"], rates, self.load_count).astype(float)
-
 
 def offsets(counts: np.ndarray) -> np.ndarray:
     """Where each of several runs starts, and where the last ends."""

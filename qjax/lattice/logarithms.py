@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.lattice.graph import Graph, Series, make_graph, plan_series
 from qjax.lattice.lattice import Lattice
 from qjax.lattice.series import SQUARING_TERMS
-from qjax.lattice.weights import Values
+from qjax.lattice.weights import Graph, Series, Values, make_graph, plan_series
 from qjax.runtime.compiled import compiled, helper, inlined
 
 _SAFE = 500.0  # the most that one state of a stretch can fall behind another, in the log

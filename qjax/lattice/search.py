@@ -200,7 +200,7 @@ def _next_move(arrays: NetworkArrays, stack: _Stack, level: int, started: bool) 
             if not passing:
                 move, trial, at = moves[m], stack.states[level + 2], gap + opening
                 copy_state(state, trial)
-                to = apply_move(arrays, at, trial, move["position"], move["term"], move["option"])
+                to = apply_move(arrays, at, trial, wide(move.position), move.term, move.option)
                 priority += 1e-5 * _misfit(arrays, stack, at, trial, to)
                 if not opening:
                     priority += _priority(arrays, stack, gap, here, move, salt)
@@ -220,7 +220,7 @@ def _next_move(arrays: NetworkArrays, stack: _Stack, level: int, started: bool) 
     if position == 0:
         return 0
     jump["step"] = step_of(state[position])
-    return apply_move(arrays, jump["gap"], state, position, jump["term"], jump["option"])
+    return apply_move(arrays, wide(jump.gap), state, position, jump.term, jump.option)
 
 
 @inlined

@@ -14,7 +14,7 @@ from qjax.model.network import Network
 from qjax.model.spec import Model
 from qjax.results import folders
 from qjax.results.summary import convergence_warnings, labelled_draws, sections, summarise
-from qjax.samplers.posterior import Posterior
+from qjax.samplers.contract import Posterior
 from qjax.tables import printable, text_table
 
 if TYPE_CHECKING:

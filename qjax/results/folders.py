@@ -26,7 +26,7 @@ from qjax.files import PathLike, replacing
 from qjax.logs.log import Log
 from qjax.model.network import Network, resolve
 from qjax.model.spec import Model
-from qjax.samplers.posterior import Posterior
+from qjax.samplers.contract import Posterior
 
 FORMAT = 1
 RUN, SUMMARY, POSTERIOR, REPORT = "run.json", "summary.csv", "posterior.nc", "report.html"

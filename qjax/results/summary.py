@@ -7,8 +7,8 @@ import pandas as pd
 
 from qjax import __version__
 from qjax.model.network import Network, Parameter
+from qjax.samplers.contract import Posterior
 from qjax.samplers.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, SMALLEST_ESS, diagnose
-from qjax.samplers.posterior import Posterior
 from qjax.tables import interval, listing, number, printable
 
 if TYPE_CHECKING:

@@ -10,9 +10,8 @@ from qjax.runtime.runner import Runner
 from qjax.samplers.chains import ChainSampler
 from qjax.samplers.contract import Outcome, Sampler
 from qjax.samplers.exact.collapsed import start_collapsed
-from qjax.samplers.problem import Problem
+from qjax.samplers.problem import Problem, starting_values
 from qjax.samplers.settings import Settings
-from qjax.samplers.starts import starting_values
 
 _MOST_UNKNOWNS = 150  # for proposals or NUTS, whose tuning grows with the square of their number
 

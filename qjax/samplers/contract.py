@@ -1,4 +1,4 @@
-"""The one shape that every sampler has, and the one that every iteration over paths has."""
+"""The shapes that every sampler keeps: what it does, what a chain holds, and what it hands on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -67,3 +67,17 @@ class Iteration(Generic[C]):
 
     def report(self, chains: Sequence[C], dropped: float, outcome: Outcome) -> None:
         """Add what there is to say of the whole run to `outcome`."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The outcome of a run. All but the arrays can be written as JSON."""
+
+    theta: np.ndarray  # [chain, draw, parameter], known parameters included
+    method: str  # "exact", "gibbs" or "map"
+    settings: dict[str, Any]
+    seconds: dict[str, float]  # by phase; "sample" is the time spent on the kept draws
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # what was done and why
+    warnings: tuple[str, ...] = ()  # the sampler's own reasons for doubt
+    paths: dict[str, np.ndarray] = field(default_factory=dict)  # kept for crowded stretches

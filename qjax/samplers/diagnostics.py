@@ -1,8 +1,11 @@
-"""R-hat and effective sample sizes, and when they are adequate."""
+"""R-hat and effective sample sizes, by the rank-based measures of Vehtari and others (2021).
+
+These equal arviz-stats', as a test checks. Importing any part of that library loads scipy.stats and
+scipy.signal, which takes 0.7 to 1.0 CPU seconds beside a whole `qjax fit` of about 7.
+"""
 
 import numpy as np
-
-from qjax.samplers.mixing import measure
+from scipy.special import ndtri
 
 DIAGNOSTICS = ("ess_bulk", "ess_tail", "r_hat", "mcse_mean")
 # The usual limits, from Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021).
@@ -27,3 +30,56 @@ def is_adequate(draws: np.ndarray) -> bool:
     """Whether every parameter of [parameter, chain, draw] meets the limits."""
     found = diagnose(draws)
     return bool((found[:, :2] >= SMALLEST_ESS).all() and (found[:, 2] <= LARGEST_R_HAT).all())
+
+
+def measure(chains: np.ndarray) -> tuple[float, float, float, float]:
+    """The bulk ESS, tail ESS, R-hat and standard error of the mean of [chain, draw]."""
+    halves = _split(chains)
+    scores = _normal_scores(halves)
+    tail = min(_ess(halves <= level) for level in np.quantile(chains, [0.05, 0.95]))
+    error = chains.std(ddof=1) / np.sqrt(_ess(halves))
+    # A lone chain's halves stand in for rival chains.
+    parts = halves if len(chains) > 1 else _split(halves)
+    bulk = scores if len(chains) > 1 else _normal_scores(parts)
+    r_hat = max(_r_hat(bulk), _r_hat(_normal_scores(np.abs(parts - np.median(parts)))))
+    return _ess(scores), tail, r_hat, error
+
+
+def autocovariance(chains: np.ndarray) -> np.ndarray:
+    """[..., lag] from [..., draw]."""
+    size = chains.shape[-1]
+    padded = 1 << (2 * size - 1).bit_length()
+    spectrum = np.fft.rfft(chains - chains.mean(axis=-1, keepdims=True), padded)
+    return np.fft.irfft(spectrum.real**2 + spectrum.imag**2, padded)[..., :size] / size
+
+
+def _split(chains: np.ndarray) -> np.ndarray:
+    half = chains.shape[1] // 2
+    return np.vstack([chains[:, :half], chains[:, -half:]])
+
+
+def _normal_scores(chains: np.ndarray) -> np.ndarray:
+    _, which, ties = np.unique(chains, return_inverse=True, return_counts=True)
+    rank = np.cumsum(ties) - (ties - 1) / 2
+    return np.asarray(ndtri((rank - 3 / 8) / (chains.size + 1 / 4))[which].reshape(chains.shape))
+
+
+def _r_hat(chains: np.ndarray) -> float:
+    between, within = chains.mean(axis=1).var(ddof=1), chains.var(axis=1, ddof=1).mean()
+    return float(np.sqrt(between / within + 1 - 1 / chains.shape[1]))
+
+
+def _ess(chains: np.ndarray) -> float:
+    """By Geyer's initial monotone sequence."""
+    size = chains.shape[1]
+    if chains.min() == chains.max():
+        return chains.size
+    covariance = autocovariance(chains).mean(axis=0)
+    total = covariance[0] + chains.mean(axis=1).var(ddof=1)
+    correlation = 1 - (covariance[0] * size / (size - 1) - covariance) / total
+    correlation[0] = 1
+    pairs = correlation[: (size - 1) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    stop = int(np.argmax(np.append(pairs[:-1] <= 0, True)))
+    last = correlation[2 * stop] if pairs[stop] >= 0 else max(correlation[2 * stop], 0)
+    time = 2 * np.minimum.accumulate(pairs[:stop]).sum() - 1 + last
+    return float(chains.size / max(time, 1 / np.log10(chains.size)))

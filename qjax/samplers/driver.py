@@ -7,9 +7,8 @@ import numpy as np
 
 from qjax.runtime.runner import Runner
 from qjax.samplers.choice import choose, start_sampler
-from qjax.samplers.contract import Outcome, Sampler
+from qjax.samplers.contract import Outcome, Posterior, Sampler
 from qjax.samplers.diagnostics import is_adequate
-from qjax.samplers.posterior import Posterior
 from qjax.samplers.problem import Problem
 from qjax.samplers.settings import DRAWS, Settings
 

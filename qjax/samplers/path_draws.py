@@ -17,9 +17,8 @@ from qjax.logs.scales import busy_periods
 from qjax.model.network import Network
 from qjax.runtime.devices import make_room_to_compile
 from qjax.runtime.rng import stream
-from qjax.samplers.contract import Chain
+from qjax.samplers.contract import Chain, Posterior
 from qjax.samplers.paths.kept import stored_path
-from qjax.samplers.posterior import Posterior
 from qjax.samplers.settings import MAX_STATES
 
 _WARMUP, _APART = 200, 5  # updates before the first path at given values, and between two

@@ -13,7 +13,7 @@ from qjax.analyses.predict import long_run
 from qjax.cli import main
 from qjax.model.network import resolve
 from qjax.model.values import theta_from
-from qjax.samplers.posterior import Posterior
+from qjax.samplers.contract import Posterior
 from tests.ciw_logs import Node, ciw_model, ciw_visits
 
 pytestmark = pytest.mark.filterwarnings("ignore:the simulation of .* leaves an error")

@@ -9,7 +9,7 @@ import pytest
 
 import qjax
 from qjax.cli import COMMANDS
-from qjax.runtime import progress
+from qjax.runtime import runner as progress
 from tests.commands import finish, run, start
 
 

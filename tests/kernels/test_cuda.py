@@ -8,8 +8,7 @@ import pytest
 
 from qjax.dynamics.terms import extend
 from qjax.kernels import differentiable, likelihood
-from qjax.kernels.ffbs import Tables, sample_frames
-from qjax.kernels.lanes import Nodes
+from qjax.kernels.ffbs import Nodes, Tables, sample_frames
 from qjax.kernels.rows import pack
 from qjax.logs.scales import prior_for
 from qjax.model.values import theta_from
@@ -65,4 +64,4 @@ def test_forward_filtering_and_backward_sampling(clamped):
     source = np.zeros(64, np.int32)
     tables = Tables(source, np.ones((2, 64)), source if clamped else None)
     nodes = Nodes(index, index, index, np.zeros(index.shape))
-    assert_lowers(partial(sample_frames, shapes=((4, 3),)), tables, (nodes,))
+    assert_lowers(partial(sample_frames, states=4, degree=3), tables, nodes)

@@ -9,8 +9,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qjax.kernels.ffbs import Tables, sample_frames, sample_lane
-from qjax.kernels.lanes import FAILED, NODE, OPEN, FrameNodes, Lanes, Nodes
+from qjax.kernels.ffbs import (
+    FAILED,
+    NODE,
+    OPEN,
+    FrameNodes,
+    Lanes,
+    Nodes,
+    Tables,
+    sample_frames,
+    sample_lane,
+)
 
 SIZES, DEGREE, DRAWS = (2, 3, 2, 3, 1), 3, 40_000
 
@@ -94,7 +103,7 @@ def test_no_draw_depends_on_the_lanes_or_the_capacity():
         laid = lanes.lay([FrameNodes(nodes, ends[:-1], ends[1:])])
         with jax.enable_x64():
             by_chain = tables._replace(weight=tables.weight[None])
-            lanes.collect(sample_frames(by_chain, (laid,), ((states, DEGREE),))[0])
+            lanes.collect(sample_frames(by_chain, laid, states, DEGREE))
         found.append(nodes["choice"].copy())
         nodes["choice"] = FAILED
     assert set(found[0]) == set(range(DEGREE))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from qjax.dynamics.terms import extend
 from qjax.kernels import likelihood as kernel
 from qjax.kernels import rows
+from qjax.lattice.weights import index_values
 from qjax.model.values import theta_from
 from tests import reference
 from tests.lattice.cases import (
@@ -44,9 +45,14 @@ def assert_gradient_matches_differences(lattice, values=None, step=1e-5):
     np.testing.assert_allclose(slope, (higher - lower) / (2 * step), rtol=1e-6, atol=1e-7 + noise)
 
 
+def _fastest(lattice, theta):
+    values = index_values(lattice)
+    return values.table.evaluate(theta)[values.of_state].max()
+
+
 def _work(lattice, theta):
     """A bound on the services expected, with which the rounding of a log-likelihood grows."""
-    return lattice.loads(theta).max() * lattice.gaps["length"].sum()
+    return _fastest(lattice, theta) * lattice.gaps["length"].sum()
 
 
 @pytest.mark.parametrize("kind", KINDS[:3])

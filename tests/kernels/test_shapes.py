@@ -11,8 +11,7 @@ import qjax
 from qjax.dynamics.simulation import engine
 from qjax.dynamics.terms import extend
 from qjax.kernels import differentiable, likelihood
-from qjax.kernels.ffbs import Tables, sample_frames
-from qjax.kernels.lanes import NODE, Nodes
+from qjax.kernels.ffbs import NODE, Nodes, Tables, sample_frames
 from qjax.kernels.rows import pack
 from qjax.model.values import theta_from
 from tests.lattice.cases import Case

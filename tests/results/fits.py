@@ -8,7 +8,7 @@ import pandas as pd
 import qjax
 from qjax.model.network import resolve
 from qjax.model.values import theta_from
-from qjax.samplers.posterior import Posterior
+from qjax.samplers.contract import Posterior
 
 ODD_CLASSES = ["<script>", "=1+1", "$x$", "急診室", "</svg><img src=x>", "_hidden"]
 

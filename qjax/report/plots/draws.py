@@ -21,7 +21,7 @@ from qjax.report.plots.style import (
     notice,
     parameter_name,
 )
-from qjax.samplers.mixing import autocovariance
+from qjax.samplers.diagnostics import autocovariance
 
 _MOST_ROWS, _MOST_TRACES, _MOST_CORRELATED = 40, 10, 14
 _TRACE_POINTS, _MOST_CHAINS, _LAGS = 250, 8, 40

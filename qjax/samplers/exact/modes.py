@@ -14,8 +14,7 @@ from qjax.errors import InputError
 from qjax.lattice.bridges import IMPOSSIBLE_RATES
 from qjax.model.network import Network
 from qjax.samplers.exact.target import Target
-from qjax.samplers.problem import Problem
-from qjax.samplers.starts import starting_values
+from qjax.samplers.problem import Problem, starting_values
 
 _STARTS, _MOST_STEPS, _MOST_MODES = 8, 300, 24
 _LONGEST_STEP = 1.5  # in a log rate or a logit

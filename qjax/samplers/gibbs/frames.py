@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.kernels.lanes import FAILED, OPEN
-from qjax.lattice.graph import Graph, take_edge
+from qjax.kernels.ffbs import FAILED, OPEN
 from qjax.lattice.lattice import Lattice, offsets
+from qjax.lattice.weights import Graph, take_edge
 from qjax.runtime.compiled import compiled, inlined
 from qjax.runtime.padding import power_of_two, ranks
 from qjax.runtime.rng import exponential, uniform

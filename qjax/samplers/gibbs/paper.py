@@ -10,8 +10,7 @@ import numpy as np
 from qjax.dynamics.density import statistics
 from qjax.dynamics.jumps import JUMP, path_of
 from qjax.dynamics.path import HiddenPath
-from qjax.kernels.ffbs import Tables, sample_frames
-from qjax.kernels.lanes import NODE, FrameNodes, Lanes, more_room
+from qjax.kernels.ffbs import NODE, FrameNodes, Lanes, Tables, more_room, sample_frames
 from qjax.lattice.bridges import Bridges
 from qjax.samplers.conjugate import draw_parameters
 from qjax.samplers.contract import Chain, Iteration, Outcome
@@ -77,13 +76,10 @@ class PaperIteration(Iteration[PaperChain]):
         """Draw the moves of the open nodes, and make them each chain's path."""
         weight = np.array([own.weight for own in frames])
         tables = Tables(self.source, weight, self.label if self.clamp else None)  # type: ignore[arg-type]
-        # A call for each bucket, so that lanes that grow recompile no other bucket's kernel.
         choices = []
-        for lanes, (chosen, *shape) in zip(self.lanes, self.buckets, strict=True):
-            nodes = lanes.lay(
-                [FrameNodes(f.nodes, f.ends[chosen], f.ends[chosen + 1]) for f in frames]
-            )
-            choices += sample_frames(tables, (nodes,), (tuple(shape),))
+        for lanes, (chosen, states, degree) in zip(self.lanes, self.buckets, strict=True):
+            parts = [FrameNodes(f.nodes, f.ends[chosen], f.ends[chosen + 1]) for f in frames]
+            choices.append(sample_frames(tables, lanes.lay(parts), states, degree))
         for lanes, choice in zip(self.lanes, choices, strict=True):
             lanes.collect(choice)
         for chain, own in zip(chains, frames, strict=True):

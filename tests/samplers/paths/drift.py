@@ -22,7 +22,7 @@ from qjax.runtime.rng import stream
 from qjax.samplers.conjugate import draw_parameters, make_conditionals
 from qjax.samplers.contract import Chain
 from qjax.samplers.paths.mover import Mover
-from qjax.samplers.starts import starting_values
+from qjax.samplers.problem import starting_values
 from tests import networks
 from tests.networks import log_of
 

@@ -6,7 +6,7 @@ import pytest
 
 from qjax.dynamics.density import statistics
 from qjax.dynamics.timeline import PLACEMENT
-from qjax.samplers.paths.lines.links import GENERAL
+from qjax.samplers.paths.lines import GENERAL
 from qjax.samplers.paths.moves.scratch import RATE_JUMPS
 from tests import reference
 from tests.networks import random_case

@@ -29,7 +29,7 @@ from qjax.dynamics.states import (
 )
 from qjax.dynamics.terms import NO_MOVE, route_of
 from qjax.dynamics.timeline import PLACEMENT
-from qjax.kernels.lanes import FAILED, OPEN
+from qjax.kernels.ffbs import FAILED, OPEN
 from qjax.lattice.pruning import Pruner, is_viable
 from qjax.runtime.compiled import compiled, helper, inlined, wide
 from qjax.runtime.rng import uniform
@@ -149,11 +149,10 @@ def _index(
                     _arc(trellis, s, 0, (-1, NO_MOVE, 0), weight)
                 continue
             for m in range(0 if opening else -1, count):
-                step, term, option, position = -1, NO_MOVE, 0, 0
+                step, term, option, position, move = -1, NO_MOVE, 0, 0, moves[max(m, 0)]
                 if m < 0:
                     rate = virtual_rate(arrays, window, gap, work.unclamped[s])
                 else:
-                    move = moves[m]
                     position, term, option = move["position"], move["term"], move["option"]
                     step, rate = step_of(old[s, position]), move["factor"] * free.terms[term]
                     station = station_of(old[s, position])
@@ -161,7 +160,7 @@ def _index(
                         continue
                 copy_state(old[s], new[fresh])
                 if m >= 0:
-                    position = apply_move(arrays, gap, new[fresh], position, term, option)
+                    position = apply_move(arrays, gap, new[fresh], position, move.term, move.option)
                 key, target = hash_state(new[fresh]), 0
                 while target < fresh and not (
                     work.hashes[target] == key and same_state(new[target], new[fresh])

@@ -11,8 +11,7 @@ from qjax.dynamics.arrays import LoggedNetwork
 from qjax.dynamics.jumps import JUMP, jumps_of, path_of
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.states import MOVE
-from qjax.kernels.ffbs import Tables, sample_frames
-from qjax.kernels.lanes import NODE, FrameNodes, Lanes, more_room
+from qjax.kernels.ffbs import NODE, FrameNodes, Lanes, Tables, more_room, sample_frames
 from qjax.lattice.pruning import make_pruner
 from qjax.runtime.padding import power_of_two
 from qjax.samplers.contract import Chain
@@ -132,8 +131,8 @@ class ClampedSweep:
             frames.append(FrameNodes(nodes, count - own["end_layer"], count - own["first_layer"]))
         with jax.default_device(self.device):
             tables = Tables(source, weight, None)  # type: ignore[arg-type]
-            choices = sample_frames(tables, (self.lanes.lay(frames),), ((self.states, degree),))
-        self.lanes.collect(choices[0])
+            choices = sample_frames(tables, self.lanes.lay(frames), self.states, degree)
+        self.lanes.collect(choices)
         return [own.nodes for own in frames]
 
     def _splice(

@@ -24,7 +24,7 @@ from qjax.dynamics.states import (
     step_of,
 )
 from qjax.dynamics.terms import NO_MOVE
-from qjax.runtime.compiled import helper, inlined
+from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import exponential, scramble, uniform
 
 THINNING = 1.5  # virtual jumps for each service that the free tasks are due
@@ -209,7 +209,7 @@ def make_frame(
     jumps, state, at, used = old.jumps, old.state, old.done[0], window["first"]
     while at < len(jumps) and jumps[at]["gap"] < window["end_gap"]:
         jump = jumps[at]
-        gap, step, term, time = jump["gap"], jump["step"], jump["term"], jump["offset"]
+        gap, step, term, time = wide(jump["gap"]), jump["step"], jump["term"], jump["offset"]
         opening = at == 0 or jumps[at - 1]["gap"] != gap
         at, is_open = at + 1, False
         if opening:
@@ -218,7 +218,7 @@ def make_frame(
             position = position_of(state, step)
             is_open = free.step[step] and (opening or free.station[station_of(state[position])])
             is_open = is_open and (window["openness"] == 1 or uniform(rng) < window["openness"])
-            apply_move(arrays, gap, state, position, term, jump["option"])
+            apply_move(arrays, gap, state, position, jump["term"], jump["option"])
         more = at < len(jumps) and jumps[at]["gap"] == gap
         until = jumps[at]["offset"] if more else arrays.gap_length[gap]
         rate = virtual_rate(arrays, window, gap, hazards(arrays, free, gap, state)[1])

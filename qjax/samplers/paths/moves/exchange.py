@@ -8,7 +8,7 @@ from qjax.dynamics.replay import entry_mark, exit_mark
 from qjax.model.disciplines import share
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import exponential, uniform
-from qjax.samplers.paths.lines.links import (
+from qjax.samplers.paths.lines import (
     NO_LINE,
     SINGLE,
     StationLines,
@@ -18,8 +18,8 @@ from qjax.samplers.paths.lines.links import (
     mark_before,
     neighbour,
     served_before,
+    toggle,
 )
-from qjax.samplers.paths.lines.weighing import toggle
 from qjax.samplers.paths.moves.scratch import NEW, OLD
 
 

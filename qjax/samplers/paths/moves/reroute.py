@@ -1,21 +1,27 @@
-"""Redrawing the legs of a group of tasks: their routes and times, and a rate of their own."""
+"""Redrawing the routes and times of *legs*: a task's stays between two of its steps in the log.
+
+A proposal walks the routes that the log allows, each by the value of its term. So the weight of a
+leg over its chance of being proposed is the product of the sums that the walk divides by.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.replay import FAR
-from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
-from qjax.dynamics.timeline import PLACEMENT
+from qjax.dynamics.states import can_hide, can_show, terms_from
+from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of, term_of
+from qjax.dynamics.timeline import END, PLACEMENT
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import truncated_gamma, uniform
-from qjax.samplers.paths.lines.layout import StayIndex, locate
-from qjax.samplers.paths.lines.links import StationLines, entry_time, exit_time
+from qjax.samplers.paths.layout import StayIndex, locate
+from qjax.samplers.paths.lines import StationLines, entry_time, exit_time
 from qjax.samplers.paths.moves.exchange import exchange, length_of
-from qjax.samplers.paths.moves.legs import ANYWHERE, Leg, walk
 from qjax.samplers.paths.moves.scratch import (
     ACCEPTED,
+    CYCLES,
     LONGEST,
     NEW,
     OLD,
@@ -26,7 +32,75 @@ from qjax.samplers.paths.moves.scratch import (
     read_parameters,
 )
 
+ANYWHERE = -2  # as the target of a leg
+_STUCK = -1
 _RETIMED = 3  # stays; a leg this short gets new times from cheaper moves
+
+
+class Leg(NamedTuple):
+    """What the log requires of a route."""
+
+    step: int  # that begins it
+    target: int  # the place that the next step must lead to, or ANYWHERE
+    opened: bool  # whether the move that takes `step` is already chosen
+
+
+@inlined
+def _choose(
+    arrays: NetworkArrays, terms: np.ndarray, place: int, leg: Leg, stop: float, mark: float
+) -> tuple[int, float]:
+    """The term at which the running sum over the ways out of a place passes `mark`, and the sum.
+
+    The ways are the leg's opening step; or once that is taken hidden moves, the next step, and
+    stopping, which weighs `stop`.
+    """
+    total, chosen = stop, NO_MOVE if mark < stop else _STUCK
+    for term in terms_from(arrays, place):
+        route, step = route_of(term), leg.step + leg.opened
+        if is_recorded(term):
+            fits = not leg.opened or leg.target in (ANYWHERE, wide(arrays.route_target[route]))
+            fits = fits and can_show(arrays, step, route)
+        else:
+            fits = leg.opened and can_hide(arrays, step, route)
+        if fits:
+            total += terms[term]
+            chosen = term if chosen == _STUCK and mark < total else chosen
+    return chosen, total
+
+
+@inlined
+def walk(
+    arrays: NetworkArrays,
+    scratch: Scratch,
+    rng: np.ndarray,
+    leg: Leg,
+    route: np.ndarray,
+    draw: bool,
+) -> tuple[int, float]:
+    """The number of stays of a leg, and the log of its weight over its chance.
+
+    `route` holds its terms, from the one that opens it to the one that ends it. To `draw`
+    replaces them, but not the first if the leg is opened. A walk that fails has no stays.
+    """
+    place, odds, weight = wide(arrays.route_source[route_of(route[0])]), 1.0, 0.0
+    for i in range(LONGEST + 1):
+        stop = scratch.place_rates[place] if i and arrays.step_kind[leg.step + 1] == END else 0.0
+        if i or not leg.opened:
+            total, rest = 0.0, Leg(leg.step, leg.target, i > 0)
+            for again in range(1 + draw):
+                mark = uniform(rng) * total if again else 0.0
+                term, total = _choose(arrays, scratch.terms, place, rest, stop, mark)
+            if draw:
+                route[i] = term
+            if route[i] == _STUCK or not total > 0:
+                return 0, 0.0
+            odds *= total / stop if route[i] == NO_MOVE else total
+            if not 1e-100 < odds < 1e100:
+                odds, weight = 1.0, weight + math.log(odds)
+        if i and (is_recorded(route[i]) or route[i] == NO_MOVE):
+            return i, weight + math.log(odds)
+        place = wide(arrays.route_target[route_of(route[i])])
+    return 0, 0.0
 
 
 @helper
@@ -203,3 +277,67 @@ def _jump_rate(
         elif side == NEW:
             value = truncated_gamma(rng, prior["shape"], prior["rate"], 0.0, math.inf)
     return which, value, gain if prior["low"] <= value <= prior["high"] else -math.inf
+
+
+@helper
+def change_rounds(
+    arrays: NetworkArrays,
+    lines: StationLines,
+    index: StayIndex,
+    scratch: Scratch,
+    rng: np.ndarray,
+    step: int,
+) -> None:
+    """Add one round of a hidden cycle to the leg that a step opens, or take one away.
+
+    A leg that goes round many times is too long to redraw whole. A random stay is split in two
+    around a walk that returns to its place, and the reverse joins a stay to the next one there.
+    """
+    stays, segment, route = lines.stays, scratch.segments[0, OLD], scratch.routes[0, NEW]
+    stay = first = index.legs[step]
+    length = 1
+    while _goes_on(stays, stay):
+        stay, length = wide(stays[stay]["after"]), length + 1
+    for _ in range(int(uniform(rng) * length)):
+        first = wide(stays[first]["after"])
+    adding, moves, weight = uniform(rng) < 0.5, 0, 0.0
+    stay, place, segment[0]["stay"] = first, wide(stays[first]["place"]), first
+    while not moves or place != stays[first]["place"]:
+        moves += 1
+        routes, total = range(arrays.place_routes[place], arrays.place_routes[place + 1]), 0.0
+        for way in routes:
+            total += scratch.terms[term_of(way, 0)] * can_hide(arrays, step + 1, way)
+        if moves == LONGEST or not total > 0 or not (adding or _goes_on(stays, stay)):
+            return
+        if adding:
+            left = uniform(rng) * total
+            for way in routes:
+                if left > 0 and can_hide(arrays, step + 1, way):
+                    left, route[moves] = left - scratch.terms[term_of(way, 0)], term_of(way, 0)
+            place = wide(arrays.route_target[route_of(route[moves])])
+        else:
+            segment[moves]["stay"] = stay = wide(stays[stay]["after"])
+            place = wide(stays[stay]["place"])
+        weight += math.log(total)
+    old, new = (1, moves + 1) if adding else (moves + 1, 1)
+    for i in range(old):
+        segment[i]["low"], segment[i]["high"] = -FAR, FAR
+    segment[old]["stay"] = 0
+    route[0], route[new] = stays[first]["term"], stays[stays[stay]["after"]]["term"]
+    task, one = wide(0), wide(1)
+    make_segment(arrays, lines, scratch, task, new, index.spare[: index.spare[0] + 1])
+    log_odds = (weight if adding else -weight) + math.log(length / (length + new - old))
+    scratch.counts[CYCLES, TRIED] += 1
+    if exchange(lines, rng, scratch.segments, one, log_odds, scratch.group[:0]):
+        scratch.counts[CYCLES, ACCEPTED] += 1
+        count_users(arrays, lines, scratch, one, OLD, -1)
+        count_users(arrays, lines, scratch, one, NEW, 1)
+        index.spare[0] -= new
+        adopt(stays, index, scratch, task)
+
+
+@inlined
+def _goes_on(stays: np.ndarray, stay: int) -> bool:
+    """Whether a hidden move ends a stay."""
+    term = stays[stays[stay]["after"]]["term"]
+    return bool(term != NO_MOVE and not is_recorded(term))

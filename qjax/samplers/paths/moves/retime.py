@@ -4,7 +4,7 @@ import numpy as np
 
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import uniform
-from qjax.samplers.paths.lines.links import (
+from qjax.samplers.paths.lines import (
     NO_LINE,
     SERVERS,
     SHARED,

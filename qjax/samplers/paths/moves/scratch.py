@@ -7,7 +7,7 @@ import numpy as np
 from qjax.dynamics.arrays import LoggedNetwork, NetworkArrays
 from qjax.dynamics.replay import is_exit, stay_of
 from qjax.runtime.compiled import helper
-from qjax.samplers.paths.lines.links import StationLines, ends_of
+from qjax.samplers.paths.lines import StationLines, ends_of
 
 MOVES = ("slides", "retimings", "swaps", "reroutings", "jumps", "cycles")
 SLIDES, RETIMINGS, SWAPS, REROUTINGS, RATE_JUMPS, CYCLES = range(len(MOVES))

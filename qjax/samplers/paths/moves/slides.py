@@ -12,8 +12,8 @@ from qjax.dynamics.replay import entry_mark, exit_mark, is_exit, stay_of
 from qjax.model.disciplines import share
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import uniform
-from qjax.samplers.paths.lines.layout import StayIndex
-from qjax.samplers.paths.lines.links import (
+from qjax.samplers.paths.layout import StayIndex
+from qjax.samplers.paths.lines import (
     GENERAL,
     SERVERS,
     SHARED,
@@ -25,7 +25,6 @@ from qjax.samplers.paths.lines.links import (
     exit_time,
     is_open,
 )
-from qjax.samplers.paths.lines.orders import merge, separate
 from qjax.samplers.paths.moves.scratch import ACCEPTED, TRIED
 
 _PASSES, _MIRRORED = 4, 0.85  # in a sweep, and the share of them that mirror
@@ -202,3 +201,53 @@ def _shift(marks: np.ndarray, mark: int, new: float, rate: float) -> None:
     own["count"], own["load"] = marks[earlier]["count"] + step, marks[earlier]["load"] + step * rate
     own["earlier"], own["later"] = earlier, later
     marks[earlier]["later"] = marks[later]["earlier"] = mark
+
+
+@helper
+def separate(lines: StationLines) -> None:
+    """Link the entries and the exits of each SERVERS line in two chains, and pair them off.
+
+    With c servers, the k-th task to come starts once the (k - c)-th to go has gone. So while the
+    order of the entries and that of the exits are kept, each mark affects one other: its `partner`.
+    """
+    marks = lines.marks
+    for line in range(len(lines.heads)):
+        if lines.heads[line]["kind"] != SERVERS:
+            continue
+        head, tail = ends_of(line)
+        at, came, went = wide(marks[head]["later"]), head, exit_after(head)
+        while at != tail:
+            earlier, later = went if is_exit(at) else came, wide(marks[at]["later"])
+            marks[earlier]["later"], marks[at]["earlier"], marks[at]["partner"] = at, earlier, tail
+            came, went = (came, at) if is_exit(at) else (at, went)
+            at = later
+        marks[came]["later"], marks[went]["later"] = tail, exit_after(tail)
+        came, went, free = wide(marks[head]["later"]), exit_after(head), lines.heads[line]["seats"]
+        while came != tail:
+            free -= 1
+            if free < 0:
+                went = wide(marks[went]["later"])
+            marks[came]["partner"], marks[went]["partner"] = went, came
+            came = wide(marks[came]["later"])
+
+
+@helper
+def merge(lines: StationLines) -> None:
+    """Undo `separate`, at the marks' present times."""
+    marks = lines.marks
+    for line in range(len(lines.heads)):
+        if lines.heads[line]["kind"] != SERVERS:
+            continue
+        (last, tail), count = ends_of(line), 0
+        came, went = wide(marks[last]["later"]), wide(marks[exit_after(last)]["later"])
+        while went != exit_after(tail):
+            at = went if marks[went]["time"] <= marks[came]["time"] else came
+            later, count = wide(marks[at]["later"]), count + (-1 if is_exit(at) else 1)
+            came, went = (came, later) if is_exit(at) else (later, went)
+            marks[last]["later"], marks[at]["earlier"], marks[at]["count"] = at, last, count
+            if not is_exit(at):
+                own, freed = lines.stays[stay_of(at)], marks[marks[at]["partner"]]["time"]
+                own["start"] = max(marks[at]["time"], freed)
+                own["work"] = marks[exit_after(at)]["time"] - own["start"]
+            last = at
+        marks[last]["later"], marks[tail]["earlier"] = tail, last

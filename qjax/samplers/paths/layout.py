@@ -12,7 +12,7 @@ from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
 from qjax.model.disciplines import UNLIMITED, Line
 from qjax.model.network import OUTSIDE
 from qjax.runtime.compiled import compiled, helper, inlined, wide
-from qjax.samplers.paths.lines.links import (
+from qjax.samplers.paths.lines import (
     GENERAL,
     HEAD,
     MARK,

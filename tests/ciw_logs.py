@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qjax.model.spec import Model
+from tests.networks import RANKED
 
 
 class Node(NamedTuple):
@@ -59,12 +60,20 @@ class _NewestFirst(_Unranked):
         self.preempt(oldest, newcomer)
 
 
+class _Preempting(_Ranked):
+    def decide_preempt(self, newcomer):
+        last = max((server.cust for server in self.servers), key=self.waiting_order)
+        if self.waiting_order(newcomer) < self.waiting_order(last):
+            self.preempt(last, newcomer)
+
+
 _NODES = {
     "fcfs": ciw.Node,
     "delay": ciw.Node,
     "ps": ciw.PSNode,
     "lcfs": _NewestFirst,
     "priority": _Ranked,
+    "preemptive": _Preempting,
 }
 
 
@@ -143,7 +152,7 @@ def ciw_model(nodes, arrivals, *, horizon, routing=None, q=0.0, **keys):
     """The qjax model of the same network: unknown rates, with the truth in its `values`."""
     stations = {
         f"s{index}": {"discipline": node.discipline, "servers": node.servers}
-        | ({"priority": list(arrivals)} if node.discipline == "priority" else {})
+        | ({"priority": list(arrivals)} if node.discipline in RANKED else {})
         for index, node in enumerate(nodes)
     }
     routes = {

@@ -9,7 +9,8 @@ import tomllib
 
 from tests import reference
 
-DISCIPLINES = ("fcfs", "ps", "delay", "lcfs", "priority")
+DISCIPLINES = ("fcfs", "ps", "delay", "lcfs", "priority", "preemptive")
+RANKED = ("priority", "preemptive")
 COUNTS = {"staff": [1, 2, 3]}  # the column that some stations read their servers from
 
 _DEFAULTS = {"window_start": 0, "window_end": 5, "rate_prior": {"shape": 4, "rate": 2.5}}
@@ -146,7 +147,7 @@ _TEXTS = {
 def _one_discipline(discipline, servers):
     """A station busy enough for its discipline to matter, behind a quick one."""
     station = {"discipline": discipline, "servers": servers}
-    if discipline == "priority":
+    if discipline in RANKED:
         station["priority"] = ["y", "x"]
     return {
         "classes": ["x", "y"],
@@ -228,7 +229,7 @@ def random_network(seed):
 
 
 def _random_station(rng, classes):
-    station = {"discipline": rng.choice(DISCIPLINES)}
+    station = {"discipline": rng.choice(DISCIPLINES[:5])}
     if station["discipline"] != "delay":
         station["servers"] = rng.choice([1, 1, 1, 2, 2, {"column": "staff"}])
     if station["discipline"] == "priority":
@@ -236,6 +237,9 @@ def _random_station(rng, classes):
     station |= rng.choice([{}, {}, {"shared_rate": True}, {"rate": rng.uniform(1.0, 3.5)}])
     if rng.random() < 0.3:
         station["observed_fraction"] = rng.choice([0, 0.6, 1, "unknown"])
+    if station["discipline"] == "priority":
+        # Chosen apart from `rng`, so that a seed's network is otherwise what it always was.
+        station["discipline"] = random.Random(str(rng.getstate())).choice(RANKED)
     return station
 
 

@@ -57,4 +57,5 @@ DISCIPLINES = {
     "delay": Discipline("no waiting", lambda n: Line(UNLIMITED, UNLIMITED, UNLIMITED)),
     "lcfs": Discipline("newest first, pre-emptive", lambda n: Line(n, n, 0, newest_first=True)),
     "priority": Discipline("most urgent class first", lambda n: Line(n, n, n), ranked=True),
+    "preemptive": Discipline("most urgent first, at once", lambda n: Line(n, n, 0), ranked=True),
 }

@@ -31,6 +31,7 @@ SHARES = {
     "delay": lambda joined, urgency, begun, n: np.ones(len(joined)),
     "lcfs": lambda joined, urgency, begun, n: _first(n, -joined),
     "priority": lambda joined, urgency, begun, n: _first(n, joined, urgency, ~begun),
+    "preemptive": lambda joined, urgency, begun, n: _first(n, joined, urgency),
 }
 
 

@@ -182,9 +182,11 @@ class Network:
             return tuple(sorted(line))
         if discipline == "lcfs":
             return tuple(line)
+        urgency = [str(c) for c in self.model["stations"][station].get("priority", self.classes)]
+        if discipline == "preemptive":
+            return tuple(sorted(line, key=lambda job: urgency.index(job[1][2])))
         waiting = line[servers:]
         if discipline == "priority":
-            urgency = [str(c) for c in self.model["stations"][station]["priority"]]
             waiting = sorted(waiting, key=lambda job: urgency.index(job[1][2]))
         return (*sorted(line[:servers]), *waiting)
 

@@ -1,5 +1,6 @@
 """Fixtures shared by all tests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,14 @@ from hypothesis import HealthCheck, settings
 
 from qjax.runtime import devices
 from tests import commands
+
+# Each worker of pytest-xdist keeps to one core, with its children. Otherwise each would start
+# threads and compile kernels for every core, and they would only get in each other's way.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+# Compiling makes millions of objects, which the collector would otherwise walk again and again.
+gc.set_threshold(200_000, 20, 20)
 
 # As every command does, so that no test depends on whether a command ran before it.
 devices.use_all_cores()

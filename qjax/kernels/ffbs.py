@@ -18,7 +18,8 @@ from jax import Array, lax
 from qjax.errors import InputError
 from qjax.kernels.crossing import take
 from qjax.runtime.compiled import compiled
-from qjax.runtime.padding import round_up
+from qjax.runtime.devices import as_one_function
+from qjax.runtime.padding import power_of_two, round_up
 
 OPEN = -1  # the clamp of a node that may take any move
 FAILED = -1  # the choice at a node whose weights all underflowed
@@ -65,14 +66,14 @@ class Lanes:
         lengths = [frames.end - frames.first for frames in chains]
         longest = max(int(length.max(initial=1)) for length in lengths)
         if longest > self.length:
-            self.length, self.count = round_up(1.15 * longest, 32), 0
+            self.length, self.count = _capacity(1.15 * longest, 32, 128), 0
         self._laid = [(frames, np.empty((len(frames.first), 2), np.int64)) for frames in chains]
         needed = max(
             _assign(length, np.argsort(length), self.length, places)
             for length, (_, places) in zip(lengths, self._laid, strict=True)
         )
         if needed > self.count:
-            self.count = round_up(needed + (needed > 4))
+            self.count = _capacity(needed + (needed > 4), 1, 8)
         shape = self.length, len(chains), self.count
         table, clamp = np.zeros(shape, np.int32), np.full(shape, OPEN, np.int32)
         nodes = Nodes(table, np.ones(shape, np.int32), clamp, np.full(shape, 0.5))
@@ -85,6 +86,11 @@ class Lanes:
         host = np.array(choices)
         for chain, (frames, places) in enumerate(self._laid):
             _gather(frames, places, chain, host)
+
+
+def _capacity(size: float, least: int, small: int) -> int:
+    """Small arrays cost less to run than to compile, and so come in fewer sizes."""
+    return power_of_two(int(size), least) if size <= small else round_up(size)
 
 
 def more_room(room: int, gaps: int) -> int:
@@ -146,33 +152,27 @@ def sample_lane(tables: Tables, nodes: Nodes, states: int, degree: int) -> Array
     A padded node points at a table with one edge, from state 0 to state 0.
     """
 
-    # A node's table is read as one slice, which may run on into other tables or this padding.
-    tables = jax.tree.map(lambda table: jnp.pad(table, (0, states * degree)), tables)
-
-    def flow(node: Nodes, first: Array, count: int, alpha: Array) -> list[Array]:
-        """The running sums of the mass along the edges into `count` states, from entry `first`."""
-        source, weight, label = jax.tree.map(
-            lambda table: lax.dynamic_slice_in_dim(
-                table, first, count * degree, allow_negative_indices=False
-            ).reshape(count, degree),
-            tables,
-        )
-        mass = weight * take(alpha, jnp.minimum(source, states - 1))
-        if label is not None:  # A clamp admits one label.
-            mass = jnp.where((node.clamp == OPEN) | (node.clamp == label), mass, 0)
-        return list(accumulate(mass[:, d] for d in range(degree)))
+    def flow(node: Nodes, state: Array, alpha: Array) -> list[Array]:
+        """The running sums of the mass along the edges into a state, or into each of several."""
+        first = node.table + jnp.minimum(state, node.size - 1) * degree
+        masses = []
+        for entry in (first + d for d in range(degree)):
+            mass = take(tables.weight, entry) * take(alpha, take(tables.source, entry))
+            if tables.label is not None:  # A clamp admits one label.
+                mass *= (node.clamp == OPEN) | (node.clamp == take(tables.label, entry))
+            masses.append(mass)
+        return list(accumulate(masses))
 
     def forward(alpha: Array, node: Nodes) -> tuple[Array, Array]:
-        new = jnp.where(
-            jnp.arange(states) < node.size, flow(node, node.table, states, alpha)[-1], 0
-        )
+        every = jnp.arange(states, dtype=jnp.int32)
+        new = jnp.where(every < node.size, flow(node, every, alpha)[-1], 0)
         top = new.max()
         return jnp.where((node.size == 1) | ~(top > 0), node.size == 1, new / top), alpha
 
     def backward(state: Array, inputs: tuple[Nodes, Array]) -> tuple[Array, Array]:
         node, alpha = inputs
         first = node.table + jnp.minimum(state, node.size - 1) * degree
-        running = [mass[0] for mass in flow(node, first, 1, alpha)]
+        running = flow(node, state, alpha)
         choice = sum((mass < node.uniform * running[-1] for mass in running[:-1]), jnp.int32(0))
         return take(tables.source, first + choice), jnp.where(running[-1] > 0, choice, FAILED)
 
@@ -185,4 +185,4 @@ def sample_frames(tables: Tables, nodes: Nodes, states: int, degree: int) -> Arr
     """[node, chain, lane] `sample_lane` over chains and lanes, with room for so many states."""
     by_chain = Tables(0 if tables.source.ndim == 2 else None, 0, None)  # type: ignore[arg-type]
     lanes = jax.vmap(partial(sample_lane, states=states, degree=degree), (None, 1), 1)
-    return jax.vmap(lanes, (by_chain, 1), 1)(tables, nodes)
+    return as_one_function(jax.vmap(lanes, (by_chain, 1), 1), tables, nodes)

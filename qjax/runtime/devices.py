@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qjax.errors import InputError, check_whole
@@ -62,6 +63,17 @@ def make_room_to_compile() -> None:
     with contextlib.suppress(OSError, ValueError):  # Other systems have neither file.
         if _MAPS.read_bytes().count(b"\n") > 0.6 * int(_MAP_LIMIT.read_bytes()):
             jax.clear_caches()
+
+
+def as_one_function(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function inside `jit`, with a hint that a CPU compile its loops whole.
+
+    Otherwise each of their tiny operations is dispatched in turn, which can take 15 times as long.
+    """
+    result = jax.jit(function)(*arguments)
+    if jax.default_backend() != "cpu":
+        return result
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:

@@ -130,8 +130,8 @@ def test_sampling_frames_gives_a_choice_for_each_node(clamps):
     buckets = tuple(
         Nodes(*(np.zeros(shape, NODE[name]) for name in Nodes._fields)) for shape in shapes
     )
-    choices = traced(partial(sample_frames, shapes=((4, 3), (8, 1))), tables, buckets)
-    for choice, shape in zip(choices, shapes, strict=True):
+    for nodes, shape, (states, degree) in zip(buckets, shapes, ((4, 3), (8, 1)), strict=True):
+        choice = traced(partial(sample_frames, states=states, degree=degree), tables, nodes)
         assert_arrays(choice, shape, NODE["choice"])
 
 

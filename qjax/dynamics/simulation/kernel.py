@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from qjax.model.disciplines import Line, in_service, keeps_ahead, share
 from qjax.model.network import OUTSIDE
+from qjax.runtime.devices import as_one_function
 
 Array = Any  # NumPy on the host, JAX on the device
 FREE = -1
@@ -101,13 +101,8 @@ def advance(
         return done + 1, state, jax.tree.map(record, jumps, jump)
 
     real, whole = jnp.zeros((steps, lanes)), jnp.full((steps, lanes), -1, jnp.int32)
-    loop = jax.jit(partial(lax.while_loop, unfinished, step))
-    result = loop((jnp.int32(0), state, Moves(real, whole, whole, real)))[1:]
-    if jax.default_backend() == "cpu":
-        # A hint to compile the loop as one function. Dispatching each of its tiny operations in
-        # turn makes one long realization 15 times slower.
-        result = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-    return result
+    start = jnp.int32(0), state, Moves(real, whole, whole, real)
+    return as_one_function(lambda start: lax.while_loop(unfinished, step, start)[1:], start)
 
 
 def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tuple[State, Moves]:

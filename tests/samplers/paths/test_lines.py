@@ -1,0 +1,115 @@
+"""Every local way of weighing a change to a path, against the replay of the whole path."""
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from qjax.dynamics.replay import entry_mark, exit_mark
+from qjax.runtime.rng import stream
+from qjax.samplers.paths.layout import lay_out, read_out
+from qjax.samplers.paths.lines import GENERAL, NO_LINE, entry_time, exit_time, toggle
+from qjax.samplers.paths.moves import slides
+from qjax.samplers.paths.moves.scratch import read_parameters, set_rates
+from tests import reference
+from tests.dynamics.paths import replayed
+from tests.networks import DISCIPLINES
+from tests.samplers.paths.drift import NETWORKS, Case, busy_log
+
+pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+NAMES = [name for name in NETWORKS if name.partition("_")[0] in (*DISCIPLINES, "several")]
+
+
+@numba.njit(_nrt=False)
+def refresh(arrays, lines, index, scratch, out):
+    read_parameters(arrays, scratch)
+    set_rates(arrays, lines, scratch)
+    return read_out(arrays, lines, index, out)
+
+
+@numba.njit(_nrt=False)
+def retime(lines, stay, part):
+    """Move a stay's beginning, as `exchange` does. Returns the change in the log density."""
+    before, marks, sign = np.int64(lines.stays[stay]["before"]), lines.marks, np.int64(1)
+    low, high = entry_time(marks, before), exit_time(marks, stay)
+    gain = -toggle(lines, before, -sign) - toggle(lines, stay, -sign)
+    marks[exit_mark(before)]["time"] = marks[entry_mark(stay)]["time"] = low + part * (high - low)
+    return gain + toggle(lines, before, sign) + toggle(lines, stay, sign)
+
+
+@numba.njit(_nrt=False)
+def slide(lines, stay, part):
+    if not slides.can_slide(lines.stays, stay):
+        return 0.0
+    slides.separate(lines)
+    leeway = slides.leeway_of(lines, stay)
+    new = leeway.low + part * (leeway.high - leeway.low)
+    gain, odds = slides.weigh_slide(lines, stay, leeway, new)
+    slides.make_slide(lines, stay, new)
+    slides.merge(lines)
+    return gain + np.log(odds)
+
+
+class Laid:
+    def __init__(self, case, general=False):
+        heads = case.mover.heads.copy()
+        heads["kind"] = GENERAL if general else heads["kind"]
+        self.case, self.first = case, case.exact_path()
+        self.lines, self.index, self.out = lay_out(case.logged, heads, self.first, 0)
+        case.mover.scratch.theta[:] = case.theta
+        self.path()
+
+    def path(self):
+        tools = self.lines, self.index, self.case.mover.scratch, self.out
+        return self.out.path.select(np.arange(refresh(self.case.logged.arrays, *tools)))
+
+    def log_density(self, path):
+        _, work, log_shares = replayed(self.case.logged, path)
+        return log_shares - self.case.theta[self.case.logged.arrays.place_rate[path.place]] @ work
+
+
+@pytest.fixture(scope="module", params=NAMES)
+def case(request):
+    """Its last tasks are cut off."""
+    log = reference.cut(busy_log(request.param), 0.0, 2.0).dropna(subset="time")
+    return Case(NETWORKS[request.param] | {"window_end": 2.0}, log)
+
+
+@pytest.mark.parametrize(("move", "general"), [(retime, False), (retime, True), (slide, False)])
+@settings(max_examples=30)
+@given(seed=st.integers(0, 9999), which=st.integers(0, 999), part=st.floats(0.01, 0.99))
+def test_a_moved_time_is_weighed_as_the_replay_weighs_it(case, move, general, seed, which, part):
+    case.rng = stream(seed)
+    laid = Laid(case, general)
+    stays = laid.lines.stays
+    hidden = np.flatnonzero((stays["low"] < stays["high"]) & (stays["kind"] != NO_LINE))
+    assume(len(hidden))
+    gain = move(laid.lines, hidden[which % len(hidden)], part)
+    if laid.lines.faults[0]:
+        return assert_has_no_density(laid)
+    kept = stays.copy()
+    after = laid.path()
+    assert gain == pytest.approx(laid.log_density(after) - laid.log_density(laid.first), abs=1e-9)
+    if general:  # A law with a memory needs each stay's work to be kept up.
+        np.testing.assert_allclose(kept["work"], stays["work"], atol=1e-9)
+
+
+def assert_has_no_density(laid):
+    """A line that is out of order cannot be read out, so the times are taken from its marks."""
+    stays, times = laid.lines.stays, laid.lines.marks["time"].reshape(-1, 2)
+    real = stays["kind"] != NO_LINE
+    path = laid.first._replace(enter=times[real, 0], leave=times[real, 1])
+    assert laid.log_density(path) == -np.inf
+
+
+@pytest.mark.parametrize("name", ["priority_2", "lcfs_2", "fcfs_1"])
+@pytest.mark.parametrize("tick", [None, 0.4])
+def test_a_path_survives_being_laid_out(name, tick):
+    log = busy_log(name, 4)
+    log = reference.cut(reference.rounded(log, tick) if tick else log, 0.7, 1.9)
+    model = NETWORKS[name] | {"window_start": 0.6, "window_end": 2.0}
+    laid = Laid(Case(model, log.dropna(subset="time"), tick))
+    assert laid.case.logged.has_placements
+    for old, new in zip(laid.first, laid.path(), strict=True):
+        np.testing.assert_allclose(new, old, rtol=0, atol=1e-12)

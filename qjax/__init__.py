@@ -4,7 +4,9 @@ The names in `__all__` are the public interface. Each is imported on first use, 
 `import qjax` costs nothing.
 """
 
+import ast
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -12,9 +14,9 @@ if TYPE_CHECKING:
     from qjax.analyses.paths import sample_paths as sample_paths
     from qjax.analyses.predict.table import predict as predict
     from qjax.analyses.reconstruct import reconstruct as reconstruct
-    from qjax.api.checking import check as check
     from qjax.api.fit import Fit as Fit
     from qjax.api.fit import load_fit as load_fit
+    from qjax.api.fitting import check as check
     from qjax.api.fitting import fit as fit
     from qjax.api.likelihood import Likelihood as Likelihood
     from qjax.dynamics.simulation.simulate import simulate as simulate
@@ -31,27 +33,11 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+# The imports above are the one list of the public names and their modules.
 _HOMES = {
-    "InputError": "errors",
-    "QjaxWarning": "errors",
-    "Gamma": "model.spec",
-    "Model": "model.spec",
-    "Station": "model.spec",
-    "load_model": "model.reader",
-    "Log": "logs.log",
-    "read_log": "logs.reader",
-    "starter_model": "logs.starter",
-    "simulate": "dynamics.simulation.simulate",
-    "Likelihood": "api.likelihood",
-    "use_all_cores": "runtime.devices",
-    "check": "api.checking",
-    "fit": "api.fitting",
-    "Fit": "api.fit",
-    "load_fit": "api.fit",
-    "sample_paths": "analyses.paths",
-    "reconstruct": "analyses.reconstruct",
-    "predict": "analyses.predict.table",
-    "compare": "analyses.compare",
+    node.names[0].name: str(node.module)
+    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
+    if isinstance(node, ast.ImportFrom) and node.names[0].asname
 }
 __all__ = sorted(_HOMES)
 
@@ -59,7 +45,7 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'qjax' has no attribute {name!r}")
-    return getattr(import_module(f"qjax.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -19,9 +19,9 @@ from qjax.files import PathLike
 from qjax.logs.log import ARRIVAL
 from qjax.logs.scales import Periods, busy_periods
 from qjax.logs.stamps.clock import Clock
-from qjax.results.fit import FitData, as_fit
-from qjax.results.summary import convergence_warnings
+from qjax.results.fit import FitData, as_fit, convergence_warnings
 
+Fits = Iterable[FitData | PathLike] | Mapping[str, FitData | PathLike]
 _MOST_FOLDS = 1000  # Beyond this, neighbouring busy periods are left out together.
 _FEW_FOLDS = 20
 _FEWEST_DRAWS = 25  # Pareto smoothing needs five draws in the top fifth.
@@ -39,11 +39,7 @@ class _Score(NamedTuple):
     p_loo: np.ndarray  # [fold]
 
 
-def compare(
-    fits: Iterable[FitData | PathLike] | Mapping[str, FitData | PathLike],
-    *,
-    max_states: int = 100_000,
-) -> pd.DataFrame:
+def compare(fits: Fits, *, max_states: int = 100_000) -> pd.DataFrame:
     """Rank fits of one log, best first, by Pareto-smoothed leave-one-out cross-validation.
 
     `fits` are fits or folders, or a dictionary of them by name. `elpd` is the expected log
@@ -80,9 +76,7 @@ def compare(
     return table
 
 
-def _named(
-    fits: Iterable[FitData | PathLike] | Mapping[str, FitData | PathLike],
-) -> dict[str, FitData]:
+def _named(fits: Fits) -> dict[str, FitData]:
     named: dict[str, FitData] = {}
     if isinstance(fits, Mapping):
         named = {str(name): as_fit(fit) for name, fit in fits.items()}
@@ -146,10 +140,12 @@ def _shared_terms(
     sizes = np.diff(periods.first_task)
     thetas = {name: _thinned(fit) for name, fit in named.items()}
     step = max(_CELLS // max(len(sizes), 1), 1)
-    opening = {
-        name: by_period(fit.network, fit.log, thetas[name][:step], max_states=max_states)
-        for name, fit in named.items()
-    }
+
+    def terms_from(name: str, low: int) -> np.ndarray:
+        fit, theta = named[name], thetas[name][low : low + step]
+        return by_period(fit.network, fit.log, theta, max_states=max_states)
+
+    opening = {name: terms_from(name, 0) for name in named}
     usable = ~np.any([np.isnan(terms[0]) for terms in opening.values()], axis=0)
     if not usable.any():
         raise InputError(
@@ -173,12 +169,7 @@ def _shared_terms(
         shift = events * np.log(_unit(first) / _unit(fit))
         parts = []
         for low in range(0, len(thetas[name]), step):
-            theta = thetas[name][low : low + step]
-            terms = (
-                by_period(fit.network, fit.log, theta, max_states=max_states)
-                if low
-                else opening.pop(name)
-            )
+            terms = terms_from(name, low) if low else opening.pop(name)
             parts.append(np.add.reduceat((terms + shift)[:, usable], starts, axis=1))
         found[name] = np.concatenate(parts)
     return found

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qjax.analyses.checks.predictive import PredictiveCheck, predictive_check
-from qjax.analyses.stays import (
+from qjax.analyses.paths import (
     drawn_paths,
     scattered_periods,
     stations_of,
     tasks_present,
     waiting_of,
 )
+from qjax.analyses.predictive import PredictiveCheck, predictive_check
 from qjax.analyses.traffic import visits_per_arrival
 from qjax.dynamics.path import HiddenPath
 from qjax.logs.log import Log

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qjax.analyses.paths import warn_of_doubts
-from qjax.analyses.stays import drawn_paths, stations_of, tasks_present, waiting_of
+from qjax.analyses.paths import drawn_paths, stations_of, tasks_present, waiting_of, warn_of_doubts
 from qjax.dynamics.path import HiddenPath
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
@@ -232,9 +231,8 @@ def _log_times(log: Log, runs: np.ndarray, asked: list[Any]) -> np.ndarray:
         return np.array([[to_log_time(log, int(run), time) for time in asked] for run in runs])
     # Parsing is slow, and a number is the same in all realizations that share an origin.
     _, first, shared = np.unique(log.origin[runs], return_index=True, return_inverse=True)
-    return np.array([[to_log_time(log, int(r), time) for time in asked] for r in runs[first]])[
-        shared
-    ]
+    times = [[to_log_time(log, int(run), time) for time in asked] for run in runs[first]]
+    return np.array(times)[shared]
 
 
 def _beyond_cut(log: Log, runs: np.ndarray, times: np.ndarray) -> np.ndarray:

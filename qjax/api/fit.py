@@ -31,7 +31,7 @@ class Fit(FitData):
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the run or the model, in plain sentences."""
-        from qjax.analyses.checks.trust import trust_warnings
+        from qjax.analyses.trust import trust_warnings
 
         try:
             of_model = trust_warnings(self)
@@ -46,7 +46,7 @@ class Fit(FitData):
 
         A report runs this check. A flag is added to `warnings`.
         """
-        from qjax.analyses.checks.predictive import check_warnings
+        from qjax.analyses.predictive import check_warnings
 
         table = self._parts.check.table.copy()
         flags = check_warnings(table, self.time_unit)

@@ -84,12 +84,8 @@ class Likelihood:
         lattice, first = self._lattice, self._lattice.stretch_gaps[:-1]
         run = lattice.gap_realization[first]
         start = lattice.logged.timeline.gap_start[lattice.gaps["origin"][first]]
-        return pd.DataFrame(
-            {
-                "realization": self._log.realizations[run],
-                "start": to_user_time(self._log, run, start),
-            }
-        )
+        stamps = to_user_time(self._log, run, start)
+        return pd.DataFrame({"realization": self._log.realizations[run], "start": stamps})
 
     def __call__(self, values: Values | None = None) -> Any:
         """The log-likelihood."""
@@ -165,9 +161,8 @@ class Likelihood:
                 self._packs[apart] = jax.device_put(pack(self._lattice, apart))
         entries = extend(theta).ravel()
         # Padding lets models of a similar size share a compilation.
-        return self._packs[apart], jnp.pad(
-            entries, (0, power_of_two(len(entries), 128) - len(entries))
-        )
+        padding = power_of_two(len(entries), 128) - len(entries)
+        return self._packs[apart], jnp.pad(entries, (0, padding))
 
     def _paths(self, theta: Array) -> Array:
         return (

@@ -1,7 +1,6 @@
 """The command line: arguments in, library calls out.
 
-Each command is a module with `add(parser)` and `run(args)`, whose docstring is its help. It
-imports the library inside `run`, so that `qjax --help` is instant.
+`commands` is imported only once `arguments` are parsed, so that `qjax --help` is instant.
 """
 
 import argparse
@@ -12,23 +11,12 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from typing import Any, NoReturn
 
 from qjax import __version__
+from qjax.cli.arguments import COMMANDS
 from qjax.errors import InputError, QjaxWarning, suggest
 
-COMMANDS = (
-    "demo",
-    "init",
-    "check",
-    "fit",
-    "reconstruct",
-    "predict",
-    "compare",
-    "simulate",
-    "loglik",
-)
 _BROKEN_CACHE = re.compile(r"Error \w+ persistent compilation cache entry for '([^']+)'")
 
 
@@ -41,7 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", QjaxWarning)
         warnings.showwarning = _warning_printer()
         try:
-            args.run(args)
+            from qjax.cli import commands
+
+            getattr(commands, args.command)(args)
             sys.stdout.flush()
         except InputError as error:
             return _refuse(str(error))
@@ -85,7 +75,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
-    parser = _parser(argv)
+    parser = _parser()
     if not argv:
         parser.print_help(sys.stderr)
         sys.exit(2)
@@ -101,7 +91,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     return args
 
 
-def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
+def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="qjax",
         description="Infer a queueing network's rates, routes and waits from a log.",
@@ -109,14 +99,12 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"qjax {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in [argv[0]] if argv and argv[0] in COMMANDS else COMMANDS:
-        module = import_module(f"qjax.cli.{name}")
+    for name, add_arguments in COMMANDS.items():
+        text = add_arguments.__doc__
         # Abbreviated flags would break users' scripts whenever a flag is added.
-        command = commands.add_parser(
-            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
-        )
-        module.add(command)
-        command.set_defaults(run=module.run, parser=command)
+        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        add_arguments(command)
+        command.set_defaults(command=name, parser=command)
     return parser
 
 

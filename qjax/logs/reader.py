@@ -8,16 +8,15 @@ from itertools import pairwise
 import numpy as np
 
 from qjax.files import PathLike
-from qjax.logs.checks import labels
-from qjax.logs.checks.moves import Routes, arrange_ties, check_stations
-from qjax.logs.files.cells import natural
+from qjax.logs import checks
+from qjax.logs.cells import natural
 from qjax.logs.files.table import Source, source_name
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import Log, select_tasks
 from qjax.logs.options import Options
-from qjax.logs.shapes.records import Records, read_records
-from qjax.logs.times.resolve import check_order, event_times
-from qjax.logs.times.window import Window, place_window
+from qjax.logs.records import Records, read_records
+from qjax.logs.times import check_order, event_times
+from qjax.logs.window import Window, place_window
 from qjax.model.network import named_classes, resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
@@ -58,7 +57,7 @@ def read_log(
     model = as_model(model)
     options = Options(**{option.name: keywords[option.name] for option in fields(Options)})
     findings = Findings(source_name(source))
-    wanted = dict.fromkeys(labels.server_columns(model).values(), True)
+    wanted = dict.fromkeys(checks.server_columns(model).values(), True)
     names = [*model.stations, *(model.classes or (name for name, _ in named_classes(model)))]
     records = read_records(source, options, findings, wanted=wanted, names=names)
     log = _build(records, model, options, findings)
@@ -82,7 +81,7 @@ def as_log(log: Log | Source, model: Model | PathLike) -> Log:
             f"it was read for a model with other {' and '.join(differing)} than {model.source}. "
             "Read it again with qjax.read_log, or pass the file or the DataFrame itself."
         )
-    check_stations(log, Routes(network), findings)
+    checks.check_stations(log, checks.Routes(network), findings)
     findings.settle()
     return log
 
@@ -98,12 +97,12 @@ def _dependence(model: Model) -> dict[str, object]:
 
 
 def _build(records: Records, model: Model, options: Options, findings: Findings) -> Log:
-    network = labels.network_for(records, model, findings)
+    network = checks.network_for(records, model, findings)
     for at in sorted(set(range(len(network.stations))) - {p.station for p in network.places}):
         findings.note(f"No task can reach {quote(network.stations[at])}, so it has no rate.")
-    task_class = labels.task_classes(records, network, findings)
-    station = labels.event_stations(records, network, findings)
-    servers = labels.server_counts(records, model, findings)
+    task_class = checks.task_classes(records, network, findings)
+    station = checks.event_stations(records, network, findings)
+    servers = checks.server_counts(records, model, findings)
     if np.isnan(records.stamps.rest).any():
         findings.settle()
     window = Window.of(model, options.date_order or records.stamps.date_order)
@@ -140,9 +139,9 @@ def _build(records: Records, model: Model, options: Options, findings: Findings)
         date_order=options.date_order or records.stamps.date_order,
         read_for=json.dumps(_dependence(model)),
     )
-    routes = Routes(network)
-    log = arrange_ties(log, routes, findings)
-    check_stations(log, routes, findings)
+    routes = checks.Routes(network)
+    log = checks.arrange_ties(log, routes, findings)
+    checks.check_stations(log, routes, findings)
     _check_cut_off(log, records.table.rows[records.task_line], network.arrival, findings)
     findings.settle()
     return replace(_in_order(log), notes=tuple(findings.notes))
@@ -175,13 +174,8 @@ def _check_cut_off(
 
 def _in_order(log: Log) -> Log:
     """Sort tasks by realization, arrival and departure, then by their events, class and name."""
-    keys = np.stack(
-        [
-            np.nan_to_num(log.departure, nan=np.inf),
-            np.nan_to_num(log.arrival, nan=-np.inf),
-            log.task_realization,
-        ]
-    )
+    enter, leave = np.nan_to_num(log.arrival, nan=-np.inf), np.nan_to_num(log.departure, nan=np.inf)
+    keys = np.stack([leave, enter, log.task_realization])
     order = np.lexsort(keys)
     bounds = np.flatnonzero(np.r_[True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(0), True])
     if len(bounds) - 1 < len(order):

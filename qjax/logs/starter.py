@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from qjax.logs.checks import labels
-from qjax.logs.files.cells import natural
+from qjax.logs import checks
+from qjax.logs.cells import natural
 from qjax.logs.files.columns import column_option
 from qjax.logs.files.table import Source, source_name
 from qjax.logs.findings import Findings, counted, quote
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
 from qjax.logs.options import Options
-from qjax.logs.shapes.records import Records, read_records
+from qjax.logs.records import Records, read_records
 from qjax.logs.stamps.parse import NUMBER
-from qjax.logs.times.resolve import check_order, event_times
-from qjax.logs.times.window import Window
+from qjax.logs.times import check_order, event_times
+from qjax.logs.window import Window
 from qjax.model.disciplines import DISCIPLINES
 from qjax.model.network import closure
 from qjax.model.spec import ENTRY, EXIT, MAX_STATIONS
@@ -59,10 +59,10 @@ def starter_model(source: Source, **options: Any) -> str:
     findings, checked = Findings(source_name(source)), Options(**options)
     records = read_records(source, checked, findings, wanted={"servers": False})
     if len(records.stations.names) > 1:
-        labels.check_service_stations(records, findings)
+        checks.check_service_stations(records, findings)
     _check_station_names(records, findings)
     findings.settle()
-    classes = labels.log_classes(records, findings)
+    classes = checks.log_classes(records, findings)
     time = event_times(records, None, Window(), checked, findings).time
     check_order(records, time, findings)
     findings.settle()
@@ -199,7 +199,7 @@ def _server_column(records: Records) -> tuple[str, np.ndarray] | None:
     """A column called servers and its counts, if it gives one for each realization."""
     for header in (name for role, name in records.table.headers.items() if role == _SERVERS):
         findings = Findings("")
-        counts = labels.servers_in(records, "servers", findings)
+        counts = checks.servers_in(records, "servers", findings)
         if not findings.faulty:
             return header, counts
     return None
@@ -259,10 +259,8 @@ def _station_lines(
         else:
             reason = "tasks leave out of order" if needed > 1 else "the log does not show the order"
             yield f'discipline = "ps"  # allows any order, since {reason}; or fcfs, delay, ...'
-        fewest = "  # the fewest that explain who overtakes whom" * (
-            ordered and servers == needed > 1
-        )
-        yield f"servers = {servers}{fewest}"
+        fewest = ordered and servers == needed > 1
+        yield f"servers = {servers}" + "  # the fewest that explain who overtakes whom" * fewest
         if classes:
             yield "# shared_rate = true  # one rate for all classes"
 

@@ -125,6 +125,15 @@ def closure(starts: Sequence[int], following: Sequence[Sequence[int]]) -> set[in
     return found
 
 
+def reverse(following: Sequence[Sequence[int]]) -> list[list[int]]:
+    """A directed graph with every edge turned round."""
+    before: list[list[int]] = [[] for _ in following]
+    for source, targets in enumerate(following):
+        for target in targets:
+            before[target].append(source)
+    return before
+
+
 def resolve(model: Model, log_classes: Sequence[str] = ()) -> Network:
     """Resolve a model. `log_classes` are the log's, and count only if the model lists none."""
     with blaming(model.source):
@@ -198,21 +207,15 @@ class _Resolver:
         )
         listed = [*arrivals.values(), *by_station, *(move[3] for move in self.moves), *fractions]
         index_of = {parameter: index for index, parameter in enumerate(dict.fromkeys(listed))}
-        places = tuple(
-            Place(
-                self.stations.index(at.station),
-                at.stage,
-                rank[str(at.task_class)],
-                index_of[rate],
-                self.urgency(at),
-            )
-            for at, rate in zip(self.found, rates, strict=True)
-        )
+        places = []
+        for at, rate in zip(self.found, rates, strict=True):
+            station, task_class = self.stations.index(at.station), rank[str(at.task_class)]
+            places.append(Place(station, at.stage, task_class, index_of[rate], self.urgency(at)))
         return Network(
             self.model,
             self.stations,
             self.classes,
-            places,
+            tuple(places),
             tuple(Route(*move[:3], index_of[move[3]]) for move in self.moves),
             tuple(index_of),
             tuple(index_of[arrivals[name]] if name in arrivals else -1 for name in self.classes),
@@ -280,10 +283,7 @@ class _Resolver:
 
 
 def _check_exits(network: Network) -> None:
-    before: list[list[int]] = [[] for _ in network.places]
-    for place, following in enumerate(network.successors):
-        for target in following:
-            before[target].append(place)
+    before = reverse(network.successors)
     leaving = closure([route.source for route in network.routes if route.target == OUTSIDE], before)
     trapped = [place for place in range(len(network.places)) if place not in leaving]
     if trapped:

@@ -46,14 +46,9 @@ def make_prior(network: Network, service_scale: float = 1.0, arrival_scale: floa
         pairs = _ordered_pairs(network)
         ascending = _tighten(network, pairs, low, high)
     unknown = set(network.indices("service_rate"))
-    return Prior(
-        shape,
-        rate,
-        low,
-        high,
-        tuple(pair for pair in pairs if unknown.issuperset(pair)),
-        tuple(index for index in ascending if index in unknown),
-    )
+    order = tuple(pair for pair in pairs if unknown.issuperset(pair))
+    service = tuple(index for index in ascending if index in unknown)
+    return Prior(shape, rate, low, high, order, service)
 
 
 def _ordered_pairs(network: Network) -> list[tuple[int, int]]:

@@ -80,6 +80,7 @@ class Model:
     source: str = field(default="the model", compare=False)
 
     def __post_init__(self) -> None:
+        unit = self.time_unit
         with blaming(self.source):
             stations = _stations(self.stations)
             checked = {
@@ -89,9 +90,7 @@ class Model:
                 "observed_fraction": check.fraction(self.observed_fraction, "observed_fraction"),
                 "rate_prior": _prior(self.rate_prior, "rate_prior"),
                 "rate_order": _order(self.rate_order, stations),
-                "time_unit": None
-                if self.time_unit is None
-                else check.choice(self.time_unit, "time_unit", SECONDS_IN),
+                "time_unit": None if unit is None else check.choice(unit, "time_unit", SECONDS_IN),
                 "window_start": _moment(self.window_start, "window_start"),
                 "window_end": _moment(self.window_end, "window_end"),
                 "values": check.table(self.values, "[values]", VALUE_KEYS),
@@ -197,7 +196,8 @@ def _station(given: Any, key: str) -> Station:
     if DISCIPLINES[discipline].ranked and given.priority is None:
         raise InputError(f"{key} needs `priority`: its classes, most urgent first.")
     if not DISCIPLINES[discipline].ranked and given.priority is not None:
-        raise InputError(f'{key} has a `priority` list. Add discipline = "priority" or remove it.')
+        ranked = " or ".join(f'"{name}"' for name, rule in DISCIPLINES.items() if rule.ranked)
+        raise InputError(f"{key} has a `priority` list. Add discipline = {ranked} or remove it.")
     if not isinstance(given.shared_rate, bool):
         raise InputError(f"{key}.shared_rate must be true or false, not {given.shared_rate!r}.")
     rate = given.rate

@@ -41,15 +41,12 @@ def look_up(network: Network, values: Mapping[str, Any]) -> dict[int, Any]:
         Address.parse(key): entry
         for key, entry in check.table(values.get("routing", {}), "values.routing").items()
     }
-    keys = {Address.parse(key).place for key in network.model.routes}
+    keys = sorted({Address.parse(key).place for key in network.model.routes})
     for address in routing:
-        if address.place not in keys or address.task_class not in (None, *network.classes):
-            name, known = (
-                (address.task_class, network.classes)
-                if address.place in keys
-                else (address.place, sorted(keys))
-            )
-            raise InputError(f"values.routing names the unknown {name!r}. {suggest(name, known)}")
+        for name, known in (address.place, keys), (address.task_class, network.classes):
+            if name is not None and name not in known:
+                offer = suggest(name, known)
+                raise InputError(f"values.routing names the unknown {name!r}. {offer}")
     found = {}
     for index in network.unknown:
         parameter = network.parameters[index]

@@ -13,7 +13,7 @@ from qjax import __version__
 from qjax.analyses.overview import Overview
 from qjax.report.plots import PLOTS, parts_of, plot, styled
 from qjax.report.words import percent, sentences, station_table
-from qjax.results.summary import APPROXIMATE, sections
+from qjax.results.fit import APPROXIMATE, sections
 from qjax.tables import printable
 
 

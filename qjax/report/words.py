@@ -5,7 +5,7 @@ import pandas as pd
 
 from qjax.analyses.overview import Estimates, Usage, ratio
 from qjax.model.disciplines import DISCIPLINES, UNLIMITED
-from qjax.results.summary import Section
+from qjax.results.fit import Section
 from qjax.tables import number, printable
 
 _TAILS = (0.05, 0.95)

@@ -3,22 +3,36 @@
 from functools import cached_property
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
+from qjax import __version__
 from qjax.files import PathLike
 from qjax.logs.findings import counted
 from qjax.logs.log import Log
-from qjax.model.network import Network
+from qjax.model.network import Network, Parameter
 from qjax.model.spec import Model
 from qjax.results import folders
-from qjax.results.summary import convergence_warnings, labelled_draws, sections, summarise
+from qjax.samplers.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, SMALLEST_ESS, diagnose
 from qjax.samplers.posterior import Posterior
-from qjax.tables import printable, text_table
+from qjax.tables import interval, listing, number, printable, text_table
 
 if TYPE_CHECKING:
     import xarray
+
+QUANTILES = (2.5, 25, 50, 75, 97.5)
+APPROXIMATE = (
+    "This fit is approximate: method map draws from a normal (Laplace) approximation around "
+    "the posterior's mode. Confirm it with method exact or gibbs."
+)
+_DIMENSIONS = {
+    "arrival_rate": "class",
+    "service_rate": "service",
+    "routing": "route",
+    "observed_fraction": "station",
+}
 
 
 class FitData:
@@ -80,10 +94,8 @@ class FitData:
         parts = [f"<p><b>{escape(_headline(self))}</b></p>"]
         parts += [f"<p>&#9888; {escape(sentence)}</p>" for sentence in self.warnings]
         for section in sections(self.summary, self.time_unit):
-            parts += [
-                f"<p><b>{section.title}</b></p>",
-                section.table.to_html(index=False, border=0),
-            ]
+            parts.append(f"<p><b>{section.title}</b></p>")
+            parts.append(section.table.to_html(index=False, border=0))
         # These classes stop a notebook from typesetting a name such as $x$.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
@@ -101,3 +113,129 @@ def _headline(fit: FitData) -> str:
 def as_fit(fit: FitData | PathLike) -> FitData:
     """A fit, or the fit in a folder."""
     return fit if isinstance(fit, FitData) else FitData._load(fit)
+
+
+class Section(NamedTuple):
+    """A table of text for display. The columns in `names` hold names and the rest numbers."""
+
+    title: str
+    table: pd.DataFrame
+    names: tuple[str, ...]
+
+
+def summarise(network: Network, posterior: Posterior) -> pd.DataFrame:
+    """The table of summary.csv: a row for each unknown parameter."""
+    draws = np.ascontiguousarray(np.moveaxis(posterior.theta[..., network.unknown], -1, 0))
+    flat = draws.reshape(len(draws), -1)
+    names = [network.parameters[index][:4] for index in network.unknown]
+    table = pd.DataFrame(names, columns=["parameter", "station", "class", "to"])
+    table["mean"] = flat.mean(axis=1)
+    table["sd"] = flat.std(axis=1, ddof=1) if flat.shape[1] > 1 else np.nan
+    table[[f"q{q:g}" for q in QUANTILES]] = np.percentile(flat, QUANTILES, axis=1).T
+    table[list(DIAGNOSTICS)] = np.nan if posterior.method == "map" else diagnose(draws)
+    return table
+
+
+def convergence_warnings(network: Network, posterior: Posterior, table: pd.DataFrame) -> list[str]:
+    """Reasons to doubt that the draws stand for the posterior."""
+    if posterior.method == "map":
+        said = any("approximat" in sentence for sentence in posterior.warnings)
+        return [] if said else [APPROXIMATE]
+    labels = np.array([printable(network.parameters[i].label) for i in network.unknown])
+    r_hat, ess = table["r_hat"].to_numpy(), table[["ess_bulk", "ess_tail"]].min(axis=1).to_numpy()
+    if np.isnan(ess).any():
+        return [
+            "The run is too short, or its chains never moved, so that R-hat and the effective "
+            "sample size (ESS) cannot be measured. Do not rely on it; run again with more --draws."
+        ]
+    found = []
+    if (apart := np.flatnonzero(r_hat > LARGEST_R_HAT)).size:
+        apart = apart[np.argsort(-r_hat[apart])]
+        found.append(
+            f"The chains disagree on {listing(list(labels[apart]), 3)}: R-hat reaches "
+            f"{r_hat[apart[0]]:.3f} and should be under {LARGEST_R_HAT}. These estimates have not "
+            "converged; run again with more --draws and --warmup."
+        )
+    if (scarce := np.flatnonzero(ess < SMALLEST_ESS)).size:
+        scarce = scarce[np.argsort(ess[scarce])]
+        found.append(
+            f"There are few effective draws of {listing(list(labels[scarce]), 3)}: the ESS falls "
+            f"to {ess[scarce[0]]:.0f} and should be over {SMALLEST_ESS}. These intervals are "
+            "rough; run again with more --draws."
+        )
+    return found
+
+
+def short_label(parameter: Parameter) -> str:
+    """A parameter's name within its kind, spelled as in a model file: `desk:mild -> lab`."""
+    label = ":".join(part for part in (parameter.station, parameter.task_class) if part)
+    return f"{label} -> {parameter.to}" if parameter.to else label
+
+
+def labelled_draws(network: Network, posterior: Posterior) -> "xarray.DataTree":
+    """The content of posterior.nc.
+
+    Each variable has one labelled axis besides chain and draw. A grid of stations by classes
+    would hold NaN for the pairs that do not exist, which ArviZ cannot summarise.
+    """
+    import xarray
+
+    chains, draws, _ = posterior.theta.shape
+    variables: dict[str, Any] = {}
+    coordinates: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    for kind, dimension in _DIMENSIONS.items():
+        indices = network.indices(kind)
+        labels = [short_label(network.parameters[index]) for index in indices]
+        if labels == [""]:
+            variables[kind] = (("chain", "draw"), posterior.theta[..., indices[0]])
+        elif labels:
+            variables[kind] = (("chain", "draw", dimension), posterior.theta[..., indices])
+            storable = [label.replace("\0", "\\x00") or "@default" for label in labels]
+            coordinates[dimension] = np.array(storable, dtype=object)
+    attributes = {
+        "inference_library": "qjax",
+        "inference_library_version": __version__,
+        "method": posterior.method,
+        **({"time_unit": network.model.time_unit} if network.model.time_unit else {}),
+        **({"approximate": APPROXIMATE} if posterior.method == "map" else {}),
+    }
+    dataset = xarray.Dataset(variables, coordinates, attributes)
+    return xarray.DataTree.from_dict({"posterior": dataset})
+
+
+def sections(summary: pd.DataFrame, unit: str | None) -> list[Section]:
+    """The estimates as a person reads them, with a mean time beside each rate."""
+    per, within = (f" per {unit}", f" in {unit}") if unit else ("", "")
+    titles = {
+        "arrival_rate": f"Arrival rates{per}, and mean times between arrivals{within}",
+        "service_rate": f"Service rates{per}, and mean service times{within}",
+        "routing": "Routing probabilities",
+        "observed_fraction": "Share of the moves that the log records (q)",
+    }
+    found = []
+    for kind, title in titles.items():
+        rows = summary[summary["parameter"] == kind]
+        if rows.empty:
+            continue
+        blank = {"station": "(all)", "class": "(shared)", "to": ""}
+        names = tuple(name for name in blank if (rows[name] != "").any())
+        columns = [(name, [cell or blank[name] for cell in rows[name]]) for name in names]
+        mean, low, high = (rows[name].to_numpy() for name in ("mean", "q2.5", "q97.5"))
+        if kind.endswith("rate"):
+            with np.errstate(divide="ignore", over="ignore"):
+                columns += _estimate("rate", mean, low, high)
+                columns += _estimate("mean time", 1 / mean, 1 / high, 1 / low)
+        else:
+            columns += _estimate("probability", mean, low, high)
+        if rows["ess_bulk"].notna().all() and rows["r_hat"].notna().all():
+            columns.append(("ESS", [f"{ess:,.0f}" for ess in rows["ess_bulk"]]))
+            columns.append(("R-hat", [f"{r_hat:.3f}" for r_hat in rows["r_hat"]]))
+        cells = list(zip(*(cells for _, cells in columns), strict=True))
+        found.append(Section(title, pd.DataFrame(cells, columns=[c[0] for c in columns]), names))
+    return found
+
+
+def _estimate(
+    name: str, mean: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> list[tuple[str, list[str]]]:
+    return [(name, list(map(number, mean))), ("95% interval", list(map(interval, low, high)))]

@@ -9,11 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qjax.analyses.predict import long_run, measures
-from qjax.analyses.predict.formulas import Scope, StationTheory, offered_load
+from qjax.analyses.predict.formulas import Percentiles, Scenario, Scope, StationTheory, offered_load
 from qjax.analyses.predict.long_run import LongRun
 from qjax.analyses.predict.measures import Measures
-from qjax.analyses.predict.percentiles import Percentiles
-from qjax.analyses.predict.scenario import Scenario
 from qjax.model.disciplines import DISCIPLINES
 from qjax.model.network import resolve
 from qjax.model.spec import Model

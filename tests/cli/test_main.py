@@ -18,7 +18,7 @@ def test_help_loads_no_numerical_library():
     first = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
     ran = finish(start("--help", first=first)).succeeded()
     assert all(command in ran.out for command in COMMANDS)
-    assert "qjax.cli.fit" in ran.err.split()
+    assert "qjax.cli.arguments" in ran.err.split()
     assert not {"jax", "numpy", "pandas", "numba"} & set(ran.err.split())
 
 
@@ -78,12 +78,12 @@ def test_a_closed_pipe_ends_a_command_quietly(inputs):
 
 def test_a_compilation_that_was_cut_short_is_dropped_quietly(tmp_path):
     first = (
-        "import qjax.cli.demo as demo\n"
+        "import qjax.cli.commands as commands\n"
         "def run(args):\n"
         "    import jax, qjax.runtime.devices as devices\n"
         "    devices.cache_compilations()\n"
         "    print(jax.jit(lambda x: x + 1)(2))\n"
-        "demo.run = run"
+        "commands.demo = run"
     )
     env = {"QJAX_CACHE": str(tmp_path)}
     finish(start("demo", first=first, env=env)).succeeded()

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qjax import InputError, QjaxWarning, load_model, read_log
-from qjax.logs.describe import describe
 from qjax.logs.log import drop_tasks
 from qjax.logs.reader import as_log
+from qjax.logs.scales import describe
 from qjax.model.network import resolve
 from tests.logs.samples import EVENTS, content, desk, journey, network, stays
 

@@ -1,23 +1,41 @@
-"""Long-run queueing formulas for many draws at once, and the conditions that make them exact."""
+"""Long-run queueing formulas for many draws at once, and the conditions that make them exact.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+Percentiles of waits and sojourns are exact where the Laplace transform of the law is known.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaincc, gammaln, xlogy
+from scipy.special import comb, gammaincc, gammaln, xlogy
 
 from qjax.analyses.traffic import VisitCounts, visits_per_arrival
 from qjax.model.disciplines import UNLIMITED, Line
-from qjax.model.network import Network, closure
+from qjax.model.network import OUTSIDE, Network, closure, reverse
 
 _TINY = 1e-150  # stands for a flow of zero, so that a mean for each visit stays defined
+LEVEL = 0.95
+Transform = Callable[[np.ndarray], Any]  # of s[draw, node]
+
+# The Euler algorithm (Abate and Whitt, 2006), good to about six digits with these many terms.
+_TERMS = 10
+_NODES = _TERMS * np.log(10) / 3 + 1j * np.pi * np.arange(2 * _TERMS + 1)
+_TAPER = np.cumsum(comb(_TERMS, np.arange(_TERMS)))[::-1] / 2**_TERMS
+_WEIGHTS = np.concatenate([[0.5], np.ones(_TERMS), _TAPER]) * 10 ** (_TERMS / 3)
+_WEIGHTS[1::2] *= -1
+
+
+class Scenario(NamedTuple):
+    """A network's numbers."""
+
+    theta: np.ndarray  # [draw, parameter]
+    servers: np.ndarray  # [station]
 
 
 class Load(NamedTuple):
     """The work that is offered to a network. None of it depends on the disciplines."""
 
     utilisation: np.ndarray  # [draw, station]; 1 or more is overload; 0 at a delay station
-    processing_time: np.ndarray  # [draw, class on arrival]; NaN for a class that never enters
     arrival_rate: np.ndarray  # [draw, class]
     flow: np.ndarray  # [draw, place] visits in a unit of time
     rate: np.ndarray  # [draw, place] service rates
@@ -75,10 +93,9 @@ def offered_load(network: Network, theta: np.ndarray, servers: Sequence[int] | n
     entering = np.array(network.arrival) >= 0
     arrival_rate = np.where(entering, np.maximum(theta[:, list(network.arrival)], _TINY), 0.0)
     visits = visits_per_arrival(network, theta)
-    flow, processing = np.zeros_like(rate), np.full_like(arrival_rate, np.nan)
+    flow = np.zeros_like(rate)
     for task_class, (places, count) in visits.items():
         flow[:, places] += arrival_rate[:, task_class, None] * count
-        processing[:, task_class] = (count / rate[:, places]).sum(axis=1)
     flow = np.maximum(flow, _TINY)
     station = np.array([place.station for place in network.places])
     utilisation = np.zeros((len(theta), len(network.stations)))
@@ -86,7 +103,7 @@ def offered_load(network: Network, theta: np.ndarray, servers: Sequence[int] | n
         line, here = network.line(index, int(servers[index])), station == index
         if (most := min(line.seats, line.capacity)) < UNLIMITED:
             utilisation[:, index] = (flow[:, here] / rate[:, here]).sum(axis=1) / most
-    return Load(utilisation, processing, arrival_rate, flow, rate, visits)
+    return Load(utilisation, arrival_rate, flow, rate, visits)
 
 
 def station_successors(network: Network) -> list[list[int]]:
@@ -105,10 +122,7 @@ def queues(
     The stations upstream of one form a network that nothing else affects. If they are all
     quasi-reversible it has product form, and the streams that leave it for good are Poisson.
     """
-    before: list[list[int]] = [[] for _ in network.stations]
-    for source, targets in enumerate(station_successors(network)):
-        for target in targets:
-            before[target].append(source)
+    before = reverse(station_successors(network))
     station, rank = np.array([(place.station, place.rank) for place in network.places]).T
     found = []
     for index in range(len(network.stations)):
@@ -177,15 +191,142 @@ class Scope(NamedTuple):
         """The places in which its time is spent."""
         if self.station is None and self.task_class is not None:
             return np.array(network.reachable(self.task_class))
-        return np.flatnonzero(
-            [
-                self.station in (None, place.station)
-                and self.task_class in (None, place.task_class)
-                for place in network.places
-            ]
-        )
+        here = np.array([self.station in (None, place.station) for place in network.places])
+        own = np.array([self.task_class in (None, place.task_class) for place in network.places])
+        return np.flatnonzero(here & own)
 
     def mean(self, network: Network, load: Load, by_place: np.ndarray) -> np.ndarray:
         """[draw] the mean of a time whose mean for each visit is `by_place[draw, place]`."""
         places, weight = self.weights(network, load)
         return (weight * by_place[:, places]).sum(axis=1)
+
+
+class Percentiles:
+    """The laws of one network's times, at stable draws."""
+
+    def __init__(
+        self, network: Network, theta: np.ndarray, load: Load, stations: Sequence[StationTheory]
+    ) -> None:
+        self.network, self.theta, self.load, self.stations = network, theta, load, stations
+        self.found: dict[Hashable, np.ndarray] = {}
+
+    def of(self, scope: Scope, mean: np.ndarray, *, waiting: bool) -> np.ndarray | None:
+        """[draw] the 95th percentile of a time with this mean, or None if its law is unknown."""
+        places = scope.places(self.network)
+        queues = [self._queue(place) for place in places]
+        if waiting and all(queue.never_waits for queue in queues):
+            return np.zeros_like(mean)
+        if not all(_has_law(queue) for queue in queues):
+            return None
+        if scope.station is None and any(self.network.successors[place] for place in places):
+            # Along a path the sojourns can be independent, but the waits never are.
+            if waiting or not self._overtake_free(places):
+                return None
+            return _percentile(self._journey(scope), mean)
+        kinds: dict[Hashable, tuple[int, np.ndarray]] = {}
+        for place, weight in zip(places, scope.weights(self.network, self.load)[1].T, strict=True):
+            station, _, _, rate, rank = self.network.places[place]
+            kind = station, rank, None if waiting else rate
+            kinds[kind] = place, weight[:, None] + kinds.get(kind, (place, 0.0))[1]
+        key = next(iter(kinds)) if len(kinds) == 1 else (scope, waiting)
+        if key not in self.found:
+            laws = [(self._visit(place, waiting), weight) for place, weight in kinds.values()]
+            self.found[key] = _percentile(lambda s: sum(w * law(s) for law, w in laws), mean)
+        return self.found[key]
+
+    def _queue(self, place: int) -> StationTheory:
+        return self.stations[self.network.places[place].station]
+
+    def _visit(self, place: int, waiting: bool) -> Transform:
+        wait, rate = self._wait(place), self.load.rate[:, [place]]
+        return wait if waiting else lambda s: wait(s) * rate / (rate + s)
+
+    def _wait(self, place: int) -> Transform:
+        queue = self._queue(place)
+        if queue.never_waits:
+            return np.ones_like
+        flow, rate = self.load.flow[:, queue.places], self.load.rate[:, queue.places]
+        work = (flow / rate).sum(axis=1, keepdims=True)
+        if not queue.one_rate:  # Pollaczek and Khinchine
+            pairs = list(zip(flow.T[:, :, None], rate.T[:, :, None], strict=True))
+            return lambda s: (1 - work) / (1 - sum(each / (mu + s) for each, mu in pairs))
+        rank, speed = self.network.places[place].rank, queue.servers * rate[:, :1]
+        ahead = flow[:, queue.ranks < rank].sum(axis=1, keepdims=True) / speed
+        level = flow[:, queue.ranks <= rank].sum(axis=1, keepdims=True) / speed
+        full = erlang_c(queue.servers, work)
+
+        def wait(s: np.ndarray) -> np.ndarray:
+            # If all servers are busy, a geometric number of busy periods of the more urgent.
+            total = 1 + ahead + s / speed
+            period = (
+                2 / total / (1 + np.sqrt(1 - 4 * ahead / total**2)) if ahead.any() else 1 / total
+            )
+            return 1 - full + full * (1 - level) * period / (1 - level * period)
+
+        return wait
+
+    def _overtake_free(self, places: np.ndarray) -> bool:
+        """Whether a task's sojourns at these places are independent (Walrand and Varaiya, 1980).
+
+        No station may be reached from another in two ways, and only a task's first and last
+        stations may have several servers.
+        """
+        successors, following = self.network.successors, station_successors(self.network)
+        inner = {after for place in places for after in successors[place] if successors[after]}
+        onward = (closure([s], following) for s in {self.network.places[p].station for p in places})
+        return (
+            all(self._queue(place).product_form for place in places)
+            and all(self._queue(place).servers == 1 for place in inner)
+            and all(sum(len(following[s]) for s in tree) == len(tree) - 1 for tree in onward)
+        )
+
+    def _journey(self, scope: Scope) -> Transform:
+        laws = {int(place): self._visit(place, False) for place in scope.places(self.network)}
+        share = self.load.arrival_rate / self.load.arrival_rate.sum(axis=1, keepdims=True)
+        moves: dict[int, list[tuple[int, np.ndarray]]] = {place: [] for place in (OUTSIDE, *laws)}
+        for source, target, task_class, probability in self.network.routes:
+            chance = self.theta[:, [probability]]
+            if source == OUTSIDE and scope.task_class is None:
+                moves[source].append((target, chance * share[:, [task_class]]))
+            elif source in laws or (source == OUTSIDE and task_class == scope.task_class):
+                moves[source].append((target, chance))
+        # With no loops, a place has more places ahead of it than any that follows it.
+        backward = sorted(laws, key=lambda place: len(closure([place], self.network.successors)))
+
+        def journey(s: np.ndarray) -> np.ndarray:
+            rest = {OUTSIDE: np.ones_like(s)}
+            for place in backward:
+                rest[place] = laws[place](s) * sum(p * rest[to] for to, p in moves[place])
+            return np.asarray(sum(p * rest[to] for to, p in moves[OUTSIDE]))
+
+        return journey
+
+
+def _has_law(queue: StationTheory) -> bool:
+    return queue.exact and queue.in_turn and (queue.never_waits or queue.one_rate or queue.one_rank)
+
+
+def _percentile(transform: Transform, mean: np.ndarray) -> np.ndarray:
+    """Solve log P(time > t) = log(1 - LEVEL), which is nearly linear, by the Illinois method."""
+
+    def excess(time: np.ndarray) -> np.ndarray:
+        survival = ((1 - transform(_NODES / time[:, None])) / _NODES).real @ _WEIGHTS
+        return np.log(np.maximum(survival, 1e-5) / (1 - LEVEL))
+
+    # Markov's inequality bounds the root. Below `low` lies only the chance of no wait at all.
+    high = np.maximum(mean, 1e-100) / (1 - LEVEL)
+    low = high * 1e-10
+    at_low, at_high = excess(low), excess(high)
+    positive = at_low > 0
+    at_low, at_high = np.where(positive, at_low, 1.0), np.minimum(at_high, -1e-9)
+    for _ in range(100):
+        time = high - at_high * (high - low) / (at_high - at_low)
+        at_time = excess(time)
+        moving = positive & (np.abs(at_time) > 1e-7)
+        if not moving.any():
+            return np.where(positive, time, 0.0)
+        crossed = moving & (at_time * at_high < 0)
+        low = np.where(crossed, high, low)
+        at_low = np.where(crossed, at_high, np.where(moving, at_low / 2, at_low))
+        high, at_high = np.where(moving, time, high), np.where(moving, at_time, at_high)
+    raise ArithmeticError("the search for a percentile did not converge")

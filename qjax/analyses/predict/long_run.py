@@ -14,9 +14,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax.analyses.predict.formulas import Load, Scope, mean_waits, offered_load, queues
-from qjax.analyses.predict.percentiles import LEVEL
-from qjax.analyses.predict.scenario import Scenario
+from qjax.analyses.predict.formulas import (
+    LEVEL,
+    Load,
+    Scenario,
+    Scope,
+    mean_waits,
+    offered_load,
+    queues,
+)
 from qjax.dynamics.simulation.engine import TooManyInside, run
 from qjax.model.network import Network
 

@@ -6,10 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.analyses.predict.formulas import Scope, mean_waits, offered_load, queues
+from qjax.analyses.predict.formulas import (
+    Percentiles,
+    Scenario,
+    Scope,
+    mean_waits,
+    offered_load,
+    queues,
+)
 from qjax.analyses.predict.long_run import LongRun, Unreachable
-from qjax.analyses.predict.percentiles import Percentiles
-from qjax.analyses.predict.scenario import Scenario
 from qjax.model.network import Network
 
 PROBABLY = 0.5  # Above this chance of instability, no wait is given.
@@ -91,10 +96,8 @@ class Measures:
         names = ("waiting_time", "sojourn_time", "waiting_time_p95", "sojourn_time_p95")
         if self.hopeless:
             return found + [Measure(name, scope, np.empty(0), "", note=UNSTABLE) for name in names]
-        processing, rough = (
-            processing[~self.unstable],
-            scope.mean(self.network, self.load, self.waits),
-        )
+        processing = processing[~self.unstable]
+        rough = scope.mean(self.network, self.load, self.waits)
         stations = {self.network.places[place].station for place in scope.places(self.network)}
         exact = all(self.queues[station].exact for station in stations)
         wait = self._measure(names[0], scope, rough, rough if exact else None)

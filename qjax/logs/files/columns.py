@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Mapping, Sequence
 
-from qjax.logs.files.cells import fold
+from qjax.logs.cells import fold
 from qjax.logs.findings import Findings, listing, quote
 from qjax.logs.options import ROLES
 
@@ -167,9 +167,8 @@ def _key(name: str) -> str:
 
 def _positions(name: str, header: Sequence[str]) -> list[int]:
     key = _key(name)
-    return [i for i, cell in enumerate(header) if cell == name] or [
-        i for i, cell in enumerate(header) if key and _key(cell) == key
-    ]
+    exact = [i for i, cell in enumerate(header) if cell == name]
+    return exact or [i for i, cell in enumerate(header) if key and _key(cell) == key]
 
 
 def _guess(role: str, header: Sequence[str]) -> str | None:

@@ -3,25 +3,27 @@
 import gzip
 import io
 import os
+import posixpath
 import re
+import zipfile
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qjax.errors import InputError
+from qjax.errors import InputError, suggest
 from qjax.files import PathLike
+from qjax.logs.cells import TEXT, as_text, cell_text, filled, fold, mask, matching, text_of
 from qjax.logs.files import delimited
-from qjax.logs.files.cells import TEXT, as_text, cell_text, filled, fold, mask, matching, text_of
-from qjax.logs.files.columns import Columns
-from qjax.logs.files.workbook import read_sheet
-from qjax.logs.findings import Findings, rows_named
+from qjax.logs.files.columns import HEADER_ROWS, Columns
+from qjax.logs.findings import Findings, listing, quote, rows_named
 from qjax.logs.options import Options
 
 MAX_ROWS = 10_000_000
@@ -37,6 +39,11 @@ _UNIT = (
 _FOOTER = (
     r"((grand )?totals?|sum|average|mean|count):?$|\(?\d+ (rows?|records?)\b"
     r"|(exported|generated|printed|end of|page \d|source:|notes?:)"
+)
+# Cells that hold an error, or a formula that no spreadsheet has yet worked out.
+_VALUELESS = re.compile(
+    rb'<c r="([A-Z]+)(\d+)"(?:[^>]* t="e"[^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>([^<]*)'
+    rb'|(?![^>]* t="str")[^>]*><f[^>]*>([^<]*)</f>(?:<v ?/>|<v></v>)?</c>)'
 )
 
 
@@ -177,9 +184,7 @@ def _typed(
 
 
 def _from_workbook(raw: bytes, sheet: str | None, columns: Columns, findings: Findings) -> Table:
-    header, header_row, body = read_sheet(
-        raw, sheet, columns, lambda size: _check_size(size, findings), findings
-    )
+    header, header_row, body = _read_sheet(raw, sheet, columns, findings)
     _check_rows(len(body), findings)
     cells = {role: text_of(row[i] for row in body) for role, i in columns.assign(header).items()}
     first = text_of(next((cell for cell in row if cell != ""), "") for row in body)
@@ -280,3 +285,70 @@ def _gives_units(table: Table) -> bool:
 def _report_skipped(rows: np.ndarray, findings: Findings) -> None:
     if len(rows):
         findings.doubt(f"Skipped {rows_named(rows)}, in which no task or event was found.")
+
+
+def _read_sheet(
+    raw: bytes, wanted: str | None, columns: Columns, findings: Findings
+) -> tuple[list[str], int, list[list[Any]]]:
+    """Of the one sheet with a log's header: that header, its row, and the rows below it."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK") else None
+        _check_size(sum(part.file_size for part in archive.infolist()) if archive else 0, findings)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        names = [name for name in book.sheet_names if wanted is None or fold(name) == fold(wanted)]
+        if not names:
+            raise findings.error(f"has no sheet {wanted!r}. {suggest(wanted, book.sheet_names)}")
+        pages = {name: book.get_sheet_by_name(name) for name in names}
+    except (CalamineError, zipfile.BadZipFile, OSError) as error:
+        raise findings.error(
+            f"cannot be opened as a workbook ({error}). If it is an archive, unpack it; if it is "
+            "damaged or has a password, save it again as CSV."
+        ) from None
+    heads = {
+        name: [list(map(cell_text, row)) for row in page.to_python(False, nrows=HEADER_ROWS)]
+        for name, page in pages.items()
+        if page.height
+    }
+    found = {name: at for name in heads if (at := columns.find_header(heads[name])) is not None}
+    if len(found) > 1:
+        raise findings.error(
+            f"the sheets {listing([quote(name) for name in found])} each hold a log. Choose one "
+            "with --sheet NAME, or join them in one sheet with a realization column."
+        )
+    if not heads:
+        raise findings.error("it is empty. Export the log again.")
+    if not found:
+        rows = (row for head in heads.values() for row in head)
+        return max(rows, key=columns.likeness), 0, []  # Its header is refused, by name.
+    ((name, at),) = found.items()
+    findings.note(
+        f"It is a workbook, read from sheet {quote(name)}, with its header in row {at + 1}."
+    )
+    cells: list[list[Any]] = pages[name].to_python(False)
+    if archive:
+        _show_errors(cells, _sheet_xml(archive, name))
+    return heads[name][at], at + 1, cells[at + 1 :]
+
+
+def _sheet_xml(archive: zipfile.ZipFile, name: str) -> bytes:
+    """The source of a sheet of an .xlsx file; nothing for the other formats."""
+    try:
+        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        targets = {link.get("Id"): link.get("Target", "") for link in links}
+        sheet = next(sheet for sheet in sheets if sheet.get("name") == name)
+        link = next(value for key, value in sheet.items() if key.endswith("}id"))
+        return archive.read(posixpath.join("/xl", targets[link]).lstrip("/"))
+    except (KeyError, StopIteration, ElementTree.ParseError):
+        return b""
+
+
+def _show_errors(cells: list[list[Any]], xml: bytes) -> None:
+    """Calamine reads #REF! as an empty cell, which in a log would mean a task that was cut off."""
+    for letters, number, error, formula in _VALUELESS.findall(xml):
+        row = int(number) - 1
+        column = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(letters))) - 1
+        if row < len(cells) and column < len(cells[row]):
+            cells[row][column] = (error or b"=" + formula).decode(errors="replace")

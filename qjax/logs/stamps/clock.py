@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qjax.errors import InputError
-from qjax.logs.files.cells import text_of
+from qjax.logs.cells import text_of
 from qjax.logs.findings import Findings, quote
 from qjax.logs.log import Log
 from qjax.logs.options import Options
@@ -94,9 +94,8 @@ class Clock:
         whole, micro = np.divmod(np.rint(np.where(known, times, 0) * self.unit * 1e6), 1e6)
         seconds = (self.origin + whole).astype(np.int64)
         offset = self.offset_at(seconds).astype(np.int64)
-        text = pd.Series(
-            np.datetime_as_string((seconds + offset).astype("datetime64[s]")), dtype=str
-        )
+        wall = (seconds + offset).astype("datetime64[s]")
+        text = pd.Series(np.datetime_as_string(wall), dtype=str)
         if self.kind == TIME_OF_DAY:
             # Hours run on past 24, as in a timetable, so that no two times look alike.
             hours = np.where(seconds < 0, seconds % DAY, seconds) // 3600

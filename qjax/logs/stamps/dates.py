@@ -152,6 +152,5 @@ def offsets_at_local(seconds: np.ndarray, zone: str, *, strict: bool = False) ->
 def offsets_at_utc(seconds: np.ndarray, zone: str) -> np.ndarray:
     """A zone's offsets at instants."""
     utc = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
-    return np.array(
-        (utc.tz_localize("UTC").tz_convert(zone).tz_localize(None) - utc).total_seconds()
-    )
+    wall = utc.tz_localize("UTC").tz_convert(zone).tz_localize(None)
+    return np.array((wall - utc).total_seconds())

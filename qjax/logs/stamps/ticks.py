@@ -21,9 +21,8 @@ def without_rounding_noise(run: np.ndarray, time: np.ndarray) -> np.ndarray:
     order = np.lexsort((time, run))
     ordered = time[order]
     apart = np.ones(len(time), bool)
-    apart[1:] = (np.diff(ordered) > 4 * np.spacing(np.abs(ordered[1:]))) | (
-        np.diff(run[order]) != 0
-    )
+    noise = 4 * np.spacing(np.abs(ordered[1:]))
+    apart[1:] = (np.diff(ordered) > noise) | (np.diff(run[order]) != 0)
     tied = np.empty_like(time)
     tied[order] = ordered[apart][np.cumsum(apart) - 1]
     return tied
@@ -66,11 +65,8 @@ def infer_tick(
     starts = earlier[first].repeat(np.diff(first, append=len(gaps)))
     earlier, later = np.concatenate([earlier, starts]), np.tile(later, 2)
     printed = np.maximum(digit, _last_significant(earlier, later) if not origin else 0)
-    error = (
-        0.999 * printed
-        + _noise(earlier, later)
-        + (0.0 if digit > 4 * np.spacing(origin) else np.spacing(origin))
-    )
+    of_origin = 0.0 if digit > 4 * np.spacing(origin) else np.spacing(origin)
+    error = 0.999 * printed + _noise(earlier, later) + of_origin
     tick = _divisor(later - earlier, error) or digit or _CONTINUOUS * float(gaps.mean())
     return min(tick, smallest)
 

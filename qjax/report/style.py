@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from qjax.analyses.overview import Estimates
-from qjax.results.summary import short_label
+from qjax.results.fit import short_label
 from qjax.tables import printable, width_of
 
 WIDTH = 9.6  # inches
@@ -104,9 +104,8 @@ def logarithmic(axes: Axes, most: int = 9) -> None:
     axis, (low, high) = axes.xaxis, axes.get_xlim()
     decades = np.arange(np.floor(low), np.ceil(high) + 1)
     if high - low < 0.8:
-        values = np.asarray(
-            MaxNLocator(most - 1, steps=[1, 2, 5, 10]).tick_values(10**low, 10**high)
-        )
+        locator = MaxNLocator(most - 1, steps=[1, 2, 5, 10])
+        values = np.asarray(locator.tick_values(10**low, 10**high))
         ticks = np.log10(values[values > 0])
     elif 3 * (high - low) <= most:
         ticks = (decades[:, None] + np.log10([1, 2, 5])).ravel()

@@ -12,21 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 TEXT = pa.large_string()
+_DASHES = "-\u2013\u2014"
 # What R, SQL and spreadsheets write for no value. As a name, each is just a name.
-MISSING = (
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "nan",
-    "nat",
-    "null",
-    "none",
-    "\\n",
-    "-",
-    "\u2013",
-    "\u2014",
-)
+MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", *_DASHES)
 _ESCAPED = r"^'('*\s*[=+\-@\t\r])"
 
 
@@ -148,9 +136,8 @@ def look_alike(names: Iterable[str]) -> list[list[str]]:
     """The groups of names that differ only as two spellings of one name would."""
     groups: dict[str, list[str]] = {}
     for name in names:
-        groups.setdefault(
-            name if name.isdigit() and name.isascii() else fold(name).rstrip("."), []
-        ).append(name)
+        key = name if name.isdigit() and name.isascii() else fold(name).rstrip(".")
+        groups.setdefault(key, []).append(name)
     return [group for group in groups.values() if len(group) > 1]
 
 

@@ -43,18 +43,12 @@ def predictive_check(fit: FitData) -> PredictiveCheck:
     time = (stamp + log.tick * rng.random((_REPLICATES, len(tasks)))).ravel()
     order = np.lexsort((time, lane))
     draws = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
-    theta = draws[np.arange(_REPLICATES) * len(draws) // _REPLICATES]
+    theta = draws[np.arange(_REPLICATES) * len(draws) // _REPLICATES].repeat(len(runs), axis=0)
     earliest = time.min()
-    _, path = run(
-        fit.network,
-        theta.repeat(len(runs), axis=0),
-        np.tile(log.servers[runs], (_REPLICATES, 1)),
-        np.zeros(_REPLICATES * len(runs)),
-        0,
-        arrivals=Arrivals(
-            lane[order], time[order] - earliest, np.tile(log.task_class[tasks], _REPLICATES)[order]
-        ),
-    )
+    task_class = np.tile(log.task_class[tasks], _REPLICATES)
+    arrivals = Arrivals(lane[order], time[order] - earliest, task_class[order])
+    servers = np.tile(log.servers[runs], (_REPLICATES, 1))
+    _, path = run(fit.network, theta, servers, np.zeros(len(theta)), 0, arrivals=arrivals)
     leave = np.empty(len(order))
     leave[order] = path.leave[np.diff(path.task, append=-1) != 0] + earliest
     simulated = leave.reshape(_REPLICATES, -1) - stamp

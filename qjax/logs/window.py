@@ -7,7 +7,7 @@ import numpy as np
 from qjax.errors import InputError
 from qjax.logs.findings import Findings, counted
 from qjax.logs.log import ARRIVAL
-from qjax.logs.shapes.records import Records
+from qjax.logs.records import Records
 from qjax.logs.stamps.clock import Clock, read_moment
 from qjax.logs.stamps.parse import DATETIME, TIME_OF_DAY, Stamps
 from qjax.model.spec import Model, blaming
@@ -25,9 +25,8 @@ class Window(NamedTuple):
     def of(cls, model: Model, date_order: str) -> "Window":
         edges = {"window_start": model.window_start, "window_end": model.window_end}
         with blaming(model.source):
-            return cls(
-                *(v if v is None else read_moment(v, k, date_order) for k, v in edges.items())
-            )
+            moments = [v if v is None else read_moment(v, k, date_order) for k, v in edges.items()]
+        return cls(*moments)
 
     @property
     def hours(self) -> tuple[int, int] | None:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qjax.logs.files.cells import (
+from qjax.logs.cells import (
     TEXT,
     Names,
     blanked,
@@ -204,9 +204,7 @@ def _realizations(
     findings.doubt_spelling(look_alike(names), "realizations")
     numbered = matching(pa.array(names, TEXT), r"^\d+$")
     odd = np.flatnonzero(~numbered)
-    if 0 < len(odd) <= numbered.sum() / 2 or (
-        len(odd) and numbered[occupied].all() and numbered.any()
-    ):
+    if len(odd) and numbered.any() and (len(odd) <= numbered.sum() / 2 or numbered[occupied].all()):
         findings.doubt(
             f"Among numbered realizations are {listing([quote(names[run]) for run in odd])}, in "
             f"{rows_named(table.rows[~numbered[line_run]])}. Remove any remark, and mend any slip."

@@ -17,17 +17,7 @@ from matplotlib.path import Path
 
 from qjax.analyses.overview import Estimates, Usage
 from qjax.model.spec import ENTRY, EXIT, Address
-from qjax.report.plots.style import (
-    ALERT,
-    BLUE,
-    INK,
-    MUTED,
-    WIDTH,
-    Figure,
-    new_figure,
-    notice,
-    plain,
-)
+from qjax.report.style import ALERT, BLUE, INK, MUTED, WIDTH, Figure, new_figure, notice, plain
 from qjax.report.words import describe_station, percent
 from qjax.tables import number, width_of
 

@@ -1,0 +1,258 @@
+"""What each command does with its arguments.
+
+The library's names are imported on first use, so that a command loads only what it needs.
+"""
+
+import io
+import os
+import shlex
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import qjax
+from qjax.errors import InputError, check_whole, warn
+from qjax.files import replacing
+from qjax.logs.options import Options
+from qjax.results.folders import REPORT, protect
+from qjax.tables import escape, printable, text_table, write_csv
+
+_FIT_KEYWORDS = (
+    *("method", "chains", "draws", "warmup", "seed", "clamp", "omega", "max_states"),
+    *("time_limit", "set_aside", "resume", "overwrite", "report"),
+)
+
+
+def demo(args: Namespace) -> None:
+    _start_jax(all_cores=True)
+    from qjax.demo import beside_the_truth, run_demo
+
+    names = (f"qjax-demo-{number}" if number > 1 else "qjax-demo" for number in count(1))
+    out = args.out or next(name for name in names if args.overwrite or not Path(name).exists())
+    found = run_demo(out, seed=args.seed, overwrite=args.overwrite, report=args.report)
+    print(beside_the_truth(found))
+    _point_to_folder(found)
+    what_if = f"qjax predict {shlex.quote(out)} --servers doctors=3 --out what-if.csv"
+    print(f"To see what a third doctor would change: {what_if}", file=sys.stderr)
+
+
+def init(args: Namespace) -> None:
+    out = Path(args.out) if args.out else None
+    if out and out.is_file():
+        if Path(args.log).exists() and out.samefile(args.log):
+            raise InputError(f"{out}: --out names the log itself. Choose another file.")
+        if not args.overwrite:
+            raise InputError(f"{out}: already exists. Choose another file, or add --overwrite.")
+    text = qjax.starter_model(args.log, **_log_options(args))
+    if out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # TOML is UTF-8 wherever it is redirected.
+        sys.stdout.write(text)
+        return
+    with replacing(out) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+    print(f"Wrote {out}. Edit it, then run `qjax check` with it and the log.", file=sys.stderr)
+
+
+def check(args: Namespace) -> None:
+    from qjax.api.fitting import sentences
+
+    # What was read is printed even if the model then proves unable to explain it.
+    for sentence in sentences(*_read_inputs(args), args.max_states, args.set_aside):
+        print(sentence, flush=True)
+
+
+def fit(args: Namespace) -> None:
+    from qjax.runtime import devices
+
+    _start_jax(all_cores=True)
+    devices.join(args.coordinator, args.processes, args.process_id)
+    if args.coordinator:
+        _keep_native_code_off_stdout()
+    keywords = {name: getattr(args, name) for name in _FIT_KEYWORDS}
+    found = qjax.fit(*_read_inputs(args), args.out, **keywords)
+    if devices.is_leader():
+        print(found)
+        _point_to_folder(found)
+
+
+def reconstruct(args: Namespace) -> None:
+    protect(args.fit, args.out)
+    table = qjax.reconstruct(
+        args.fit,
+        at=args.at or None,
+        realization=args.realization,
+        level=args.level,
+        draws=args.draws,
+        seed=args.seed,
+    )
+    write_csv(table, args.out)
+    if args.at:
+        print(text_table(table.head(20).astype({"time": str})))
+    else:
+        totals = table[["waiting_mean", "service_mean"]].mul(table["p_visited"], axis=0)
+        totals = totals.assign(tasks=table["p_visited"]).groupby(table["station"], sort=False).sum()
+        means = totals[["waiting_mean", "service_mean"]].div(totals["tasks"], axis=0)
+        print(text_table(totals[["tasks"]].join(means).reset_index()))
+        print("\nWaiting and service times are those of a task given that it visited the station.")
+    print(
+        f"Wrote {len(table):,} rows to {args.out}, with {100 * args.level:g}% intervals from "
+        f"{table.attrs['draws']:,} paths."
+    )
+
+
+def predict(args: Namespace) -> None:
+    from qjax.analyses.predict.table import describe
+
+    if args.out:
+        protect(args.folder, args.out)
+    _start_jax()
+    table = qjax.predict(
+        args.folder,
+        arrivals=_arrivals(args.arrivals),
+        speed=_by_name(args.speed, "--speed"),
+        servers=_by_name(args.servers, "--servers"),
+        draws=args.draws,
+        effort=args.effort,
+        seed=args.seed,
+    )
+    if args.out:
+        write_csv(table, args.out)
+    print(describe(table))
+    print(f"\nEvery measure is in {args.out}" if args.out else "\n--out FILE writes every measure.")
+
+
+def compare(args: Namespace) -> None:
+    from qjax.analyses.compare import verdict
+
+    for folder in args.fits if args.out else ():
+        protect(folder, args.out)
+    _start_jax(all_cores=True)
+    table = qjax.compare(args.fits, max_states=args.max_states)
+    if args.out:
+        write_csv(table, args.out)
+    shown = table.copy()
+    for name in ("elpd", "se", "elpd_diff", "se_diff", "p_loo", "pareto_k"):
+        shown[name] = [f"{value:.{2 if name == 'pareto_k' else 1}f}" for value in table[name]]
+    print(text_table(shown, left=("fit", "method")))
+    print(f"\n{printable(verdict(table))}")
+    print(
+        "elpd is the expected log predictive density of left-out busy periods: higher is better.\n"
+        "se and se_diff are the standard errors of elpd and of its difference from the best."
+    )
+
+
+def simulate(args: Namespace) -> None:
+    files = [Path(name).resolve() for name in (args.model, args.out, args.hidden) if name]
+    if len(set(files)) < len(files):
+        raise InputError("MODEL, --out and --hidden must be different files. Rename one.")
+    _start_jax()
+    log, path = qjax.simulate(
+        args.model,
+        realizations=args.realizations,
+        horizon=args.horizon,
+        seed=args.seed,
+        servers=_by_name(args.servers, "--servers"),
+        hidden=True,
+    )
+    write_csv(log, args.out)
+    if args.hidden:
+        write_csv(path, args.hidden)
+    tasks = int((log["event"] == "arrival").sum())
+    runs = f"{args.realizations:,} realization{'s' * (args.realizations != 1)}"
+    print(f"Wrote {tasks:,} task{'s' * (tasks != 1)} in {runs} to {args.out}")
+
+
+def loglik(args: Namespace) -> None:
+    check_whole(args.max_states, "--max-states", 1)
+    _start_jax()
+    likelihood = qjax.Likelihood(*_read_inputs(args), max_states=args.max_states)
+    total = float(likelihood())
+    if args.by:
+        if args.by == "stretch":
+            table = likelihood.stretches.assign(loglik=likelihood.by_stretch())
+        else:
+            terms = likelihood.by_realization()
+            table = pd.DataFrame({"realization": likelihood.realizations, "loglik": terms})
+        print(table.map(escape).to_csv(index=False, lineterminator="\n"))
+    if total == -float("inf"):
+        warn("The log is impossible at these [values]: it needs something that they make 0.")
+    print(repr(total))
+
+
+def _start_jax(*, all_cores: bool = False) -> None:
+    from qjax.runtime import devices
+
+    if all_cores:
+        devices.use_all_cores()
+    devices.cache_compilations()
+
+
+def _read_inputs(args: Namespace) -> tuple["qjax.Model", "qjax.Log"]:
+    """Read MODEL and LOG."""
+    model = qjax.load_model(args.model)
+    return model, qjax.read_log(args.log, model, **_log_options(args))
+
+
+def _log_options(args: Namespace) -> dict[str, Any]:
+    """The keywords for `read_log`; only those that the user gave."""
+    columns: dict[str, str] = {}
+    for pair in args.column:
+        role, equals, name = (part.strip() for part in pair.partition("="))
+        if not role or not equals:
+            raise InputError(f"--column {pair!r} must be ROLE=NAME, as in --column arrival=Start.")
+        if columns.setdefault(role.lower(), name) != name:
+            raise InputError(f"--column names the role {role!r} twice. Keep one.")
+    given = vars(args) | {"columns": columns or None}
+    return {key: given[key] for key in vars(Options()) if given[key] is not None}
+
+
+def _keep_native_code_off_stdout() -> None:
+    """JAX's collectives announce each connection there, among the results."""
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def _point_to_folder(found: "qjax.Fit") -> None:
+    """Say where the results are."""
+    assert found.folder is not None
+    report = found.folder / REPORT
+    advice = f" Open {report} in a browser." if report.exists() else ""
+    sys.stdout.flush()
+    print(f"\nThe results are in {found.folder}.{advice}", file=sys.stderr)
+
+
+def _by_name(settings: Iterable[str], flag: str, noun: str = "STATION") -> dict[str, Any]:
+    """The numbers given by a repeatable flag of the form NAME=NUMBER."""
+    found: dict[str, float] = {}
+    for setting in settings:
+        name, _, text = (part.strip() for part in setting.rpartition("="))
+        try:
+            number = float(text)
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"{flag} {setting!r} must be {noun}=NUMBER, as in {flag} NAME=2.")
+        if name in found:
+            raise InputError(f"{flag} names {name!r} twice. Remove one.")
+        found[name] = int(number) if number.is_integer() else number
+    return found
+
+
+def _arrivals(settings: list[str]) -> float | dict[str, float]:
+    if all("=" in setting for setting in settings):
+        return _by_name(settings, "--arrivals", "CLASS")
+    if len(settings) > 1:
+        raise InputError("--arrivals takes one FACTOR for all classes, or CLASS=FACTOR for each.")
+    try:
+        return float(settings[0])
+    except ValueError:
+        raise InputError(
+            f"--arrivals {settings[0]!r} must be a factor, such as 1.2 for 20% more arrivals."
+        ) from None

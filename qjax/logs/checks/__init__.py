@@ -1,1 +1,0 @@
-"""A log's names and moves, set against a model."""

@@ -1,1 +1,0 @@
-"""From a table of any shape to tasks and their events."""

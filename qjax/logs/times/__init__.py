@@ -1,1 +1,0 @@
-"""From stamps to times within each realization."""

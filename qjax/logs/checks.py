@@ -150,7 +150,8 @@ def server_counts(records: Records, model: Model, findings: Findings) -> np.ndar
     read = {name: servers_in(records, name, findings) for name in dict.fromkeys(headers.values())}
     servers = np.empty((len(records.realizations), len(model.stations)), np.int64)
     for index, (name, station) in enumerate(model.stations.items()):
-        servers[:, index] = read[headers[name]] if name in headers else station.servers
+        stated = station.servers
+        servers[:, index] = stated if isinstance(stated, int) else read[headers[name]]
     return servers
 
 

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from qjax.analyses.paths import sample_paths as sample_paths
     from qjax.analyses.predict.table import predict as predict
     from qjax.analyses.reconstruct import reconstruct as reconstruct
-    from qjax.api.checking import check as check
     from qjax.api.fit import Fit as Fit
     from qjax.api.fit import load_fit as load_fit
+    from qjax.api.fitting import check as check
     from qjax.api.fitting import fit as fit
     from qjax.api.likelihood import Likelihood as Likelihood
     from qjax.dynamics.simulation.simulate import simulate as simulate
@@ -29,37 +29,33 @@ if TYPE_CHECKING:
     from qjax.model.spec import Station as Station
     from qjax.runtime.devices import use_all_cores as use_all_cores
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-_HOMES = {
-    "InputError": "errors",
-    "QjaxWarning": "errors",
-    "Gamma": "model.spec",
-    "Model": "model.spec",
-    "Station": "model.spec",
-    "load_model": "model.reader",
-    "Log": "logs.log",
-    "read_log": "logs.reader",
-    "starter_model": "logs.starter",
-    "simulate": "dynamics.simulation.simulate",
-    "Likelihood": "api.likelihood",
-    "use_all_cores": "runtime.devices",
-    "check": "api.checking",
-    "fit": "api.fitting",
-    "Fit": "api.fit",
-    "load_fit": "api.fit",
-    "sample_paths": "analyses.paths",
-    "reconstruct": "analyses.reconstruct",
-    "predict": "analyses.predict.table",
-    "compare": "analyses.compare",
+_MODULES = {
+    "analyses.compare": "compare",
+    "analyses.paths": "sample_paths",
+    "analyses.predict.table": "predict",
+    "analyses.reconstruct": "reconstruct",
+    "api.fit": "Fit load_fit",
+    "api.fitting": "check fit",
+    "api.likelihood": "Likelihood",
+    "dynamics.simulation.simulate": "simulate",
+    "errors": "InputError QjaxWarning",
+    "logs.log": "Log",
+    "logs.reader": "read_log",
+    "logs.starter": "starter_model",
+    "model.reader": "load_model",
+    "model.spec": "Gamma Model Station",
+    "runtime.devices": "use_all_cores",
 }
+_HOMES = {name: f"qjax.{module}" for module, names in _MODULES.items() for name in names.split()}
 __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'qjax' has no attribute {name!r}")
-    return getattr(import_module(f"qjax.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

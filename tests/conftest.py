@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,26 @@ settings.register_profile(
     "qjax", deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("qjax")
+
+
+# The folders and files whose tests use little or nothing that Numba compiles.
+WITHOUT_NUMBA = re.compile(
+    r"/(logs|model|reference|test_engine|test_simulate|test_ffbs|test_predict)"
+)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Each of two workers starts on one half of the tests.
+
+    The first compiles the samplers while the second runs tests that do not need them, so that they
+    are compiled once.
+    """
+    free = [item for item in items if WITHOUT_NUMBA.search(item.nodeid)]
+    rest = [item for item in items if not WITHOUT_NUMBA.search(item.nodeid)]
+    rest.sort(key=lambda item: "test_contract" not in item.nodeid)
+    half = len(items) // 2
+    items[:] = rest[:half] + free + rest[half:]
 
 
 @pytest.fixture(autouse=True)

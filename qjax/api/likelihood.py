@@ -21,8 +21,7 @@ from qjax.kernels.rows import Packed, pack
 from qjax.lattice.conflicts import require_explained, require_whole
 from qjax.lattice.lattice import build_lattice
 from qjax.lattice.logarithms import risky_terms
-from qjax.lattice.weights import Values as Indexed
-from qjax.lattice.weights import index_values
+from qjax.lattice.weights import ValueIndex, index_values
 from qjax.logs.log import Log
 from qjax.logs.reader import as_log
 from qjax.logs.scales import arrival_counts
@@ -67,7 +66,7 @@ class Likelihood:
         make_room_to_compile()
         self._wide_reach = self._lattice.reach(self._lattice.gaps["states"] > WIDEST_SQUARED)
         self._packs: dict[bool, Packed] = {}  # by whether each realization has its own parameters
-        self._indexed: dict[bool, Indexed] = {}
+        self._indexed: dict[bool, ValueIndex] = {}
 
     @property
     def realizations(self) -> list[str]:

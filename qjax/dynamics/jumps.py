@@ -5,17 +5,11 @@ import numpy as np
 from qjax.dynamics.arrays import LoggedNetwork, NetworkArrays
 from qjax.dynamics.path import HiddenPath, empty_path
 from qjax.dynamics.replay import QUEUED, entry_mark, exit_mark, replay
-from qjax.dynamics.states import (
-    apply_move,
-    enter_gap,
-    line_at,
-    position_of,
-    station_of,
-    step_of,
-)
+from qjax.dynamics.states import apply_move, enter_gap, line_at, position_of, station_of, step_of
 from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
 from qjax.dynamics.timeline import PLACEMENT
 from qjax.runtime.compiled import compiled, inlined, wide
+from qjax.runtime.padding import offsets
 
 # A move of the task whose next step is `step`, at `offset` from the start of `gap`. Each gap's
 # first jump opens it. The term is NO_MOVE where no step does that, and in a virtual jump.
@@ -36,9 +30,11 @@ def path_of(logged: LoggedNetwork, jumps: np.ndarray) -> HiddenPath:
         gaps = jumps["gap"][at]
         jumps[at] = jumps[at[np.lexsort((-lead[jumps["step"][at]], period))]]
         jumps["gap"][at] = gaps
-    rows = np.zeros(len(arrays.step_kind) + 1, np.int64)
-    slots = np.zeros(arrays.lines.shape[1] + 1, np.int64)
-    stays = _count(arrays, jumps, rows, slots)
+    place = arrays.route_target[route_of(jumps["term"])]
+    step, station = jumps["step"][place >= 0], arrays.place_station[place[place >= 0]]
+    # Where the rows of each step's stays will start, and the marks of each station.
+    rows = offsets(np.bincount(step, minlength=len(arrays.step_kind)))
+    slots, stays = 2 * offsets(np.bincount(station)), len(step)
     path, marks = empty_path(stays), np.empty(2 * stays, np.int64)
     _write(arrays, jumps, rows, slots, path, marks)
     replay(arrays, path, marks, np.empty(logged.width, QUEUED), np.empty(stays))
@@ -105,21 +101,6 @@ def _place(arrays: NetworkArrays, jumps: np.ndarray, state: np.ndarray, lead: np
         for position in range(1, state[0] + 1):
             newest_first = line_at(arrays, gap, station_of(state[position])).newest_first
             lead[step_of(state[position]) - 1] = position if newest_first else len(state) - position
-
-
-@compiled
-def _count(arrays: NetworkArrays, jumps: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> int:
-    """The number of stays. Notes where each step's rows will start, and each station's marks."""
-    for jump in jumps:
-        place = arrays.route_target[route_of(jump.term)]
-        if place >= 0:
-            rows[jump.step + 1] += 1
-            slots[arrays.place_station[place] + 1] += 2
-    for step in range(1, len(rows)):
-        rows[step] += rows[step - 1]
-    for station in range(1, len(slots)):
-        slots[station] += slots[station - 1]
-    return rows[-1]
 
 
 @compiled

@@ -36,23 +36,23 @@ class Sparse(NamedTuple):
 class Layout(NamedTuple):
     """Which slots form a gap, and how hard the row is to cross."""
 
-    lane: Array  # [slot]
+    tile: Array  # [slot]
     first: Array  # [slot]
-    lanes: int
+    tiles: int
     stiff: bool  # whether to compile squaring too, which only ever saves time
     depth: Array
     largest: Array
     reach: Array  # a bound on the expected number of steps of M beyond `depth`
 
     def total(self, vector: Array) -> Array:
-        """[lane, batch] the sum over each gap."""
+        """[tile, batch] the sum over each gap."""
         return jax.ops.segment_sum(
-            vector, self.lane, self.lanes, indices_are_sorted=True, mode="promise_in_bounds"
+            vector, self.tile, self.tiles, indices_are_sorted=True, mode="promise_in_bounds"
         )
 
     def divide(self, vector: Array, total: Array) -> Array:
         """Divide each gap by its total. A gap of no probability stays zero."""
-        return vector / take(jnp.where(total > 0, total, 1.0), self.lane)
+        return vector / take(jnp.where(total > 0, total, 1.0), self.tile)
 
 
 def take(table: Array, index: Array) -> Array:
@@ -61,7 +61,7 @@ def take(table: Array, index: Array) -> Array:
 
 
 def cross(matrix: Sparse, layout: Layout, start: Array) -> tuple[Array, Array]:
-    """exp(M) start, rescaled to sum to 1 in each gap, and [lane, batch] the log of each scale."""
+    """exp(M) start, rescaled to sum to 1 in each gap, and [tile, batch] the log of each scale."""
     pieces, terms = truncation(layout.reach, layout.depth)
 
     def by_series() -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ def cross(matrix: Sparse, layout: Layout, start: Array) -> tuple[Array, Array]:
             total = layout.total(vector)
             return layout.divide(vector, total), carry[1] + jnp.log(total)
 
-        return lax.fori_loop(0, pieces, piece, (start, jnp.zeros((layout.lanes, start.shape[1]))))
+        return lax.fori_loop(0, pieces, piece, (start, jnp.zeros((layout.tiles, start.shape[1]))))
 
     def by_squaring() -> tuple[Array, Array]:
         power, log_scale = _exponential(_blocks(matrix, layout), layout)
@@ -125,7 +125,7 @@ def cross_back(
             return layout.divide(end, total), total, store
 
         origin = jnp.where(k == 0, start, store[home(since)])
-        blank = jnp.zeros((layout.lanes, start.shape[1]))
+        blank = jnp.zeros((layout.tiles, start.shape[1]))
         _, total, store = lax.fori_loop(since, now + 1, advance, (origin, blank, store))
 
         def term(n: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -186,31 +186,31 @@ def _series(matrix: Sparse, start: Array, pieces: Array, terms: Array) -> Array:
 
 
 def _may_square(layout: Layout) -> bool:
-    return layout.stiff and len(layout.lane) <= WIDEST_SQUARED
+    return layout.stiff and len(layout.tile) <= WIDEST_SQUARED
 
 
 def _squaring_pays(layout: Layout) -> Array:
-    return layout.reach > 4.0 * len(layout.lane) * layout.largest + 4 * LONGEST_PIECE
+    return layout.reach > 4.0 * len(layout.tile) * layout.largest + 4 * LONGEST_PIECE
 
 
 def _along_gap(vector: Array, layout: Layout) -> Array:
     """[slot, j, batch] the vector at the j-th state of each slot's gap, and 0 past its end."""
     slots = layout.first[:, None] + jnp.arange(len(vector))
     inside = jnp.minimum(slots, len(vector) - 1)
-    within = (slots == inside) & (take(layout.lane, inside) == layout.lane[:, None])
+    within = (slots == inside) & (take(layout.tile, inside) == layout.tile[:, None])
     return jnp.where(within[..., None], take(vector, inside), 0.0)
 
 
 def _blocks(matrix: Sparse, layout: Layout) -> Array:
     """[slot, j, batch] a block-diagonal matrix; j counts from the first slot of the gap."""
-    j = jnp.arange(len(layout.lane))
+    j = jnp.arange(len(layout.tile))
     blocks = ((j - layout.first)[:, None] == j)[..., None] * matrix.diagonal[:, None]
     hits = (matrix.other - layout.first)[..., None] == j
     return blocks + (hits[..., None] * matrix.weight[:, :, None]).sum(0)
 
 
 def _exponential(blocks: Array, layout: Layout) -> tuple[Array, Array]:
-    """exp of each block by scaling and squaring, rescaled, and [lane, batch] the log scale."""
+    """exp of each block by scaling and squaring, rescaled, and [tile, batch] the log scale."""
     j = jnp.arange(len(blocks))
     identity = ((j - layout.first)[:, None] == j)[..., None] * jnp.ones_like(blocks)
     squarings = jnp.ceil(jnp.log2(2 * layout.reach + 8 * layout.depth + 1)).astype(int)
@@ -229,8 +229,8 @@ def _exponential(blocks: Array, layout: Layout) -> tuple[Array, Array]:
         power = product(jnp.where(summing, small / (SQUARING_TERMS - i), power), power)
         total = jnp.where(summing, 1.0, lax.stop_gradient(layout.total(power.sum(1))))
         total = jnp.where(total > 0, total, 1.0)
-        power = power / take(total, layout.lane)[:, None] + summing * identity
+        power = power / take(total, layout.tile)[:, None] + summing * identity
         return power, 2 * log_scale + jnp.log(total)
 
-    blank = jnp.zeros((layout.lanes, blocks.shape[-1]))
+    blank = jnp.zeros((layout.tiles, blocks.shape[-1]))
     return lax.fori_loop(0, SQUARING_TERMS + squarings, advance, (identity, blank))

@@ -118,7 +118,7 @@ def _sweep(
 
     stores = None
     if slope is not None:
-        stores = [scratch(len(packed.series), rows.lane.shape[1], batch) for rows in packed.shapes]
+        stores = [scratch(len(packed.series), rows.tile.shape[1], batch) for rows in packed.shapes]
     return lax.fori_loop(0, packed.batches, one_batch, (buffer, result, slope, stores))[1:3]
 
 
@@ -151,17 +151,17 @@ def _opened(opening: Any, values: Array, buffer: Array) -> Array:
 
 
 def _matrix(row: Any, values: Array, stiff: bool) -> tuple[Sparse, Layout, Array]:
-    """A row's M, its layout, and [lane, batch] Omega t."""
-    lanes = len(row.stretch)
+    """A row's M, its layout, and [tile, batch] Omega t."""
+    tiles = len(row.stretch)
     decay = take(values, row.load) * row.length[:, None]
     top = jax.ops.segment_max(
-        lax.stop_gradient(decay), row.lane, lanes, indices_are_sorted=True, mode="promise_in_bounds"
+        lax.stop_gradient(decay), row.tile, tiles, indices_are_sorted=True, mode="promise_in_bounds"
     )
-    ceiling = take(top, row.lane)
+    ceiling = take(top, row.tile)
     diagonal = ceiling - decay
     reach = lax.stop_gradient(jnp.where(row.loops[:, None], ceiling, diagonal))
     reach = jnp.where(jnp.isfinite(reach), reach, 0.0).max()  # Its result is NaN in any case.
-    layout = Layout(row.lane, row.first, lanes, stiff, row.depth, row.largest, reach)
+    layout = Layout(row.tile, row.first, tiles, stiff, row.depth, row.largest, reach)
     return _sparse(diagonal, row.incoming, row, values), layout, top
 
 
@@ -182,8 +182,8 @@ def _pull_back(
     pulls, slope, store = carry
     matrix, layout, _ = _matrix(row, values, stiff)
     transpose = _sparse(matrix.diagonal, row.outgoing, row, values)
-    own = 1.0 if weights is None else weights[take(row.stretch, row.lane)]
-    later = lax.dynamic_slice_in_dim(pulls, row.offset, len(row.lane))
+    own = 1.0 if weights is None else weights[take(row.stretch, row.tile)]
+    later = lax.dynamic_slice_in_dim(pulls, row.offset, len(row.tile))
     pull = jnp.where(row.closes[:, None], own, later)
     start = _opened(row.opening, values, buffer)
     back, by_entry, store = cross_back(matrix, transpose, layout, start, pull, store)

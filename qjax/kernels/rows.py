@@ -1,6 +1,6 @@
 """Packing a lattice into fixed-width rows for the likelihood.
 
-A row holds the states of several gaps side by side, each in its own *lane*. Gaps share a row if
+A row holds the states of several gaps side by side, each in its own *tile*. Gaps share a row if
 they stand equally deep in their stretches, so that none waits for another, and if they need
 series of about the same length. Rows come in a few shapes, and are run in *rounds*: a round's
 rows depend only on earlier rounds. A *batch* of rounds covers whole stretches and reuses one
@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.lattice.lattice import Lattice, offsets, owners
+from qjax.lattice.lattice import Lattice
 from qjax.lattice.weights import WeightTable, index_values
-from qjax.runtime.padding import padded, power_of_two, ranks
+from qjax.runtime.padding import offsets, owners, padded, power_of_two, ranks
 
 NARROWEST = 64
 _BATCH_STATES = 1 << 15
@@ -27,7 +27,7 @@ class Links(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """All the rows of one shape. A padded slot has no edges, and lies in the unused last lane."""
+    """All the rows of one shape. A padded slot has no edges, and lies in the unused last tile."""
 
     offset: np.ndarray  # [row] where it lies in the buffer
     depth: np.ndarray  # [row] the most moves needed inside one of its gaps
@@ -36,12 +36,12 @@ class Rows(NamedTuple):
     incoming: Links  # from slots of the row
     outgoing: Links  # to slots of the row
     load: np.ndarray  # [row, slot] the value that is its whole service rate
-    lane: np.ndarray  # [row, slot]
+    tile: np.ndarray  # [row, slot]
     first: np.ndarray  # [row, slot] the first slot of its gap
     length: np.ndarray  # [row, slot] of its gap
     loops: np.ndarray  # [row, slot] whether its gap's moves can cycle
     closes: np.ndarray  # [row, slot] whether it ends a stretch
-    stretch: np.ndarray  # [row, lane]; -1 in an unused lane
+    stretch: np.ndarray  # [row, tile]; -1 in an unused tile
 
 
 class Settled(NamedTuple):
@@ -90,10 +90,10 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
     new_batch = np.diff(batch[order], prepend=-1) != 0
     new_round = new_batch | (np.diff(level[order], prepend=-1) != 0)
     breaks = new_round | (np.diff(shape[order], prepend=-1) != 0)
-    row, first, lane = np.full((3, len(gaps)), -1)
-    row[order], first[order], lane[order] = _fill(gaps["states"][order], width[order], breaks)
+    row, first, tile = np.full((3, len(gaps)), -1)
+    row[order], first[order], tile[order] = _fill(gaps["states"][order], width[order], breaks)
 
-    heads = np.flatnonzero(lane[order] == 0)
+    heads = np.flatnonzero(tile[order] == 0)
     row_shape, row_width = shape[order[heads]], width[order[heads]]
     row_round, row_batch = np.cumsum(new_round)[heads] - 1, np.cumsum(new_batch)[heads] - 1
     starts = offsets(row_width)[:-1]
@@ -130,8 +130,8 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
             np.maximum.at(made, gap_row[own_gaps], content[own_gaps])
             return made
 
-        stretch = np.full((count, _lanes(size)), -1, np.int32)
-        stretch[gap_row[own_gaps], lane[own_gaps]] = lattice.gap_stretch[own_gaps]
+        stretch = np.full((count, _tiles(size)), -1, np.int32)
+        stretch[gap_row[own_gaps], tile[own_gaps]] = lattice.gap_stretch[own_gaps]
         return Rows(
             offset=padded(row_offset[mine].astype(np.int32), count),
             depth=by_row(lattice.gap_depth),
@@ -140,7 +140,7 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
             incoming=links(own & inner, target, into, slot[source]),
             outgoing=links(own & inner, source, out_of, slot[target]),
             load=by_slot(values.of_state[states], np.int32),
-            lane=by_slot(lane[of], np.int32, _lanes(size) - 1),
+            tile=by_slot(tile[of], np.int32, _tiles(size) - 1),
             first=by_slot(first[of], np.int32),
             length=by_slot(gaps["length"][of], np.float64),
             loops=by_slot(gaps["loops"][of], bool),
@@ -168,7 +168,7 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
     )
 
 
-def _lanes(width: int) -> int:
+def _tiles(width: int) -> int:
     return NARROWEST // 2 + 1 if width == NARROWEST else 8
 
 
@@ -190,13 +190,13 @@ def _batches(lattice: Lattice) -> np.ndarray:
 
 
 def _fill(size: np.ndarray, width: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-    """[(row, first slot, lane), gap] from filling one row after another."""
-    placed, row, slot, lane, lanes = [], -1, 0, 0, 0
+    """[(row, first slot, tile), gap] from filling one row after another."""
+    placed, row, slot, tile, tiles = [], -1, 0, 0, 0
     for states, room, fresh in zip(size.tolist(), width.tolist(), breaks.tolist(), strict=True):
-        if fresh or slot + states > room or lane == lanes:
-            row, slot, lane, lanes = row + 1, 0, 0, _lanes(room) - 1
-        placed += [row, slot, lane]
-        slot, lane = slot + states, lane + 1
+        if fresh or slot + states > room or tile == tiles:
+            row, slot, tile, tiles = row + 1, 0, 0, _tiles(room) - 1
+        placed += [row, slot, tile]
+        slot, tile = slot + states, tile + 1
     return np.array(placed, np.int64).reshape(-1, 3).T
 
 

@@ -65,14 +65,6 @@ class Layers(NamedTuple):
     pruner: Pruner
 
 
-class Budget(NamedTuple):
-    """When a busy period counts as crowded."""
-
-    kept: int  # states in a gap, after pruning
-    explored: int  # states in a gap, before
-    edges: int  # in all, beyond an allowance for each gap
-
-
 class Job(NamedTuple):
     """Some busy periods to build, from `first` up to `stop`."""
 
@@ -80,22 +72,24 @@ class Job(NamedTuple):
     outcomes: np.ndarray  # [period] its fate, the gap where that was decided, and the blame
     first: int
     stop: int
+    # The budget, past which a period is crowded:
+    kept: int  # states in a gap, after pruning
+    explored: int  # states in a gap, before
+    edges: int  # in all, beyond an allowance for each gap
 
 
 @compiled
-def explore(
-    arrays: NetworkArrays, store: Store, work: Layers, budget: Budget, job: Job
-) -> tuple[int, int]:
+def explore(arrays: NetworkArrays, store: Store, work: Layers, job: Job) -> tuple[int, int]:
     """Returns the next period to build, and which array was too small for it."""
     used, pruner, outcomes, period = store.used, work.pruner, job.outcomes, job.first
     while period < job.stop:
         gaps, states, edges = used[GAPS], used[STATES], used[EDGES]
         pruner.blame[0] = -1
         first, end = job.period_gaps[period], job.period_gaps[period + 1]
-        fate, gap = _forward(arrays, store, work, budget, first, end)
+        fate, gap = _forward(arrays, store, work, job, first, end)
         if fate == BUILT:
             _mark_living(store, work.marks, gaps)
-            if _compact(store, work, gaps, states, edges) > budget.kept:
+            if _compact(store, work, gaps, states, edges) > job.kept:
                 fate = CROWDED
         if fate != BUILT:
             used[GAPS], used[STATES], used[EDGES] = gaps, states, edges
@@ -110,10 +104,10 @@ def explore(
 
 @helper
 def _forward(
-    arrays: NetworkArrays, store: Store, work: Layers, budget: Budget, first: int, end: int
+    arrays: NetworkArrays, store: Store, work: Layers, job: Job, first: int, end: int
 ) -> tuple[int, int]:
     used, moves, base = store.used, work.moves, work.base
-    most_edges = used[EDGES] + budget.edges + 200 * (end - first)
+    most_edges = used[EDGES] + job.edges + 200 * (end - first)
     work.states[(first + 1) & 1, 0, 0] = 0
     size = 1
     for gap in range(first, end):
@@ -155,7 +149,7 @@ def _forward(
                 used[EDGES] += 1
             if opening:
                 opened = used[EDGES]
-            if size > budget.explored or used[EDGES] > most_edges:
+            if size > job.explored or used[EDGES] > most_edges:
                 return CROWDED, gap
         if size == 0:
             return IMPOSSIBLE, gap

@@ -12,6 +12,7 @@ from qjax.dynamics.states import MOVE
 from qjax.lattice import explore as walk
 from qjax.lattice.pruning import make_pruner
 from qjax.runtime.machine import cores
+from qjax.runtime.padding import offsets, owners
 
 _LAYER_CELLS = 1 << 25  # The most slots in the states of one gap, which bounds the scratch space.
 _GAPS_IN_A_JOB = 4096
@@ -126,28 +127,19 @@ class Lattice:
         return reach
 
 
-def offsets(counts: np.ndarray) -> np.ndarray:
-    """Where each of several runs starts, and where the last ends."""
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
-
-
-def owners(starts: np.ndarray) -> np.ndarray:
-    """The run of each element: the inverse of `offsets`."""
-    return np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
-
-
 def build_lattice(logged: LoggedNetwork, max_states: int, *, prune: bool = True) -> Lattice:
     """Build every busy period whose gaps keep at most `max_states` states, on all cores."""
     period_gaps = logged.timeline.period_gaps.astype(np.int64)
     explored = min(max(8 * max_states, 2048), max_states + 300_000, _LAYER_CELLS // logged.width)
-    budget = walk.Budget(int(max_states), int(explored), int(min(1000 * explored, 40_000_000)))
+    budget = int(max_states), int(explored), int(min(1000 * explored, 40_000_000))
     outcomes = np.zeros((len(period_gaps) - 1, 6), np.int64)
     # The jobs depend on the log alone, so that no result depends on the number of cores.
     size = max(min(_GAPS_IN_A_JOB, period_gaps[-1] // 4 + 256), period_gaps[-1] // 64)
     cuts = np.searchsorted(period_gaps, np.arange(size, period_gaps[-1], size))
-    jobs = list(pairwise([0, *np.unique(cuts).tolist(), len(outcomes)]))
+    spans = pairwise([0, *np.unique(cuts).tolist(), len(outcomes)])
+    jobs = [walk.Job(period_gaps, outcomes, *span, *budget) for span in spans]
     with ThreadPoolExecutor(cores()) as pool:
-        parts = list(pool.map(lambda job: _build(logged, budget, prune, outcomes, *job), jobs))
+        parts = list(pool.map(lambda job: _build(logged, job, prune), jobs))
     gaps, state_load, edges, entries, keys = zip(*parts, strict=True)
 
     # Number the loads across the jobs, keeping only those of surviving states.
@@ -174,20 +166,17 @@ def build_lattice(logged: LoggedNetwork, max_states: int, *, prune: bool = True)
 
 
 def _build(
-    logged: LoggedNetwork,
-    budget: walk.Budget,
-    prune: bool,
-    outcomes: np.ndarray,
-    period: int,
-    stop: int,
+    logged: LoggedNetwork, whole: walk.Job, prune: bool, loads: int = 4096
 ) -> tuple[np.ndarray, ...]:
     """One job's gaps, states, edges, load entries, and the hash of each load."""
-    period_gaps = logged.timeline.period_gaps.astype(np.int64)
-    room = 8 * int(period_gaps[stop] - period_gaps[period]) + 4096
+    job, room = (
+        whole,
+        8 * int(whole.period_gaps[whole.stop] - whole.period_gaps[whole.first]) + 4096,
+    )
     types = walk.GAP, np.dtype(np.int32), walk.EDGE, walk.LOAD
     buffers: list[np.ndarray] = [np.empty(room, dtype) for dtype in types]
-    buffers.append(np.zeros((4096, 2), np.int64))
-    used, layer, pruner = np.array([0, 0, 0, 0, 1]), min(1024, budget.explored), make_pruner(prune)
+    buffers.append(np.zeros((loads, 2), np.int64))
+    used, layer, pruner = np.array([0, 0, 0, 0, 1]), min(1024, job.explored), make_pruner(prune)
     while True:
         work = walk.Layers(
             states=np.empty((2, layer, logged.width), np.int64),
@@ -200,14 +189,15 @@ def _build(
             pruner=pruner,
         )
         store = walk.Store._make([*buffers, used])
-        job = walk.Job(period_gaps, outcomes, period, stop)
-        period, full = walk.explore(logged.arrays, store, work, budget, job)
+
+        period, full = walk.explore(logged.arrays, store, work, job)
+        job = job._replace(first=period)
         if full < 0:
             break
         if full == walk.LAYER:
-            layer = min(8 * layer, budget.explored + logged.most_moves + 1)
-        elif full == walk.LOADS:
-            buffers[full] = _rehash(buffers[full])
+            layer = min(8 * layer, job.explored + logged.most_moves + 1)
+        elif full == walk.LOADS:  # Their hashes would all move, so the job starts again.
+            return _build(logged, whole, prune, 16 * loads)
         else:
             larger = np.empty(4 * len(buffers[full]), buffers[full].dtype)
             larger[: used[full]] = buffers[full][: used[full]]
@@ -216,18 +206,3 @@ def _build(
     keys = np.zeros(used[walk.LOADS], np.int64)
     keys[table[:, 1]] = table[:, 0]
     return *(array[:count].copy() for array, count in zip(buffers[:4], used, strict=False)), keys
-
-
-def _rehash(table: np.ndarray) -> np.ndarray:
-    """The table of loads, eight times as large."""
-    larger = np.zeros((8 * len(table), 2), np.int64)
-    rows = table[table[:, 0] != 0]
-    bucket = rows[:, 0] >> 1
-    while len(rows):
-        bucket &= len(larger) - 1
-        free = larger[bucket, 0] == 0
-        larger[bucket[free], 0] = rows[free, 0]
-        landed = larger[bucket, 0] == rows[:, 0]
-        larger[bucket[landed], 1] = rows[landed, 1]
-        rows, bucket = rows[~landed], bucket[~landed] + 1
-    return larger

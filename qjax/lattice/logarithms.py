@@ -12,7 +12,7 @@ import numpy as np
 
 from qjax.lattice.lattice import Lattice
 from qjax.lattice.series import SQUARING_TERMS
-from qjax.lattice.weights import Graph, Series, Values, make_graph, plan_series
+from qjax.lattice.weights import Graph, Series, ValueIndex, make_graph, plan_series
 from qjax.runtime.compiled import compiled, helper, inlined
 
 _SAFE = 500.0  # the most that one state of a stretch can fall behind another, in the log
@@ -29,7 +29,7 @@ class LogScratch(NamedTuple):
     powers: np.ndarray  # [(this, next), from, to] logarithms
 
 
-def risky_terms(lattice: Lattice, values: Values, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+def risky_terms(lattice: Lattice, values: ValueIndex, theta: np.ndarray) -> tuple[np.ndarray, ...]:
     """The stretches that could underflow, and their log-likelihoods."""
     gaps, graph = lattice.gaps, make_graph(lattice, values)
     if not len(gaps):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.dynamics.terms import extend
-from qjax.lattice.lattice import Lattice, offsets, owners
+from qjax.lattice.lattice import Lattice
 from qjax.lattice.series import truncation
 from qjax.runtime.compiled import inlined
-from qjax.runtime.padding import padded, power_of_two
+from qjax.runtime.padding import offsets, owners, padded, power_of_two
 
 
 class WeightTable(NamedTuple):
@@ -31,7 +31,7 @@ class WeightTable(NamedTuple):
         return np.bincount(self.value, parts, len(self.value))
 
 
-class Values(NamedTuple):
+class ValueIndex(NamedTuple):
     """A table of values, and the value of each edge and state of its lattice."""
 
     table: WeightTable
@@ -39,7 +39,7 @@ class Values(NamedTuple):
     of_state: np.ndarray
 
 
-def index_values(lattice: Lattice, by_realization: bool = False) -> Values:
+def index_values(lattice: Lattice, by_realization: bool = False) -> ValueIndex:
     """Find the distinct values. There are at least as many parts as values."""
     logged, edges, entries = lattice.logged, lattice.edges, lattice.load_entries
     span, terms = 2 * len(logged.network.parameters) + 1, len(logged.arrays.term_factors)
@@ -72,7 +72,9 @@ def index_values(lattice: Lattice, by_realization: bool = False) -> Values:
         padded(np.concatenate([scales[weight_scale], entry["share"]]), size),
         padded(np.concatenate([weight_factors, load_factors]).astype(np.int32), size, span - 1),
     )
-    return Values(table, (1 + of_edge).astype(np.int32), (first_load + of_state).astype(np.int32))
+    return ValueIndex(
+        table, (1 + of_edge).astype(np.int32), (first_load + of_state).astype(np.int32)
+    )
 
 
 def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +105,7 @@ class Series(NamedTuple):
     terms: np.ndarray
 
 
-def make_graph(lattice: Lattice, values: Values) -> Graph:
+def make_graph(lattice: Lattice, values: ValueIndex) -> Graph:
     """The graph of a whole lattice."""
     starts, depth = (lattice.gap_states, lattice.gap_edges), lattice.gap_depth.astype(np.int64)
     return Graph(lattice.gaps, lattice.edges, *starts, depth, values.of_edge, values.of_state)

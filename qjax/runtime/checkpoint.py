@@ -102,22 +102,18 @@ class Checkpoint:
 
 def require_same(then: dict[str, Any], now: dict[str, Any], place: object) -> None:
     """Refuse to resume a run of another model, log or settings."""
-    if changes := _differences(then, now):
-        raise InputError(
-            f"{place}: cannot resume, because {changes}. Repeat the first command exactly, or "
-            "start a new fit in another folder."
-        )
-
-
-def _differences(then: dict[str, Any], now: dict[str, Any]) -> str:
-    """How two identities differ, in words; empty if they do not."""
-    return ", and ".join(
+    changes = [
         f"the {key} has changed"
         if key in ("model", "log", "version of qjax")
         else f"--{key.replace('_', '-')} was {_shown(then[key])} and is now {_shown(value)}"
         for key, value in now.items()
         if then.get(key, value) != value
-    )
+    ]
+    if changes:
+        raise InputError(
+            f"{place}: cannot resume, because {', and '.join(changes)}. Repeat the first command "
+            "exactly, or start a new fit in another folder."
+        )
 
 
 def _shown(value: object) -> str:

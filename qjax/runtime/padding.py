@@ -1,4 +1,4 @@
-"""Rounding shapes up, so that logs of a similar size share their compilations."""
+"""Laying ragged data out in arrays, whose shapes are rounded up so that logs share compilations."""
 
 import numpy as np
 
@@ -29,3 +29,13 @@ def ranks(keys: np.ndarray) -> np.ndarray:
     rank = np.empty(len(keys), np.int32)
     rank[order] = position - np.maximum.accumulate(np.where(fresh, position, 0))
     return rank
+
+
+def offsets(counts: np.ndarray) -> np.ndarray:
+    """Where each of several runs starts, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def owners(starts: np.ndarray) -> np.ndarray:
+    """The run of each element: the inverse of `offsets`."""
+    return np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.dynamics.density import COUNT, EXPOSURE
-from qjax.lattice.lattice import offsets
 from qjax.model.network import Network
 from qjax.model.priors import Prior
 from qjax.runtime.compiled import compiled
+from qjax.runtime.padding import offsets
 from qjax.runtime.rng import truncated_gamma
 
 

@@ -104,7 +104,7 @@ def test_batches_shapes_and_the_plain_series_change_nothing(monkeypatch):
     monkeypatch.setattr(rows, "_BATCH_STATES", 64)
     packed = rows.pack(lattice)
     assert packed.batches > 1
-    assert [shape.lane.shape[1] for shape in packed.shapes].count(rows.NARROWEST) == 2
+    assert [shape.tile.shape[1] for shape in packed.shapes].count(rows.NARROWEST) == 2
     with jax.enable_x64():
         found = jax.jit(kernel.expectations, static_argnames="stiff")(
             packed, extend(thetas), stiff=False

@@ -78,12 +78,12 @@ def test_the_axes_of_a_packed_lattice_agree(lattice, by_realization):
     chex.assert_axis_dimension_gt(packed.round_rows, 0, int(packed.batch_rounds.max()))
     assert packed.shapes
     for rows, used in zip(packed.shapes, packed.round_rows[-1], strict=True):
-        count, slots = rows.lane.shape
+        count, slots = rows.tile.shape
         assert_arrays((rows.offset, rows.depth, rows.largest), (count,), INDEX)
-        assert_arrays((rows.load, rows.lane, rows.first), (count, slots), INDEX)
+        assert_arrays((rows.load, rows.tile, rows.first), (count, slots), INDEX)
         assert_arrays(rows.length, (count, slots), REAL)
         assert_arrays((rows.loops, rows.closes), (count, slots), bool)
-        assert_arrays(rows.stretch, (count, rows.lane.max() + 1), INDEX)
+        assert_arrays(rows.stretch, (count, rows.tile.max() + 1), INDEX)
         for links in (rows.opening, rows.incoming, rows.outgoing):
             assert_arrays(links, (count, links.other.shape[1], slots), INDEX)
             assert links.value.max() < values

@@ -20,7 +20,7 @@ from tests.networks import random_case
 
 MOST_STATES = 256
 KINDS = ("clean", "tied", "cut", "cut and tied", "cut with no window")
-_WIDTHS, _LANES, _ROWS, _DEGREE, _VALUES = (64, 256), (33, 8), 256, 12, 2048
+_WIDTHS, _TILES, _ROWS, _DEGREE, _VALUES = (64, 256), (33, 8), 256, 12, 2048
 
 _total = jax.jit(lambda p, e: kernel.total(p, kernel.evaluate(p.table, e)))
 _expectations = jax.jit(kernel.expectations)
@@ -124,11 +124,11 @@ def mean_statistics(lattice, theta):
 
 def widened(packed):
     """The same lattice with more padding on every axis."""
-    by_width = {rows.lane.shape[1]: at for at, rows in enumerate(packed.shapes)}
+    by_width = {rows.tile.shape[1]: at for at, rows in enumerate(packed.shapes)}
     assert len(by_width) == len(packed.shapes)
     shapes, round_rows = [], np.zeros((len(packed.round_rows), len(_WIDTHS)), np.int32)
-    for at, (width, lanes) in enumerate(zip(_WIDTHS, _LANES, strict=True)):
-        rows = _no_rows(width, lanes)
+    for at, (width, tiles) in enumerate(zip(_WIDTHS, _TILES, strict=True)):
+        rows = _no_rows(width, tiles)
         if width in by_width:
             own = packed.shapes[by_width[width]]
             rows = jax.tree.map(lambda a, blank: _padded(a, blank.shape), own, rows)
@@ -151,13 +151,13 @@ def widened(packed):
     )
 
 
-def _no_rows(width, lanes):
+def _no_rows(width, tiles):
     def blank(*shape, dtype=np.int32):
         return np.zeros((_ROWS, *shape), dtype)
 
     links = Links(blank(_DEGREE, width), blank(_DEGREE, width))
     by_slot = [blank(width, dtype=dtype) for dtype in (*[np.int32] * 3, float, bool, bool)]
-    return Rows(blank(), blank(), blank(), links, links, links, *by_slot, blank(lanes))
+    return Rows(blank(), blank(), blank(), links, links, links, *by_slot, blank(tiles))
 
 
 def _padded(array, shape, fill=0):

@@ -84,7 +84,7 @@ class Laplace:
                 notes=["Only arrival rates are unknown, and their posterior is a Gamma."]
             )
         found = Outcome({"sampler": "laplace"})
-        if not self.modes[0].settled:
+        if not self.modes[0].at_peak:
             found.warnings.append(
                 "The search for the mode did not come to rest at a peak, so these estimates are "
                 "not reliable. Use --method exact."

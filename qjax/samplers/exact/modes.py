@@ -30,7 +30,7 @@ class Mode(NamedTuple):
     point: np.ndarray
     covariance: np.ndarray
     log_mass: float
-    settled: bool  # whether the search came to rest, at a peak
+    at_peak: bool  # whether the search came to rest, at a peak
 
     def distance(self, points: np.ndarray) -> np.ndarray:
         """In standard deviations."""

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.kernels.ffbs import FAILED, OPEN
-from qjax.lattice.lattice import Lattice, offsets
+from qjax.lattice.lattice import Lattice
 from qjax.lattice.weights import Graph, take_edge
 from qjax.runtime.compiled import compiled, inlined
-from qjax.runtime.padding import power_of_two, ranks
+from qjax.runtime.padding import offsets, power_of_two, ranks
 from qjax.runtime.rng import exponential, uniform
 
 VIRTUAL = 0  # the label of a virtual jump

@@ -14,16 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax.dynamics.density import log_survival
-from qjax.dynamics.replay import (
-    FAR,
-    entry_mark,
-    exit_mark,
-    is_exit,
-    join,
-    leave,
-    serve,
-    stay_of,
-)
+from qjax.dynamics.replay import FAR, entry_mark, exit_mark, is_exit, join, leave, serve, stay_of
 from qjax.model.disciplines import Line, share
 from qjax.runtime.compiled import helper, inlined, wide
 

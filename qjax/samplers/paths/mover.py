@@ -21,7 +21,6 @@ from qjax.samplers.paths.moves.retime import retime
 from qjax.samplers.paths.moves.scratch import (
     LARGEST_GROUP,
     LONGEST,
-    SLIDES,
     Scratch,
     make_scratch,
     read_parameters,
@@ -114,7 +113,7 @@ def run_sweeps(
             draw_parameters(job.prior, job.statistics, rng, scratch.theta)
         read_parameters(arrays, scratch)
         set_rates(arrays, lines, scratch)
-        slide_all(lines, index, rng, scratch.counts[SLIDES])
+        slide_all(lines, index, scratch, rng)
         thorough = uniform(rng) < _THOROUGH
         for entrance in index.entrances:
             retime(lines, scratch, arrays.step_task, rng, entrance, thorough)

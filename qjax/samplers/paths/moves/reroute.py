@@ -18,17 +18,16 @@ from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import truncated_gamma, uniform
 from qjax.samplers.paths.layout import StayIndex, locate
 from qjax.samplers.paths.lines import StationLines, entry_time, exit_time
-from qjax.samplers.paths.moves.exchange import exchange, length_of
+from qjax.samplers.paths.moves.retime import exchange, length_of
 from qjax.samplers.paths.moves.scratch import (
-    ACCEPTED,
     CYCLES,
     LONGEST,
     NEW,
     OLD,
     RATE_JUMPS,
     REROUTINGS,
-    TRIED,
     Scratch,
+    count_move,
     read_parameters,
 )
 
@@ -120,10 +119,8 @@ def reroute(
     spare, new = index.spare[0], 0
     joined = legs > 1 and scratch.group[1] == scratch.group[0] + 1
     for k in range(legs):
-        step, routes = scratch.group[k], scratch.routes[tasks]
-        old, after = _read_leg(
-            lines.stays, index.legs[step], scratch.segments[tasks, OLD], routes[OLD]
-        )
+        step, routes, segments = scratch.group[k], scratch.routes[tasks], scratch.segments[tasks]
+        old, after = _read_leg(lines.stays, index.legs[step], segments[OLD], routes[OLD])
         if old > LONGEST:
             return
         follows, gain = joined and k > 0, 0.0
@@ -148,10 +145,9 @@ def reroute(
         return
     count_users(arrays, lines, scratch, tasks, OLD, -1)
     which, value, gain = _jump_rate(arrays, lines, scratch, rng, tasks)
-    counts = scratch.counts[RATE_JUMPS if which >= 0 else REROUTINGS]
+
     accepted = exchange(lines, rng, scratch.segments, tasks, log_odds + gain, scratch.group[:0])
-    counts[TRIED] += 1
-    counts[ACCEPTED] += accepted
+    count_move(scratch, RATE_JUMPS if which >= 0 else REROUTINGS, accepted)
     count_users(arrays, lines, scratch, tasks, NEW if accepted else OLD, 1)
     if accepted:
         index.spare[0] = spare
@@ -234,11 +230,7 @@ def count_users(
 
 @inlined
 def _jump_rate(
-    arrays: NetworkArrays,
-    lines: StationLines,
-    scratch: Scratch,
-    rng: np.ndarray,
-    tasks: int,
+    arrays: NetworkArrays, lines: StationLines, scratch: Scratch, rng: np.ndarray, tasks: int
 ) -> tuple[int, float, float]:
     """Perhaps propose a new value for a rate that no other stay has: its index or -1, the value,
     and what that adds to the log odds.
@@ -327,9 +319,9 @@ def change_rounds(
     task, one = wide(0), wide(1)
     make_segment(arrays, lines, scratch, task, new, index.spare[: index.spare[0] + 1])
     log_odds = (weight if adding else -weight) + math.log(length / (length + new - old))
-    scratch.counts[CYCLES, TRIED] += 1
-    if exchange(lines, rng, scratch.segments, one, log_odds, scratch.group[:0]):
-        scratch.counts[CYCLES, ACCEPTED] += 1
+    accepted = exchange(lines, rng, scratch.segments, one, log_odds, scratch.group[:0])
+    count_move(scratch, CYCLES, accepted)
+    if accepted:
         count_users(arrays, lines, scratch, one, OLD, -1)
         count_users(arrays, lines, scratch, one, NEW, 1)
         index.spare[0] -= new

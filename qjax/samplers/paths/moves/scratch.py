@@ -6,12 +6,12 @@ import numpy as np
 
 from qjax.dynamics.arrays import LoggedNetwork, NetworkArrays
 from qjax.dynamics.replay import is_exit, stay_of
-from qjax.runtime.compiled import helper
+from qjax.runtime.compiled import helper, inlined
 from qjax.samplers.paths.lines import StationLines, ends_of
 
 MOVES = ("slides", "retimings", "swaps", "reroutings", "jumps", "cycles")
 SLIDES, RETIMINGS, SWAPS, REROUTINGS, RATE_JUMPS, CYCLES = range(len(MOVES))
-TRIED, ACCEPTED = range(2)
+
 OLD, NEW = range(2)
 LARGEST_GROUP, LONGEST = 6, 16  # tasks that move at once, and stays in a segment
 
@@ -35,7 +35,7 @@ class Scratch(NamedTuple):
     segments: np.ndarray  # [task, (OLD, NEW), LONGEST + 1]
     routes: np.ndarray  # likewise, their terms
     group: np.ndarray  # [task]
-    counts: np.ndarray  # [kind of move, (TRIED, ACCEPTED)]
+    counts: np.ndarray  # [kind of move, (tried, accepted)]
 
 
 def make_scratch(logged: LoggedNetwork) -> Scratch:
@@ -51,6 +51,12 @@ def make_scratch(logged: LoggedNetwork) -> Scratch:
         np.zeros(LARGEST_GROUP, np.int64),
         np.zeros((len(MOVES), 2), np.int64),
     )
+
+
+@inlined
+def count_move(scratch: Scratch, kind: int, accepted: bool) -> None:
+    scratch.counts[kind, 0] += 1
+    scratch.counts[kind, 1] += accepted
 
 
 @helper

@@ -25,7 +25,7 @@ from qjax.samplers.paths.lines import (
     exit_time,
     is_open,
 )
-from qjax.samplers.paths.moves.scratch import ACCEPTED, TRIED
+from qjax.samplers.paths.moves.scratch import SLIDES, Scratch, count_move
 
 _PASSES, _MIRRORED = 4, 0.85  # in a sweep, and the share of them that mirror
 
@@ -51,8 +51,8 @@ def can_slide(stays: np.ndarray, stay: int) -> bool:
 
 
 @helper
-def slide_all(lines: StationLines, index: StayIndex, rng: np.ndarray, counts: np.ndarray) -> None:
-    """Slide every time that can, a few times over, and count the tries and the successes.
+def slide_all(lines: StationLines, index: StayIndex, scratch: Scratch, rng: np.ndarray) -> None:
+    """Slide every time that can, a few times over.
 
     They take turns in an order that no slide changes: that of an FCFS line, or else of the tasks.
     """
@@ -75,8 +75,7 @@ def slide_all(lines: StationLines, index: StayIndex, rng: np.ndarray, counts: np
     for _ in range(_PASSES):
         mirror = uniform(rng) < _MIRRORED
         for turn in range(used):
-            counts[ACCEPTED] += _slide(lines, rng, turns[turn], mirror)
-        counts[TRIED] += used
+            count_move(scratch, SLIDES, _slide(lines, rng, turns[turn], mirror))
     merge(lines)
 
 

@@ -134,7 +134,7 @@ def time_lines(seconds: float) -> None:
         for way in ("closed form", "replay"):
             began, sweeps = time.perf_counter(), 0
             while time.perf_counter() < began + seconds:
-                chain.path, _ = update.mover.move(chain, chain.path, 20, update.held, nothing)
+                chain.path, _ = update.mover.move(chain, chain.path, 20, update.fixed, nothing)
                 sweeps += 20
             rows[name][way] = 1e6 * (time.perf_counter() - began) / sweeps / len(log.tasks)
             update.mover.heads["kind"] = GENERAL

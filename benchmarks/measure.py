@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from qjax.runtime.machine import cores
+from qjax.runtime.devices import cores
 
 MODELS = Path(__file__).parent.parent / "scripts" / "models"
 # A child's peak memory starts from its parent's, so a small process stands in between.

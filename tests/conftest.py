@@ -5,6 +5,7 @@ import os
 import re
 from pathlib import Path
 
+import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -16,6 +17,10 @@ from tests import commands
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+# XLA's older emitters compile these small kernels in half the time. An unknown flag is fatal, so
+# it is given only to a version that is known to have it.
+if jaxlib.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Compiling makes millions of objects, which the collector would otherwise walk again and again.
 gc.set_threshold(200_000, 20, 20)
 

@@ -27,8 +27,7 @@ from qjax.model.spec import Model
 from qjax.results import folders
 from qjax.runtime.checkpoint import Checkpoint, require_same
 from qjax.runtime.compiled import SOURCE_DIGEST
-from qjax.runtime.devices import from_the_leader, gather, is_leader, make_room_to_compile
-from qjax.runtime.machine import cores
+from qjax.runtime.devices import cores, from_the_leader, gather, is_leader, make_room_to_compile
 from qjax.runtime.rng import stream
 from qjax.runtime.runner import Runner, say
 from qjax.samplers.choice import choose

@@ -18,15 +18,17 @@ from qjax.dynamics.terms import extend
 from qjax.logs.log import Log
 from qjax.logs.scales import arrival_counts
 from qjax.model.network import Network
-from qjax.runtime.compiled import compiled, inlined
+from qjax.runtime.compiled import also_inlined, compiled
 
 COUNT, EXPOSURE = range(2)
 
 
-@inlined
-def log_survival(rate: float, work: float) -> float:
+def log_survival(rate: Any, work: Any) -> Any:
     """The law of service: the log of the chance that a task needs more than this much work."""
     return -rate * work
+
+
+also_inlined(log_survival)
 
 
 def path_log_density(statistics: Any, theta: Any) -> Any:
@@ -34,7 +36,7 @@ def path_log_density(statistics: Any, theta: Any) -> Any:
     xp, entries = theta.__array_namespace__(), extend(theta)
     counts, exposure = statistics[..., COUNT, :], statistics[..., EXPOSURE, :]
     logs = xp.log(xp.where(counts > 0, xp.maximum(entries, 1e-300), 1.0))
-    return (counts * logs - exposure * entries).sum(-1)
+    return (counts * logs + log_survival(entries, exposure)).sum(-1)
 
 
 def no_statistics(network: Network) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Pure JAX functions of padded arrays. They know no names and no files."""
+"""Pure JAX functions of padded arrays, and the host code that packs those arrays."""

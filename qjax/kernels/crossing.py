@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax.lattice.series import LONGEST_PIECE, MOST_TERMS, SQUARING_TERMS, truncation
+from qjax.lattice.series import LONGEST_PIECE, MOST_TERMS, SQUARING_TERMS, squarings, truncation
 
 WIDEST_SQUARED = 256
 _KEPT_PIECES = 32
@@ -213,8 +213,8 @@ def _exponential(blocks: Array, layout: Layout) -> tuple[Array, Array]:
     """exp of each block by scaling and squaring, rescaled, and [tile, batch] the log scale."""
     j = jnp.arange(len(blocks))
     identity = ((j - layout.first)[:, None] == j)[..., None] * jnp.ones_like(blocks)
-    squarings = jnp.ceil(jnp.log2(2 * layout.reach + 8 * layout.depth + 1)).astype(int)
-    small = blocks * 2.0**-squarings
+    halvings = squarings(layout.reach, layout.depth)
+    small = blocks * 2.0**-halvings
 
     def product(left: Array, right: Array) -> Array:
         def add(k: Array, total: Array) -> Array:
@@ -233,4 +233,4 @@ def _exponential(blocks: Array, layout: Layout) -> tuple[Array, Array]:
         return power, 2 * log_scale + jnp.log(total)
 
     blank = jnp.zeros((layout.tiles, blocks.shape[-1]))
-    return lax.fori_loop(0, SQUARING_TERMS + squarings, advance, (identity, blank))
+    return lax.fori_loop(0, SQUARING_TERMS + halvings, advance, (identity, blank))

@@ -79,17 +79,17 @@ class Job(NamedTuple):
 
 
 @compiled
-def explore(arrays: NetworkArrays, store: Store, work: Layers, job: Job) -> tuple[int, int]:
+def explore(arrays: NetworkArrays, store: Store, layers: Layers, job: Job) -> tuple[int, int]:
     """Returns the next period to build, and which array was too small for it."""
-    used, pruner, outcomes, period = store.used, work.pruner, job.outcomes, job.first
+    used, pruner, outcomes, period = store.used, layers.pruner, job.outcomes, job.first
     while period < job.stop:
         gaps, states, edges = used[GAPS], used[STATES], used[EDGES]
         pruner.blame[0] = -1
         first, end = job.period_gaps[period], job.period_gaps[period + 1]
-        fate, gap = _forward(arrays, store, work, job, first, end)
+        fate, gap = _forward(arrays, store, layers, job, first, end)
         if fate == BUILT:
-            _mark_living(store, work.marks, gaps)
-            if _compact(store, work, gaps, states, edges) > job.kept:
+            _mark_living(store, layers.marks, gaps)
+            if _compact(store, layers, gaps, states, edges) > job.kept:
                 fate = CROWDED
         if fate != BUILT:
             used[GAPS], used[STATES], used[EDGES] = gaps, states, edges
@@ -104,15 +104,15 @@ def explore(arrays: NetworkArrays, store: Store, work: Layers, job: Job) -> tupl
 
 @helper
 def _forward(
-    arrays: NetworkArrays, store: Store, work: Layers, job: Job, first: int, end: int
+    arrays: NetworkArrays, store: Store, layers: Layers, job: Job, first: int, end: int
 ) -> tuple[int, int]:
-    used, moves, base = store.used, work.moves, work.base
+    used, moves, base = store.used, layers.moves, layers.base
     most_edges = used[EDGES] + job.edges + 200 * (end - first)
-    work.states[(first + 1) & 1, 0, 0] = 0
+    layers.states[(first + 1) & 1, 0, 0] = 0
     size = 1
     for gap in range(first, end):
-        old, new, before = work.states[(gap + 1) & 1], work.states[gap & 1], size
-        work.visit[0] += 1
+        old, new, before = layers.states[(gap + 1) & 1], layers.states[gap & 1], size
+        layers.visit[0] += 1
         size, start, opened = 0, used[EDGES], used[EDGES]
         # One loop expands the last gap's states by the opening move, then this gap's own.
         i = 0
@@ -139,13 +139,13 @@ def _forward(
                     position = wide(move["position"])
                     edge["step"], edge["factor"] = step_of(base[position]), move["factor"]
                     position = apply_move(arrays, gap, state, position, move.term, move.option)
-                bucket = _bucket(work, new, state)
-                if work.buckets[bucket, 0] != work.visit[0]:
-                    if not is_viable(arrays, work.pruner, gap, state, position):
+                bucket = _bucket(layers, new, state)
+                if layers.buckets[bucket, 0] != layers.visit[0]:
+                    if not is_viable(arrays, layers.pruner, gap, state, position):
                         continue
-                    work.buckets[bucket, 0], work.buckets[bucket, 1] = work.visit[0], size
+                    layers.buckets[bucket, 0], layers.buckets[bucket, 1] = layers.visit[0], size
                     size += 1
-                edge["target"] = work.buckets[bucket, 1]
+                edge["target"] = layers.buckets[bucket, 1]
                 used[EDGES] += 1
             if opening:
                 opened = used[EDGES]
@@ -186,11 +186,11 @@ def _pass(edge: np.void, source: int) -> None:
 
 
 @inlined
-def _bucket(work: Layers, layer: np.ndarray, state: np.ndarray) -> int:
-    mask = len(work.buckets) - 1
+def _bucket(layers: Layers, layer: np.ndarray, state: np.ndarray) -> int:
+    mask = len(layers.buckets) - 1
     bucket = hash_state(state) & mask
-    while work.buckets[bucket, 0] == work.visit[0]:
-        if same_state(state, layer[work.buckets[bucket, 1]]):
+    while layers.buckets[bucket, 0] == layers.visit[0]:
+        if same_state(state, layer[layers.buckets[bucket, 1]]):
             break
         bucket = (bucket + 1) & mask
     return bucket
@@ -270,9 +270,9 @@ def _mark_living(store: Store, marks: np.ndarray, first_gap: int) -> None:
 
 
 @helper
-def _compact(store: Store, work: Layers, first_gap: int, state: int, edge: int) -> int:
+def _compact(store: Store, layers: Layers, first_gap: int, state: int, edge: int) -> int:
     """Keep the marked states and the edges into them. Returns the size of the largest gap."""
-    marks, edges = work.marks, store.edges
+    marks, edges = layers.marks, store.edges
     new_state, new_edge, before, largest = state, edge, -1, 0
     for g in range(first_gap, store.used[GAPS]):
         gap = store.gaps[g]
@@ -296,7 +296,7 @@ def _compact(store: Store, work: Layers, first_gap: int, state: int, edge: int) 
         before, state = state, state + gap["states"]
         edge += gap["opening"] + gap["inner"]
         gap["states"], gap["opening"], gap["inner"] = size, opening, inner
-        _measure(gap, edges, new_edge - inner, work.counts)
+        _measure(gap, edges, new_edge - inner, layers.counts)
         new_state += size
         largest = max(largest, size)
     store.used[STATES], store.used[EDGES] = new_state, new_edge

@@ -11,7 +11,7 @@ from qjax.dynamics.arrays import LoggedNetwork
 from qjax.dynamics.states import MOVE
 from qjax.lattice import explore as walk
 from qjax.lattice.pruning import make_pruner
-from qjax.runtime.machine import cores
+from qjax.runtime.devices import cores
 from qjax.runtime.padding import offsets, owners
 
 _LAYER_CELLS = 1 << 25  # The most slots in the states of one gap, which bounds the scratch space.
@@ -178,7 +178,7 @@ def _build(
     buffers.append(np.zeros((loads, 2), np.int64))
     used, layer, pruner = np.array([0, 0, 0, 0, 1]), min(1024, job.explored), make_pruner(prune)
     while True:
-        work = walk.Layers(
+        layers = walk.Layers(
             states=np.empty((2, layer, logged.width), np.int64),
             buckets=np.zeros((4 << layer.bit_length(), 2), np.int64),
             visit=np.zeros(1, np.int64),
@@ -190,7 +190,7 @@ def _build(
         )
         store = walk.Store._make([*buffers, used])
 
-        period, full = walk.explore(logged.arrays, store, work, job)
+        period, full = walk.explore(logged.arrays, store, layers, job)
         job = job._replace(first=period)
         if full < 0:
             break

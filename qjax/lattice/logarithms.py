@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.lattice.lattice import Lattice
-from qjax.lattice.series import SQUARING_TERMS
+from qjax.lattice.series import SQUARING_TERMS, squarings
 from qjax.lattice.weights import Graph, Series, ValueIndex, make_graph, plan_series
 from qjax.runtime.compiled import compiled, helper, inlined
 
@@ -40,22 +40,22 @@ def risky_terms(lattice: Lattice, values: ValueIndex, theta: np.ndarray) -> tupl
     if not len(stretches):
         return stretches, np.zeros(0)
     chosen, sizes = np.flatnonzero(behind[lattice.gap_stretch] > _SAFE), gaps["states"] * 1.0
-    halvings = np.ceil(np.log2(1 + 2 * series.top * gaps["length"]))
+    halvings = squarings(series.reach, graph.gap_depth)
     squared = sizes**3 * halvings < series.reach * (sizes + gaps["inner"])
     squared &= sizes <= _WIDEST_SQUARED
     series = series._replace(
-        pieces=np.where(squared, 2**halvings, series.pieces),
+        pieces=np.where(squared, 2.0**halvings, series.pieces),
         terms=np.where(squared, lattice.gap_depth + SQUARING_TERMS, series.terms),
     )
     widest = int(sizes[chosen][squared[chosen]].max(initial=0))
-    work = LogScratch(
+    scratch = LogScratch(
         np.zeros((2, lattice.largest)),
         np.empty((4, lattice.largest)),
         np.empty(gaps["inner"].max()),
         np.empty((2, widest, widest)),
     )
     found = np.empty(len(stretches))
-    _forward(graph, series, chosen, squared, work, found)
+    _forward(graph, series, chosen, squared, scratch, found)
     constants = lattice.logged.timeline.gap_constant[gaps["origin"]]
     return stretches, found + np.bincount(lattice.gap_stretch, constants)[stretches]
 
@@ -73,10 +73,10 @@ def _forward(
     series: Series,
     chosen: np.ndarray,
     squared: np.ndarray,
-    work: LogScratch,
+    scratch: LogScratch,
     found: np.ndarray,
 ) -> None:
-    before, now, stretch = work.vectors[0], work.vectors[1], 0
+    before, now, stretch = scratch.vectors[0], scratch.vectors[1], 0
     for gap in chosen:
         size, first = graph.gaps[gap]["states"], graph.gap_edges[gap]
         for s in range(size):
@@ -88,17 +88,17 @@ def _forward(
         if squared[gap]:
             for s in range(size):
                 for to in range(size):
-                    work.powers[0, s, to] = 0.0 if to == s else -math.inf
-                _advance(graph, series, gap, work, work.powers[0, s])
+                    scratch.powers[0, s, to] = 0.0 if to == s else -math.inf
+                _advance(graph, series, gap, scratch, scratch.powers[0, s])
             halvings = round(math.log2(series.pieces[gap]))
             for k in range(halvings):
-                power, square = work.powers[k & 1], work.powers[1 - (k & 1)]
+                power, square = scratch.powers[k & 1], scratch.powers[1 - (k & 1)]
                 for s in range(size):
                     _multiply(power[s], power, size, square[s])
-            _multiply(now, work.powers[halvings & 1], size, before)
+            _multiply(now, scratch.powers[halvings & 1], size, before)
         else:
             for _ in range(int(series.pieces[gap])):
-                _advance(graph, series, gap, work, now)
+                _advance(graph, series, gap, scratch, now)
             before, now = now, before
         if size == 1:
             found[stretch], before[0] = before[0], 0.0
@@ -116,7 +116,7 @@ def _multiply(vector: np.ndarray, matrix: np.ndarray, size: int, product: np.nda
 
 
 @helper
-def _advance(graph: Graph, series: Series, gap: int, work: LogScratch, logs: np.ndarray) -> None:
+def _advance(graph: Graph, series: Series, gap: int, scratch: LogScratch, logs: np.ndarray) -> None:
     """Advance a vector of logarithms by one piece, with a series in plain numbers.
 
     A state's scale is the most that any chain of moves could bring to it, roughly.
@@ -124,22 +124,29 @@ def _advance(graph: Graph, series: Series, gap: int, work: LogScratch, logs: np.
     size, inner = graph.gaps[gap]["states"], graph.gaps[gap]["inner"]
     first, values = graph.gap_edges[gap + 1] - inner, series.values
     top, span = series.top[gap], graph.gaps[gap]["length"] / series.pieces[gap]
-    scale, total, term, following = work.series[0], work.series[1], work.series[2], work.series[3]
+    scale, total, term, following = (
+        scratch.series[0],
+        scratch.series[1],
+        scratch.series[2],
+        scratch.series[3],
+    )
     for s in range(size):
         scale[s] = max(logs[s], -1e300)
     for e in range(inner):
         weight = values[graph.edge_value[first + e]] * span / (1 + graph.gap_depth[gap] / 3)
-        work.weights[e] = min(np.log(weight), 0.0)
+        scratch.weights[e] = min(np.log(weight), 0.0)
     changed = True
     while changed:
         changed = False
         for e in range(inner):
             edge = graph.edges[first + e]
-            if scale[edge["source"]] + work.weights[e] > scale[edge["target"]]:
-                scale[edge["target"]], changed = scale[edge["source"]] + work.weights[e], True
+            if scale[edge["source"]] + scratch.weights[e] > scale[edge["target"]]:
+                scale[edge["target"]], changed = scale[edge["source"]] + scratch.weights[e], True
     for e in range(inner):
         edge, weight = graph.edges[first + e], values[graph.edge_value[first + e]] * span
-        work.weights[e] = math.exp(np.log(weight) + (scale[edge["source"]] - scale[edge["target"]]))
+        scratch.weights[e] = math.exp(
+            np.log(weight) + (scale[edge["source"]] - scale[edge["target"]])
+        )
     for s in range(size):
         total[s] = term[s] = math.exp(logs[s] - scale[s])
     for n in range(1, series.terms[gap] + 1):
@@ -148,7 +155,7 @@ def _advance(graph: Graph, series: Series, gap: int, work: LogScratch, logs: np.
             following[s] = (top - rate) * span * term[s]
         for e in range(inner):
             edge = graph.edges[first + e]
-            following[edge["target"]] += work.weights[e] * term[edge["source"]]
+            following[edge["target"]] += scratch.weights[e] * term[edge["source"]]
         for s in range(size):
             term[s] = following[s] / n
             total[s] += term[s]

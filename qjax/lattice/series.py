@@ -29,3 +29,9 @@ def truncation(reach: Any, depth: Any) -> tuple[Any, Any]:
     # In a kernel, a search would be one more loop.
     how = {} if xp is np else {"method": "compare_all"}
     return pieces, depth + xp.searchsorted(_REACH, reach / pieces, **how)
+
+
+def squarings(reach: Any, depth: Any) -> Any:
+    """How often to halve a gap, so that a piece has a reach under 1/2 and few of the moves."""
+    xp = reach.__array_namespace__()
+    return xp.ceil(xp.log2(2 * reach + 8 * depth + 1)).astype(int)

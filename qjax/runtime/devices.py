@@ -17,11 +17,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qjax.errors import InputError, check_whole
 from qjax.files import cache_folder
-from qjax.runtime.machine import cores
 
 AXIS = "batch"
 _REFUSAL = "the refusal"
 _MAPS, _MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def use_all_cores() -> None:

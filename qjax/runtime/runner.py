@@ -1,4 +1,4 @@
-"""The course of a run: its phases, their times, the time limit and what the user sees of it."""
+"""What surrounds a sampler: the run's phases, their times, the time limit and the progress."""
 
 import sys
 import time
@@ -24,7 +24,7 @@ class Runner:
         self.checkpoint, self.limit, self.progress = checkpoint, limit, progress and is_leader()
         self.seconds = checkpoint.seconds
         self._phase, self._since = "", time.perf_counter()
-        self._bar = Progress(None)
+        self.bar = Progress(None)
 
     def say(self, sentence: str) -> None:
         """Tell the user something, above the progress bar."""
@@ -35,13 +35,9 @@ class Runner:
     def phase(self, name: str, label: str | None = None) -> Iterator[None]:
         """Count the time inside toward `name`, and show a bar if there is a `label`."""
         self._phase, self._since = name, time.perf_counter()
-        with closing(Progress(label if self.progress else None)) as self._bar:
+        with closing(Progress(label if self.progress else None)) as self.bar:
             yield
         self._count_time()
-
-    def expect(self, total: int) -> None:
-        """Set the length of the bar."""
-        self._bar.expect(total)
 
     def recall(self, step: Callable[[], Any]) -> np.ndarray:
         """Take a costly step, or replay it. See `Checkpoint.recall`."""
@@ -51,10 +47,6 @@ class Runner:
         self._count_time()
         self.checkpoint.save_if_due()
         return found
-
-    def advance(self, steps: int = 1) -> None:
-        """Move the bar."""
-        self._bar.advance(steps)
 
     def spent(self, phase: str | None = None) -> float:
         """The seconds spent on a phase or on all, the same in every process and every replay."""
@@ -97,7 +89,7 @@ class Progress:
             self._bar.total, self._bar.bar_format = total, _COUNTED
             self._bar.refresh()
 
-    def advance(self, steps: int) -> None:
+    def advance(self, steps: int = 1) -> None:
         """Count some steps as done."""
         self.done += steps
         if self._bar is not None:

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, get_type_hints
 import jax
 import numpy as np
 
-from qjax.runtime.devices import as_the_leader_says, gather
-from qjax.runtime.machine import cores
+from qjax.runtime.devices import as_the_leader_says, cores, gather
 from qjax.runtime.rng import stream
 from qjax.runtime.runner import Runner
 from qjax.samplers.contract import Chain, Iteration, Outcome
@@ -56,7 +55,7 @@ class ChainSampler:
         iterations = _WARMUP if iterations is None else iterations
         early = min(iterations, max(iterations // 2, _TRIAL))
         with self.runner.phase("warmup", "Warming up"):
-            self.runner.expect(iterations)
+            self.runner.bar.expect(iterations)
             self._warm(early, 0.15)
             if early and going_well and not going_well():
                 return False
@@ -98,7 +97,7 @@ class ChainSampler:
         done = 0
         while done < iterations and (not done or self.runner.has_time(share_of_time)):
             self.run_block(made := self._affordable(iterations - done, 1), 1, warming=True)
-            self.runner.advance(made)
+            self.runner.bar.advance(made)
             done += made
         self.skipped += iterations - done
 

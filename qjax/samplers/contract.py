@@ -52,11 +52,11 @@ class Iteration(Generic[C]):
     An instance serves one thread. It holds scratch space, and nothing that a draw depends on.
     """
 
-    chain_type: type[Chain]  # what `start` gives
+    chain_type: type[Chain] = Chain  # what `start` gives
 
-    def start(self, chain: Chain) -> C:
-        """The chain, with a path of its own."""
-        raise NotImplementedError
+    def start(self, chain: Chain) -> Chain:
+        """The chain, with whatever else it must remember, such as a path of its own."""
+        return chain
 
     def __call__(self, chains: Sequence[C], warming: bool) -> None:
         """Move each chain one step, in place. It may tune itself only while `warming` up."""

@@ -78,12 +78,12 @@ def _draw(
     wanted, stride, dropped = settings.draws or DRAWS, 1, 0.0
     parts, count = [], 0
     while True:
-        runner.expect(wanted * stride)
+        runner.bar.expect(wanted * stride)
         in_time = True
         while count < wanted and in_time:
             parts.append(sampler.advance(wanted - count, stride))
             count += parts[-1].shape[1]
-            runner.advance(parts[-1].shape[1] * stride)
+            runner.bar.advance(parts[-1].shape[1] * stride)
             in_time = fixed or runner.has_time()
         theta = np.concatenate(parts, axis=1)
         kept = theta[:, int(dropped * count) :]

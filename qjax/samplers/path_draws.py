@@ -26,6 +26,7 @@ _WARMUP, _APART = 200, 5  # updates before the first path at given values, and b
 
 def paths_at(network: Network, log: Log, theta: np.ndarray, seed: int) -> Iterator[HiddenPath]:
     """A path of the whole log for each row of `theta`."""
+    make_room_to_compile()
     lattice = build_lattice(attach_log(network, log), 4 * MAX_STATES)
     require_explained(lattice)
     light = _through(lattice, theta, stream(seed, 2))
@@ -78,7 +79,6 @@ def _through(lattice: Lattice, theta: np.ndarray, rng: np.ndarray) -> Iterator[H
 def _by_chain(logged: LoggedNetwork, theta: np.ndarray, rng: np.ndarray) -> Iterator[HiddenPath]:
     from qjax.samplers.paths.crowded import PathUpdate
 
-    make_room_to_compile()
     update = PathUpdate(logged, MAX_STATES, 0.0, None)
     chain = update.start(Chain(theta=theta[0], rng=rng))
     for number, row in enumerate(theta):

@@ -72,13 +72,6 @@ class Problem:
         """The prior, for the conjugate steps."""
         return make_conditionals(self.network, self.prior)
 
-    def draw_arrival_rates(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Fill in the arrival rates of [..., parameter], whose posterior is a Gamma."""
-        index = self.network.indices("arrival_rate")
-        shape, rate = self.arrivals[:, index] + [self.prior.shape[index], self.prior.rate[index]]
-        theta[..., index] = rng.gamma(shape, 1 / rate, (*theta.shape[:-1], len(index)))
-        return theta
-
 
 def prepare(network: Network, log: Log, settings: Settings) -> Problem:
     """Build the lattice. Raises `InputError` if the model cannot explain the log."""

@@ -60,7 +60,7 @@ FLAGS = {
     "reconstruct": "out at realization level draws seed",
     "simulate": "realizations horizon seed servers out hidden",
 }
-SLOW = {release_0_1.demo}  # It compiles for a network of its own.
+SLOW = {release_0_1.demo, release_0_1.other_methods}  # They compile kernels of their own.
 
 
 @pytest.fixture(scope="module")

@@ -95,7 +95,9 @@ def signalled(command, kind, number, phase):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(
-    "kind", ["independent", "gibbs", "crowded", pytest.param("nuts", marks=pytest.mark.slow)]
+    "kind",
+    ["gibbs"]
+    + [pytest.param(kind, marks=pytest.mark.slow) for kind in ("independent", "crowded", "nuts")],
 )
 def test_a_killed_run_resumes(command, tmp_path, kind):
     assert signalled(command, kind, signal.SIGKILL, "sample").status == -signal.SIGKILL

@@ -31,10 +31,11 @@ SAMPLERS = {
 LONGER = {("feedback_ps", "clamped"): {"draws": 20_000}}
 # The networks whose lattices can pass the budget with a handful of tasks.
 CROWDED = [
-    *("feedback_ps", "loop", "self_loop_hidden", "switching", "unknown_entry"),
-    *("bounds", "fcfs_2", "ps_1", "delay_1", "lcfs_2", "priority_2"),
+    *("feedback_ps", "loop", "self_loop_hidden", "switching", "unknown_entry", "unknown_q"),
+    *("bounds", "fcfs_2", "ps_1", "delay_1", "lcfs_2", "priority_2", "preemptive_2"),
 ]
 RUNS = dict.fromkeys(["bounds", "delay_1"], 3000)  # where few pass it
+BUDGETS = {"unknown_q": 4}  # where none passes the usual one
 SPOILT = ["bottleneck", "loop", "self_loop", "ps_2", "lcfs_1", "priority_1"]
 
 
@@ -54,9 +55,7 @@ def fitted(name, sampler):
 
 @pytest.mark.parametrize(
     ("name", "sampler"),
-    cases(
-        NETWORKS, SAMPLERS, [("switching", "clamped"), ("unknown_q", "gibbs"), ("ps_2", "exact")]
-    ),
+    cases(NETWORKS, SAMPLERS, [("unknown_q", "gibbs"), ("ps_2", "exact")]),
 )
 def test_samplers_agree_with_the_reference(name, sampler):
     assert_agrees(fitted(name, sampler), expected(name))
@@ -97,16 +96,17 @@ def crowded_log(name):
     ):
         states = reference.Likelihood(model, run).largest
         if states <= 150:
-            (heavy if states > BUDGET else light).append(run)
+            (heavy if states > BUDGETS.get(name, BUDGET) else light).append(run)
         if len(heavy) >= 6 and len(light) >= 4:
             return pd.concat(heavy[:6] + light[:4])
     raise AssertionError(f"{name} has only {len(heavy)} runs over the budget")
 
 
-@pytest.mark.parametrize(("name", "method"), cases(CROWDED, ["auto"], [("feedback_ps", "auto")]))
+@pytest.mark.parametrize(("name", "method"), cases(CROWDED, ["auto"]))
 def test_stretches_over_the_budget_agree_with_the_reference(name, method):
     model, log = NETWORKS[name], crowded_log(name)
-    found = fit(model, log, method=method, max_states=BUDGET, draws=2500)
+    found = fit(model, log, method=method, max_states=BUDGETS.get(name, BUDGET), draws=2500)
+    assert found.posterior.diagnostics["crowded_periods"] > 0
     assert_agrees(found, reference.posterior(model, log))
 
 

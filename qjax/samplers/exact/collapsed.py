@@ -17,10 +17,8 @@ LEAST_EFFICIENCY = 0.03
 class Independent:
     """A `Sampler` of the collapsed posterior. An iteration tries `tries` proposals."""
 
-    def __init__(
-        self, problem: Problem, target: Target, tuned: Tuned, chains: int, rng: np.random.Generator
-    ) -> None:
-        self.problem, self.target, self.tuned, self.rng = problem, target, tuned, rng
+    def __init__(self, target: Target, tuned: Tuned, chains: int, rng: np.random.Generator) -> None:
+        self.target, self.tuned, self.rng = target, tuned, rng
         self.tries = max(int(0.7 / tuned.efficiency), 1)
         self.points = tuned.points[rng.choice(len(tuned.points), chains, p=tuned.weights)]
         self.weights = self._weigh(self.points)
@@ -43,8 +41,7 @@ class Independent:
                 held[chain, step] = at
         self.proposed += held.size
         self.points, self.weights = points[held[:, -1]], weights[held[:, -1]]
-        theta = self.target.space.unfold(points[held[:, every - 1 :: every].ravel()])[0]
-        return self.problem.draw_arrival_rates(theta.reshape(chains, steps // every, -1), self.rng)
+        return self.target.parameters(points[held[:, every - 1 :: every]], self.rng)
 
     def outcome(self, dropped: float) -> Outcome:
         acceptance = self.accepted / self.proposed
@@ -62,21 +59,14 @@ class Laplace:
     """A `Sampler` of the normal approximation. With no mode, only arrival rates are unknown."""
 
     def __init__(
-        self,
-        problem: Problem,
-        target: Target,
-        modes: list[Mode],
-        chains: int,
-        rng: np.random.Generator,
+        self, target: Target, modes: list[Mode], chains: int, rng: np.random.Generator
     ) -> None:
-        self.problem, self.space, self.modes = problem, target.space, modes
-        self.chains, self.rng = chains, rng
+        self.target, self.modes, self.chains, self.rng = target, modes, chains, rng
 
     def advance(self, draws: int, stride: int) -> np.ndarray:
         count = self.chains * draws
         points = draw_laplace(self.modes, count, self.rng) if self.modes else np.empty((count, 0))
-        theta = self.space.unfold(points)[0].reshape(self.chains, draws, -1)
-        return self.problem.draw_arrival_rates(theta, self.rng)
+        return self.target.parameters(points.reshape(self.chains, draws, points.shape[1]), self.rng)
 
     def outcome(self, dropped: float) -> Outcome:
         if not self.modes:
@@ -99,7 +89,7 @@ def start_collapsed(
     rng, network = np.random.default_rng([settings.seed, 0]), problem.network
     with runner.phase("mode", "Finding the mode"):
         target = Target(problem, runner)
-        modes = find_modes(problem, target, rng) if target.space.size else []
+        modes = find_modes(target, rng) if target.space.size else []
     if modes:
         theta = target.space.unfold(modes[0].point[None])[0][0]
         outcome.warnings += mode_warnings(network, target, modes)
@@ -110,22 +100,22 @@ def start_collapsed(
             if network.parameters[index].kind != "arrival_rate"
         }
     if settings.method == "map" or not modes:
-        return Laplace(problem, target, modes, settings.chains, rng)
+        return Laplace(target, modes, settings.chains, rng)
     with runner.phase("tune", "Tuning proposals"):
         tuned = tune_proposal(target, modes, rng)
     outcome.diagnostics["proposal_efficiency"] = tuned.efficiency
     with runner.phase("warmup", "Warming up"):
         if tuned.efficiency >= LEAST_EFFICIENCY:
-            sampler = Independent(problem, target, tuned, settings.chains, rng)
+            sampler = Independent(target, tuned, settings.chains, rng)
             left = 25 if settings.warmup is None else settings.warmup
-            runner.expect(left)
+            runner.bar.expect(left)
             while left and runner.has_time(0.6):
-                runner.advance(made := sampler.advance(left, 1).shape[1])
+                runner.bar.advance(made := sampler.advance(left, 1).shape[1])
                 left -= made
             return sampler
         from qjax.samplers.exact.nuts import WARMUP, Nuts
 
-        nuts = Nuts(problem, target, modes, tuned, settings.chains, rng)
+        nuts = Nuts(target, modes, tuned, settings.chains, rng)
         nuts.warm_up(WARMUP if settings.warmup is None else settings.warmup)
         return nuts
 

@@ -14,7 +14,7 @@ from qjax.errors import InputError
 from qjax.lattice.bridges import IMPOSSIBLE_RATES
 from qjax.model.network import Network
 from qjax.samplers.exact.target import Target
-from qjax.samplers.problem import Problem, starting_values
+from qjax.samplers.problem import starting_values
 
 _STARTS, _MOST_STEPS, _MOST_MODES = 8, 300, 24
 _LONGEST_STEP = 1.5  # in a log rate or a logit
@@ -38,9 +38,9 @@ class Mode(NamedTuple):
         return np.sqrt((apart * np.linalg.solve(self.covariance, apart.T).T).sum(1))
 
 
-def find_modes(problem: Problem, target: Target, rng: np.random.Generator) -> list[Mode]:
+def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
     """The modes that hold any mass, the heaviest first."""
-    space = target.space
+    space, problem = target.space, target.problem
     starts = space.fold(starting_values(problem.network, problem.log, problem.prior, _STARTS, rng))
     modes: list[Mode] = []
     peak = -np.inf
@@ -165,7 +165,7 @@ def _climb(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
         for old, new in zip((points, height, slope, information), (trial, *found), strict=True):
             old[moved] = new[moved]
         step[~moved] *= 0.3
-        target.runner.advance()
+        target.runner.bar.advance()
     return points, height, np.abs(slope / np.sqrt(information)).max(1) < 30 * _TOLERANCE
 
 

@@ -17,9 +17,8 @@ from qjax.samplers.contract import Outcome
 from qjax.samplers.exact.modes import Mode, hop
 from qjax.samplers.exact.proposal import Tuned
 from qjax.samplers.exact.target import Target
-from qjax.samplers.problem import Problem
 
-WARMUP, _ACCEPTANCE, _DOUBLINGS = 300, 0.8, 8
+WARMUP, _ACCEPTANCE, _DOUBLINGS = 300, 0.8, 8  # The averaged step then accepts about 0.84.
 _BLOCK, _BETWEEN_HOPS = 10, 3  # the most iterations in one call, with one mode and with several
 _PRIOR_POINTS = 5  # for each coordinate: the weight of the last metric in the next
 
@@ -43,15 +42,9 @@ class Nuts:
     """A `Sampler` whose chains share a step size and a metric. Only a `hop` changes their mode."""
 
     def __init__(
-        self,
-        problem: Problem,
-        target: Target,
-        modes: list[Mode],
-        tuned: Tuned,
-        chains: int,
-        rng: np.random.Generator,
+        self, target: Target, modes: list[Mode], tuned: Tuned, chains: int, rng: np.random.Generator
     ) -> None:
-        self.problem, self.target, self.modes, self.rng = problem, target, modes, rng
+        self.target, self.modes, self.rng = target, modes, rng
         self.points = tuned.points[rng.choice(len(tuned.points), chains, p=tuned.weights)]
         self.metric = np.atleast_2d(np.cov(tuned.points.T, aweights=tuned.weights))
         self.step_size = 0.5 * len(self.metric) ** -0.25
@@ -64,7 +57,7 @@ class Nuts:
         runner, size, window, averaging = self.target.runner, len(self.metric), [], None
         start, learn, average = step_size.dual_averaging_adaptation(_ACCEPTANCE)
         empty, add, estimate = mass_matrix.mass_matrix_adaptation(False, _PRIOR_POINTS * size)
-        runner.expect(iterations)
+        runner.bar.expect(iterations)
         for in_window, ends_window in window_adaptation.build_schedule(iterations, 25).tolist():
             if not runner.has_time(0.6):
                 return
@@ -75,10 +68,12 @@ class Nuts:
             self.step_size = float(average(averaging))
             window += [self.points] if in_window else []
             if ends_window:  # Each chain is centred, as they may be in different modes.
-                points = np.vstack(window - np.mean(window, 0))
-                moments = reduce(jax.jit(add), points, empty(size, self.metric))
-                self.metric, window, averaging = estimate(moments).inverse_mass_matrix, [], None
-            runner.advance()
+                unit = np.sqrt(np.diag(self.metric))  # BlackJAX's regulariser assumes a scale of 1.
+                points, square = np.vstack(window - np.mean(window, 0)) / unit, np.outer(unit, unit)
+                moments = reduce(jax.jit(add), points, empty(size, self.metric / square))
+                self.metric = square * np.asarray(estimate(moments).inverse_mass_matrix)
+                window, averaging = [], None
+            runner.bar.advance()
 
     def advance(self, draws: int, stride: int) -> np.ndarray:
         left, parts = stride * min(draws, max(self.block // stride, 1)), []
@@ -90,8 +85,7 @@ class Nuts:
             parts.append(report.point)
             left -= report.point.shape[1]
         points = np.concatenate(parts, axis=1)[:, stride - 1 :: stride]
-        theta = self.target.space.unfold(points.reshape(-1, points.shape[2]))[0]
-        return self.problem.draw_arrival_rates(theta.reshape(*points.shape[:2], -1), self.rng)
+        return self.target.parameters(points, self.rng)
 
     def outcome(self, dropped: float) -> Outcome:
         acceptance, diverged, steps = self.totals[1:] / self.totals[0]

@@ -124,7 +124,7 @@ def tune(target: Target, modes: list[Mode], budget: int, rng: np.random.Generato
     while True:
         points = proposal.draw(budget, rng)
         logs = target(points) - proposal.log_density(points)
-        target.runner.advance(budget)
+        target.runner.bar.advance(budget)
         efficiency, power = _efficiency(logs), 1.0
         # Flattened weights keep a poor proposal from collapsing on a few points.
         while _efficiency(power * logs) < min(0.15, np.isfinite(logs).mean() / 2):

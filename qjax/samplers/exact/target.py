@@ -32,9 +32,9 @@ class Target:
     """The log posterior of a problem's light periods, up to a constant, in a `Space`."""
 
     def __init__(self, problem: Problem, runner: Runner) -> None:
-        lattice, self.runner = problem.lattice, runner
+        self.problem, self.runner, lattice = problem, runner, problem.lattice
         self.space = make_space(problem.network, problem.prior, len(problem.log.tasks))
-        self.entries = problem.arrivals.shape[1]
+
         self.packed = replicate(pack(lattice))
         self.effort = effort = lattice.gap_effort[~lattice.settled].sum() + 100
         self.part = 64 if effort < 100_000 else 32 if effort < 3_000_000 else 16
@@ -81,7 +81,7 @@ class Target:
             ]
         )
 
-        statistics = rows[:, 1:].reshape(len(rows), 2, -1)[:, :, : self.entries]
+        statistics = rows[:, 1:].reshape(len(rows), 2, -1)[:, :, : self.problem.arrivals.shape[1]]
         # Parts of one size need one compilation.
         parts = np.resize(np.arange(len(points)), (-(-len(points) // _SLOPES), _SLOPES))
         slope = np.concatenate([_slope(self.space, points[at], statistics[at]) for at in parts])
@@ -94,17 +94,24 @@ class Target:
             np.nan_to_num(self.space.information(statistics[:, 0]), nan=1.0, posinf=1.0),
         )
 
-    def is_stiff(self, theta: np.ndarray) -> bool:
-        """Whether any of these parameter vectors is worth the stiff kernel."""
-        return bool((theta * self.reach).max() > STIFF)
+    def parameters(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """From [chain, draw, coordinate] to parameters, with arrival rates from their Gamma."""
+        problem, (chains, draws, size) = self.problem, points.shape
+        theta = self.space.unfold(points.reshape(chains * draws, size))[0].reshape(
+            chains, draws, -1
+        )
+        index, prior = problem.network.indices("arrival_rate"), problem.prior
+        shape, rate = problem.arrivals[:, index] + [prior.shape[index], prior.rate[index]]
+        theta[..., index] = rng.gamma(shape, 1 / rate, (chains, draws, len(index)))
+        return theta
 
     def _spread(self, kernels: dict, theta: np.ndarray, part: int) -> np.ndarray:
         entries = extend(theta)
         # Padding lets models of a similar size share a compilation.
-        entries = np.pad(
-            entries, [(0, 0), (0, power_of_two(entries.shape[1], 128) - len(entries.T))]
-        )
-        return spread(kernels[self.is_stiff(theta)], self.packed, entries, part)
+        size = entries.shape[1]
+        entries = np.pad(entries, [(0, 0), (0, power_of_two(size, 128) - size)])
+        stiff = bool((theta * self.reach).max() > STIFF)
+        return spread(kernels[stiff], self.packed, entries, part)
 
 
 @jax.jit

@@ -13,13 +13,8 @@ from qjax.samplers.problem import Problem
 class BridgedIteration(Iteration[Chain]):
     """A chain has no path to remember."""
 
-    chain_type = Chain
-
     def __init__(self, problem: Problem, device: object = None) -> None:
         self.problem, self.bridges = problem, Bridges(problem.lattice)
-
-    def start(self, chain: Chain) -> Chain:
-        return chain
 
     def __call__(self, chains: Sequence[Chain], warming: bool) -> None:
         problem, logged = self.problem, self.problem.lattice.logged

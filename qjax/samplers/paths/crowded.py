@@ -49,7 +49,7 @@ class PathUpdate:
         self.every = (
             _CLAMPS_EVERY_IF_CUT if logged.has_placements else _CLAMPS_EVERY
         ) // self.sweeps
-        self.held = make_conditionals(logged.network, prior_for(logged.network, logged.log)).only(
+        self.fixed = make_conditionals(logged.network, prior_for(logged.network, logged.log)).only(
             []
         )
         # One clock through all the periods, for `_shapes`.
@@ -62,7 +62,7 @@ class PathUpdate:
         """The chain, with a first path."""
         sweeps = min(_ADJUSTING * self.sweeps, 2 + int(_ADJUSTING_EFFORT / self.mover.effort))
         path, nothing = starting_path(self.logged, chain.rng), no_statistics(self.logged.network)
-        path = self.mover.move(chain, path, sweeps, self.held, nothing)[0]
+        path = self.mover.move(chain, path, sweeps, self.fixed, nothing)[0]
         return CrowdedChain(
             **vars(self.clamps.start(chain, path)),
             changes=np.zeros(len(self.logged.timeline.periods), np.int64),
@@ -88,7 +88,7 @@ class PathUpdate:
             self.clamps(chains, warming)
         found = list(others or [no_statistics(self.logged.network)] * len(chains))
         for at, chain in enumerate(chains):
-            moved = self.mover.move(chain, chain.path, self.sweeps, prior or self.held, found[at])
+            moved = self.mover.move(chain, chain.path, self.sweeps, prior or self.fixed, found[at])
             (chain.path, found[at]), chain.updates = moved, chain.updates + 1
             if not warming:
                 chain.moves += self.mover.scratch.counts

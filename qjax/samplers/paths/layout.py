@@ -159,7 +159,7 @@ def read_out(arrays: NetworkArrays, lines: StationLines, index: StayIndex, out: 
             own, following = stays[stay], stays[stays[stay]["after"]]
             path.task[rows], path.place[rows] = arrays.step_task[own["step"]], own["place"]
             path.begun_by[rows], path.ended_by[rows] = own["term"], following["term"]
-            # A time that the log fixes goes back without the instants that `_link_all` added.
+
             path.enter[rows] = _unshifted(own, entry_time(marks, stay))
             path.leave[rows] = _unshifted(following, exit_time(marks, stay))
             path.option[rows], row_of[stay] = own["option"], rows
@@ -190,4 +190,5 @@ def read_out(arrays: NetworkArrays, lines: StationLines, index: StayIndex, out: 
 
 @inlined
 def _unshifted(own: np.void, time: float) -> float:
-    return time if own["low"] < own["high"] else own["low"]
+    """When a stay begins, without the instants that `_link_all` added."""
+    return own["low"] if own["term"] == NO_MOVE else max(time, own["low"])

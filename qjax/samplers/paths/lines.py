@@ -33,9 +33,9 @@ STAY = _record("rate low high start work", "line kind place rank term step optio
 # A line's rule, its kind, and the mark at which the last search in it ended.
 HEAD = _record("", " ".join([*Line._fields, "kind", "cursor"]))
 
-# Kinds of line. GENERAL is right for every discipline, and SERVERS is a GENERAL that is known to be
-# FCFS. SINGLE is one FCFS server, and links only its entries. SHARED serves everyone. NO_LINE is
-# the kind of the stays that stand for the time before a task comes and after it goes.
+# Kinds of line. GENERAL is right for every discipline. SERVERS is weighed likewise, but is FCFS, so
+# that its times can also slide. SINGLE is one FCFS server, and links only its entries. SHARED
+# serves everyone. NO_LINE is for the stays that stand for the time before and after a task.
 NO_LINE, SINGLE, SHARED, GENERAL, SERVERS = range(5)
 
 

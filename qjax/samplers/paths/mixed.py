@@ -139,7 +139,7 @@ def fit_proposals(
     """Proposals made from the light periods, unless they fit those badly."""
     with runner.phase("mode", "Finding the mode"):
         target = Target(problem, runner)
-        modes = find_modes(problem, target, rng) if target.space.size else []
+        modes = find_modes(target, rng) if target.space.size else []
     if not modes:
         return None
     with runner.phase("tune", "Tuning proposals"):

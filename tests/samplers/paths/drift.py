@@ -68,8 +68,10 @@ class Case:
         terms = len(self.logged.arrays.term_factors)
         by_term = [
             np.bincount(path.begun_by, weights, terms)
-            for weights in (None, path.work, np.sqrt(path.work), path.enter)
+            for weights in (None, path.work, np.sqrt(path.work))
         ]
+        jumps = jumps_of(self.logged, path)
+        by_term.append(np.bincount(jumps["term"], jumps["offset"], terms))
         return np.concatenate([*by_term, np.log(theta + 1e-300)])
 
     def drift(self, replicates, learning=False, prior=None):

@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -101,6 +102,13 @@ def assert_has_no_density(laid):
     real = stays["kind"] != NO_LINE
     path = laid.first._replace(enter=times[real, 0], leave=times[real, 1])
     assert laid.log_density(path) == -np.inf
+
+
+def test_a_tick_too_fine_for_the_clock_keeps_its_order():
+    events = [(2e4, "arrival", None), (2e4, "service", "a"), (2e4 + 1, "departure", None)]
+    log = pd.DataFrame(events, columns=["time", "event", "station"]).assign(task=1)
+    laid = Laid(Case(NETWORKS["tandem_recorded"] | {"window_end": 3e4}, log, 1e-12))
+    assert (laid.path().enter < laid.path().leave).all()
 
 
 @pytest.mark.parametrize("name", ["priority_2", "lcfs_2", "fcfs_1"])

@@ -78,16 +78,16 @@ class TrellisScratch(NamedTuple):
 def index_sweep(
     arrays: NetworkArrays,
     free: Clamps,
-    work: TrellisScratch,
+    scratch: TrellisScratch,
     trellis: Trellis,
     rng: np.ndarray,
     gaps: int,
 ) -> int:
-    """Clamp and index windows along `work.old` until they cover this many gaps.
+    """Clamp and index windows along `scratch.old` until they cover this many gaps.
 
     Returns which array is too small, or -1.
     """
-    used, old = trellis.used, work.old
+    used, old = trellis.used, scratch.old
     for i in range(len(used)):
         used[i] = 0
     end_gap = old.jumps[old.done[0]]["gap"] + gaps
@@ -97,12 +97,12 @@ def index_sweep(
         gap, window = wide(old.jumps[old.done[0]]["gap"]), trellis.windows[used[WINDOWS]]
         if arrays.gap_fresh[gap]:
             old.state[0] = 0
-        copy_state(old.state, work.states[0, 0])
+        copy_state(old.state, scratch.states[0, 0])
         window["first"], window["first_layer"], arcs = used[FRAME], used[LAYERS], used[ARCS]
         draw_window(arrays, free, rng, gap, old.state, window)
         if not make_frame(arrays, free, rng, window, old, trellis.frame):
             return FRAME
-        outcome = _index(arrays, free, work, trellis, window)
+        outcome = _index(arrays, free, scratch, trellis, window)
         if outcome >= 0:
             return outcome
         if outcome == _OVERFLOW:
@@ -114,20 +114,20 @@ def index_sweep(
 
 @helper
 def _index(
-    arrays: NetworkArrays, free: Clamps, work: TrellisScratch, trellis: Trellis, window: np.void
+    arrays: NetworkArrays, free: Clamps, scratch: TrellisScratch, trellis: Trellis, window: np.void
 ) -> int:
-    frame, used, moves = trellis.frame, trellis.used, work.moves
+    frame, used, moves = trellis.frame, trellis.used, scratch.moves
     first, end = window["first"], window["end"]
     size, side, since = 1, 0, first
     for k in range(first, end + 1):
         if k < end and not frame[k]["open"]:
             continue
-        old, new = work.states[side], work.states[1 - side]
+        old, new = scratch.states[side], scratch.states[1 - side]
         best = -math.inf
         for s in range(size):
-            found = _follow(arrays, free, work.moves, (frame, since, k), window, old[s])
-            work.log_weights[s], work.unclamped[s] = found
-            best = max(best, work.log_weights[s])
+            found = _follow(arrays, free, scratch.moves, (frame, since, k), window, old[s])
+            scratch.log_weights[s], scratch.unclamped[s] = found
+            best = max(best, scratch.log_weights[s])
         if used[LAYERS] == len(trellis.layers):
             return LAYERS
         layer = trellis.layers[used[LAYERS]]
@@ -138,20 +138,20 @@ def _index(
         opening = k < end and (k == first or frame[k - 1]["gap"] != gap)
         fresh = 0
         for s in range(size):
-            if work.log_weights[s] == -math.inf:
+            if scratch.log_weights[s] == -math.inf:
                 continue
-            weight, start = math.exp(work.log_weights[s] - best), used[ARCS]
+            weight, start = math.exp(scratch.log_weights[s] - best), used[ARCS]
             count = list_moves(arrays, gap, old[s], opening, moves) if k < end else 0
             if used[ARCS] + count + 1 > len(trellis.arcs):
                 return ARCS
             if k == end:
-                if not window["pinned"] or same_state(old[s], work.old.state):
+                if not window["pinned"] or same_state(old[s], scratch.old.state):
                     _arc(trellis, s, 0, (-1, NO_MOVE, 0), weight)
                 continue
             for m in range(0 if opening else -1, count):
                 step, term, option, position, move = -1, NO_MOVE, 0, 0, moves[max(m, 0)]
                 if m < 0:
-                    rate = virtual_rate(arrays, window, gap, work.unclamped[s])
+                    rate = virtual_rate(arrays, window, gap, scratch.unclamped[s])
                 else:
                     position, term, option = move["position"], move["term"], move["option"]
                     step, rate = step_of(old[s, position]), move["factor"] * free.terms[term]
@@ -163,15 +163,15 @@ def _index(
                     position = apply_move(arrays, gap, new[fresh], position, move.term, move.option)
                 key, target = hash_state(new[fresh]), 0
                 while target < fresh and not (
-                    work.hashes[target] == key and same_state(new[target], new[fresh])
+                    scratch.hashes[target] == key and same_state(new[target], new[fresh])
                 ):
                     target += 1
                 if target == fresh:
-                    if not is_viable(arrays, work.pruner, gap, new[fresh], position):
+                    if not is_viable(arrays, scratch.pruner, gap, new[fresh], position):
                         continue
-                    if fresh == len(work.hashes):
+                    if fresh == len(scratch.hashes):
                         return _OVERFLOW
-                    work.hashes[fresh] = key
+                    scratch.hashes[fresh] = key
                     fresh += 1
                 _arc(trellis, s, target, (step, term, option), weight * rate)
             used[DEGREE] = max(used[DEGREE], used[ARCS] - start)

@@ -26,7 +26,7 @@ GAPS_AT_ONCE = 2048  # of a sweep, so that its memory does not grow with the log
 class ClampedChain(Chain):
     path: HiddenPath
     levels: np.ndarray  # as in `Clamps`
-    visits: np.ndarray  # [scheme, band] how often its level has been tuned
+    tunings: np.ndarray  # [scheme, band] how often its level has been tuned
     windows: np.ndarray  # how many were tried, moved and overflowed since the warm-up
 
 
@@ -60,7 +60,7 @@ class ClampedSweep:
             terms=np.zeros(0),
             place_rates=np.zeros(0),
         )
-        self.work = reindex.TrellisScratch(
+        self.scratch = reindex.TrellisScratch(
             states=np.zeros((2, self.capacity + 1, logged.width), np.int64),
             hashes=np.zeros(self.capacity, np.int64),
             log_weights=np.zeros(self.capacity),
@@ -76,8 +76,10 @@ class ClampedSweep:
     def start(self, chain: Chain, path: HiddenPath) -> ClampedChain:
         """The chain with this path, and with two tasks free at a time."""
         levels = np.full((1 + len(self.free.schemes), 8), np.log(2.0))
-        visits, windows = np.zeros_like(levels), np.zeros(3, np.int64)
-        return ClampedChain(**vars(chain), path=path, levels=levels, visits=visits, windows=windows)
+        tunings, windows = np.zeros_like(levels), np.zeros(3, np.int64)
+        return ClampedChain(
+            **vars(chain), path=path, levels=levels, tunings=tunings, windows=windows
+        )
 
     def __call__(self, chains: Sequence[ClampedChain], warming: bool) -> None:
         fronts = [_Front(chain, self.logged) for chain in chains]
@@ -105,8 +107,8 @@ class ClampedSweep:
         while True:
             trellis, rng = self.trellises[slot], chain.rng.copy()
             old = Walk(front.old.jumps, front.old.done.copy(), front.old.state.copy())
-            work = self.work._replace(old=old)
-            if (full := reindex.index_sweep(arrays, free, work, trellis, rng, GAPS_AT_ONCE)) < 0:
+            scratch = self.scratch._replace(old=old)
+            if (full := reindex.index_sweep(arrays, free, scratch, trellis, rng, GAPS_AT_ONCE)) < 0:
                 front.old, chain.rng = old, rng
                 return trellis
             room = more_room(len(trellis[full]), len(arrays.gap_length))
@@ -158,6 +160,6 @@ def _tune(chain: ClampedChain, windows: np.ndarray, push: np.ndarray) -> None:
     cell = (windows["scheme"] * chain.levels.shape[1] + windows["band"])[counted]
     seen = np.bincount(cell, minlength=chain.levels.size).reshape(chain.levels.shape)
     total = np.bincount(cell, push[counted], seen.size).reshape(seen.shape)
-    chain.visits += seen > 0
-    change = total / np.maximum(seen, 1) * 0.5 / (4 + chain.visits) ** 0.55
+    chain.tunings += seen > 0
+    change = total / np.maximum(seen, 1) * 0.5 / (4 + chain.tunings) ** 0.55
     chain.levels = np.clip(chain.levels + change, np.log(0.02), np.log(500))

@@ -46,14 +46,14 @@ class Leg(NamedTuple):
 
 @inlined
 def _choose(
-    arrays: NetworkArrays, terms: np.ndarray, place: int, leg: Leg, stop: float, mark: float
+    arrays: NetworkArrays, terms: np.ndarray, place: int, leg: Leg, stop: float, pick: float
 ) -> tuple[int, float]:
-    """The term at which the running sum over the ways out of a place passes `mark`, and the sum.
+    """The term at which the running sum over the ways out of a place passes `pick`, and the sum.
 
     The ways are the leg's opening step; or once that is taken hidden moves, the next step, and
     stopping, which weighs `stop`.
     """
-    total, chosen = stop, NO_MOVE if mark < stop else _STUCK
+    total, chosen = stop, NO_MOVE if pick < stop else _STUCK
     for term in terms_from(arrays, place):
         route, step = route_of(term), leg.step + leg.opened
         if is_recorded(term):
@@ -63,7 +63,7 @@ def _choose(
             fits = leg.opened and can_hide(arrays, step, route)
         if fits:
             total += terms[term]
-            chosen = term if chosen == _STUCK and mark < total else chosen
+            chosen = term if chosen == _STUCK and pick < total else chosen
     return chosen, total
 
 
@@ -87,8 +87,8 @@ def walk(
         if i or not leg.opened:
             total, rest = 0.0, Leg(leg.step, leg.target, i > 0)
             for again in range(1 + draw):
-                mark = uniform(rng) * total if again else 0.0
-                term, total = _choose(arrays, scratch.terms, place, rest, stop, mark)
+                pick = uniform(rng) * total if again else 0.0
+                term, total = _choose(arrays, scratch.terms, place, rest, stop, pick)
             if draw:
                 route[i] = term
             if route[i] == _STUCK or not total > 0:

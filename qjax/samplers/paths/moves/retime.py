@@ -34,7 +34,7 @@ from qjax.samplers.paths.moves.scratch import (
 )
 from qjax.samplers.paths.moves.slides import can_slide
 
-_FAR_REACH = (LONGEST - 1) // 2
+_FAR_RADIUS = (LONGEST - 1) // 2
 
 
 @helper
@@ -207,8 +207,8 @@ def retime(
             if move == 0 and opens and (thorough or not can_slide(stays, stay)):
                 _gather(lines, rng, scratch.segments[0], before, wide(0), wide(1))
             elif move == 1 and opens and closes and (ordered or brief or thorough):
-                reach = wide(1 if uniform(rng) < 0.7 else _FAR_REACH)
-                _gather(lines, rng, scratch.segments[0], stay, reach, reach)
+                radius = wide(1 if uniform(rng) < 0.7 else _FAR_RADIUS)
+                _gather(lines, rng, scratch.segments[0], stay, radius, radius)
             elif not (move == 2 and ordered and _pair_up(lines, scratch, step_task, rng, stay)):
                 continue
             pair = scratch.group[: 2 * tasks - 2]
@@ -231,10 +231,10 @@ def _pair_up(
     closes = is_open(stays, stays[stay]["after"]), is_open(stays, stays[other]["after"])
     if not ((opens[0] or opens[1]) and (closes[0] or closes[1])):
         return False
-    reach = wide(1 if chance % 0.5 < 0.35 else _FAR_REACH)
+    radius = wide(1 if chance % 0.5 < 0.35 else _FAR_RADIUS)
     for task in range(2):
         scratch.group[task] = other if task else stay
-        _gather(lines, rng, scratch.segments[task], scratch.group[task], reach, reach)
+        _gather(lines, rng, scratch.segments[task], scratch.group[task], radius, radius)
     return True
 
 

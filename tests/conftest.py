@@ -40,6 +40,12 @@ WITHOUT_NUMBA = re.compile(
 )
 
 
+# Slow tests that take minutes. They go first, or one worker would be left with them at the end.
+LONGEST = re.compile(
+    r"near_their_limit|twice_the_load|other_two_networks|gibbs_gives_tables|calibrat"
+)
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     """Each of two workers starts on one half of the tests.
@@ -49,12 +55,12 @@ def pytest_collection_modifyitems(items):
     """
     free = [item for item in items if WITHOUT_NUMBA.search(item.nodeid)]
     rest = [item for item in items if not WITHOUT_NUMBA.search(item.nodeid)]
-    rest.sort(key=lambda item: "test_contract" not in item.nodeid)
+    rest.sort(key=lambda item: (not LONGEST.search(item.name), "contract" not in item.nodeid))
     half = len(items) // 2
     items[:] = rest[:half] + free + rest[half:]
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def room_to_compile():
     """Many tests call kernels directly, and so pass by the places where qjax makes room."""
     devices.make_room_to_compile()

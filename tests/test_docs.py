@@ -23,6 +23,7 @@ from qjax.cli import main
 
 DOCS = Path(__file__).parent.parent / "docs"
 TUTORIAL = DOCS / "tutorial.md"
+LONG = pytest.mark.slow, pytest.mark.smoke  # for pages whose examples fit models
 MARK = r"<!-- *(?P<mark>file|not run): *(?P<detail>[^\n]*?) *-->"
 BLOCK = re.compile(
     rf"^(?: *{MARK}\s*\n)? *(?P<fence>```+)(?P<language>\w*)[^\n]*\n(?P<text>.*?)^ *(?P=fence) *$",
@@ -87,11 +88,21 @@ def empty_folder(tmp_path, monkeypatch):
         shutil.copy(log, "docs")
 
 
-@pytest.mark.parametrize("page", sorted({*DOCS.rglob("*.md")} - {TUTORIAL}), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(
+            page, id=page.stem, marks=LONG if page.stem in ("api", "fit", "results") else ()
+        )
+        for page in sorted({*DOCS.rglob("*.md")} - {TUTORIAL})
+    ],
+)
 def test_the_examples_run(page):
     run_page(page)
 
 
+@pytest.mark.slow
+@pytest.mark.smoke
 @pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 def test_the_tutorial_reaches_its_decision():
     run_page(TUTORIAL)

@@ -2,6 +2,7 @@
 
 import ast
 from collections import Counter, defaultdict
+from functools import cache
 from graphlib import CycleError, TopologicalSorter
 
 import pytest
@@ -20,10 +21,15 @@ SOURCES = {
 del SOURCES["__init__"]  # It names every public home, and imports none until it is used.
 
 
+@cache
+def walked(text):
+    return list(ast.walk(ast.parse(text)))
+
+
 def imports(sources):
     """(importer, imported) wherever it stands: in a function, or under TYPE_CHECKING."""
     for module, text in sources.items():
-        for node in ast.walk(ast.parse(text)):
+        for node in walked(text):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             if isinstance(node, ast.ImportFrom):
                 assert not node.level, f"{module} has a relative import"
@@ -54,8 +60,7 @@ def order_of(sources):
 
 
 def nodes(kind):
-    trees = ((module, ast.parse(text)) for module, text in SOURCES.items())
-    return [(module, n) for module, tree in trees for n in ast.walk(tree) if isinstance(n, kind)]
+    return [(m, n) for m, text in SOURCES.items() for n in walked(text) if isinstance(n, kind)]
 
 
 def test_imports_run_one_way():

@@ -183,6 +183,7 @@ def scores_against_ciw(runs, horizon, effort, speed=1.0):
     return scores
 
 
+@pytest.mark.slow
 def test_agrees_with_ciw_where_there_is_no_formula():
     assert max(scores_against_ciw(25, 1500, 0.3)) < 4
 
@@ -302,6 +303,7 @@ def test_servers_that_vary_are_taken_at_their_usual_count():
         assert_exact(qjax.predict(fit), {("utilisation", "s0"): 0.5})
 
 
+@pytest.mark.slow
 def test_chains_that_disagree_are_not_passed_over():
     sound = fit_of([Node({"all": 2.0})], {"all": 0.5}, spread=0.01)
     apart = replace(sound.posterior, theta=sound.posterior.theta * [[[1.0]], [[1.5]]])

@@ -58,7 +58,11 @@ def test_short_windows_do_not_make_arrivals_look_regular():
     assert not arrival_warnings(qjax.read_log(qjax.simulate(model, realizations=3000), model))
 
 
-@pytest.mark.parametrize("model", [single(), tandem(**ORDER)], ids=["single", "tandem"])
+@pytest.mark.parametrize(
+    "model",
+    [single(), pytest.param(tandem(**ORDER), marks=pytest.mark.slow)],
+    ids=["single", "tandem"],
+)
 @pytest.mark.parametrize("constant", [False, True])
 def test_constant_service_is_flagged_and_exponential_service_passes(model, constant):
     rng = np.random.default_rng(1)

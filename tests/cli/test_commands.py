@@ -12,6 +12,8 @@ import qjax
 from tests.commands import MODEL, contents, run
 
 
+@pytest.mark.slow
+@pytest.mark.smoke
 @pytest.mark.smoke
 def test_the_demo_leaves_a_fit_that_every_command_takes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -92,8 +92,8 @@ def test_run_json(default):
         ("--method exact", "exact"),
         ("--method map", "map"),
         ("--method gibbs --warmup 10", "gibbs"),
-        ("--clamp 0.5 --omega 1.5 --warmup 0", "gibbs"),
-        ("--max-states 16 --warmup 10", "gibbs"),
+        pytest.param("--clamp 0.5 --omega 1.5 --warmup 0", "gibbs", marks=pytest.mark.slow),
+        pytest.param("--max-states 16 --warmup 10", "gibbs", marks=pytest.mark.slow),
     ],
 )
 def test_draws_are_exact_and_follow_the_seed(fit, tmp_path, options, method):

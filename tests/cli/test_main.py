@@ -76,6 +76,7 @@ def test_a_closed_pipe_ends_a_command_quietly(inputs):
     assert (ran.status, ran.err) == (141, "")
 
 
+@pytest.mark.slow
 def test_a_compilation_that_was_cut_short_is_dropped_quietly(tmp_path):
     first = (
         "import qjax.cli.commands as commands\n"

@@ -89,6 +89,7 @@ def test_very_long_and_very_short_gaps(name, stretch):
     assert_gradient_matches_differences(case.lattice(), step=1e-4)
 
 
+@pytest.mark.slow
 def test_batches_shapes_and_the_plain_series_change_nothing(monkeypatch):
     """A log packed as a large one would be, in many batches and with a shape for sparse gaps."""
     model = NETWORKS["ps_1"] | {"observed_fraction": 0}

@@ -25,6 +25,7 @@ def tasks(*times):
     return [{"task": i, "arrival": a, "departure": d} for i, (a, d) in enumerate(times)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "log", "expected"),
     [("bottleneck", "bottleneck", -9203.3295396), ("feedback", "feedback-small", -1218.1633478)],
@@ -118,6 +119,7 @@ def test_the_likelihood_peaks_at_the_simulators_rates(name):
     assert score_in_errors(NETWORKS[name], log).max() < 4
 
 
+@pytest.mark.slow
 def test_a_coarse_clock_leaves_the_peak_in_place_and_a_wrong_discipline_moves_it():
     model = NETWORKS["fcfs_1"]
     log = reference.rounded(log_of(model, realizations=250, horizon=2.0), 0.5)

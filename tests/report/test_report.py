@@ -142,6 +142,7 @@ def test_a_figure_of_the_draws_draws_no_path_and_simulates_nothing(monkeypatch):
     assert "warnings" not in vars(fit)
 
 
+@pytest.mark.slow
 def test_opening_a_fit_and_predicting_import_nothing_heavy():
     code = (
         "import sys, qjax\n"

@@ -87,7 +87,10 @@ def test_three_devices(launch, single, tmp_path, kind):
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param("exact", marks=pytest.mark.smoke), *map(slow, ["crowded", "gibbs", "nuts"])],
+    [
+        pytest.param("exact", marks=[pytest.mark.slow, pytest.mark.smoke]),
+        *map(slow, ["crowded", "gibbs", "nuts"]),
+    ],
 )
 def test_two_processes(pair, single, tmp_path, kind):
     leader, follower = (ran.succeeded() for ran in pair(kind))
@@ -98,6 +101,7 @@ def test_two_processes(pair, single, tmp_path, kind):
     assert not (tmp_path / "1").exists()
 
 
+@pytest.mark.slow
 def test_processes_with_different_work_are_refused(pair, tmp_path):
     for ran in pair("exact", second=("--seed", 1)):
         assert "processes 0 and 1 differ in: seed" in ran.refusal()

@@ -93,11 +93,11 @@ def signalled(command, kind, number, phase):
     return finish(start(*words, first=first))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(
     "kind",
-    ["gibbs"]
-    + [pytest.param(kind, marks=pytest.mark.slow) for kind in ("independent", "crowded", "nuts")],
+    ["independent", "gibbs", "crowded", "nuts"],
 )
 def test_a_killed_run_resumes(command, tmp_path, kind):
     assert signalled(command, kind, signal.SIGKILL, "sample").status == -signal.SIGKILL
@@ -121,8 +121,11 @@ def test_ctrl_c_in_a_write_leaves_the_last_checkpoint(command, tmp_path):
 
 @pytest.mark.parametrize(
     "kind",
-    ["independent", "crowded", "map"]
-    + [pytest.param(kind, marks=pytest.mark.slow) for kind in ("nuts", "gibbs", "mixed")],
+    ["crowded", "map"]
+    + [
+        pytest.param(kind, marks=pytest.mark.slow)
+        for kind in ("independent", "nuts", "gibbs", "mixed")
+    ],
 )
 def test_a_run_resumes_from_every_phase(command, interrupt, tmp_path, kind):
     """Each attempt gets a few steps further than the last."""
@@ -137,6 +140,7 @@ def test_a_run_resumes_from_every_phase(command, interrupt, tmp_path, kind):
     assert_same_as_unbroken(command, kind, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_run_that_goes_on_until_it_is_adequate_resumes(command, interrupt, tmp_path, monkeypatch):
     monkeypatch.setattr(driver, "DRAWS", 100)
     while interrupt(7) or (ran := run(*command(""), "--resume")).status == 130:

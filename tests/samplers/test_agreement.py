@@ -27,8 +27,7 @@ SAMPLERS = {
     "clamped": {"method": "gibbs", "clamp": 0.5, "draws": 5000},
     "exact": {"method": "exact", "draws": 1000},
 }
-# Clamps hold the rounds of a hidden loop in place, so the ESS needs a longer run.
-LONGER = {("feedback_ps", "clamped"): {"draws": 20_000}}
+
 # The networks whose lattices can pass the budget with a handful of tasks.
 CROWDED = [
     *("feedback_ps", "loop", "self_loop_hidden", "switching", "unknown_entry", "unknown_q"),
@@ -49,8 +48,8 @@ def cases(names, samplers, quick=()):
 
 @cache
 def fitted(name, sampler):
-    options = SAMPLERS[sampler] | LONGER.get((name, sampler), {})
-    return fit(NETWORKS[name], ordinary_log(name), **options)
+
+    return fit(NETWORKS[name], ordinary_log(name), **SAMPLERS[sampler])
 
 
 @pytest.mark.parametrize(

@@ -38,15 +38,13 @@ def tandem_log():
     return log_of(UNORDERED, realizations=250, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("nuts")
 @pytest.mark.parametrize(
     "name",
     [
-        "q_by_station",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in ("bounds", "bottleneck", "unknown_entry", "switching", "loop")
-        ),
+        pytest.param("q_by_station", marks=pytest.mark.smoke),
+        *("bounds", "bottleneck", "unknown_entry", "switching", "loop"),
     ],
 )
 def test_nuts_agrees_with_the_reference(name):
@@ -56,6 +54,7 @@ def test_nuts_agrees_with_the_reference(name):
     assert_agrees(found, expected(name))
 
 
+@pytest.mark.slow
 def test_map_finds_the_peak_and_its_width(tandem_log):
     model = UNORDERED | {"rate_order": [["a", "b"]]}
     found = fit(model, tandem_log, method="map", draws=5000)

@@ -49,11 +49,14 @@ def slope(function, x):
 
 @pytest.mark.parametrize(
     ("model", "log", "expected"),
-    [("bottleneck", "bottleneck", -9203.3295396), ("feedback", "feedback-small", -1218.1633478)],
+    [
+        ("bottleneck", "bottleneck", -9203.329539580),
+        ("feedback", "feedback-small", -1218.163347800),
+    ],
 )
 def test_known_log_likelihoods(models, data, model, log, expected):
     found = qjax.Likelihood(models / f"{model}.toml", data / f"{log}.csv")()
-    assert found == pytest.approx(expected, abs=1e-6)
+    assert found == pytest.approx(expected, abs=1e-9)
 
 
 def test_plain_numbers_need_no_setting_and_change_none(likelihood, plain):
@@ -89,6 +92,7 @@ def test_jit_vmap_and_grad(likelihood, plain):
     np.testing.assert_allclose(slopes, [slope(lambda x: plain(values_at(x)), x) for x in xs], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_vmap_within_vmap(likelihood, plain):
     xs = np.linspace(0.5, 1.5, 6).reshape(2, 3)
@@ -96,6 +100,7 @@ def test_vmap_within_vmap(likelihood, plain):
     np.testing.assert_allclose(found, np.vectorize(lambda x: plain(values_at(x)))(xs), rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_each_realization_has_values_of_its_own(likelihood, plain):
     names = likelihood.realizations

@@ -45,6 +45,8 @@ def assert_matches_the_paper(found, data):
     assert np.abs(above - np.concatenate(published.TABLE_2)).max() < 0.05
 
 
+@pytest.mark.slow
+@pytest.mark.smoke
 def test_exact_gives_tables_1_and_2(exact_bottleneck, data):
     assert_matches_the_paper(exact_bottleneck, data)
 
@@ -81,6 +83,7 @@ def test_two_workers(data):
     assert mean_service(found) == pytest.approx(0.04948, rel=0.02)
 
 
+@pytest.mark.slow
 def test_ticket_counters(data):
     model = one_station(discipline="ps", servers={"column": "Servers"})
     log = qjax.read_log(data / "ticket-counters.csv", model, columns=COUNTERS)

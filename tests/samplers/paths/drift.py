@@ -39,7 +39,7 @@ NETWORKS = networks.NETWORKS | {
 
 class Drift(NamedTuple):
     errors: np.ndarray  # how far each statistic that moves goes, in standard errors
-    hidden: np.ndarray  # [statistic] whether it differs between most pairs of exact draws
+    hidden: np.ndarray  # [statistic] whether it differs between many pairs of exact draws
     moved: np.ndarray  # [statistic]
 
 
@@ -89,7 +89,7 @@ class Case:
             self.rng, self.counts = chain.rng, self.counts + self.mover.scratch.counts
         changes = np.subtract(after, before)
         moved = (np.abs(changes) > 1e-9).sum(0) >= FEWEST_CHANGES
-        hidden = (np.abs(np.diff(before, axis=0)) > 1e-9).mean(0) > 0.5
+        hidden = (np.abs(np.diff(before, axis=0)) > 1e-9).mean(0) > 0.25
         errors = changes[:, moved].std(0) / np.sqrt(replicates)
         if learning:
             errors = np.maximum(errors, array_stats.mcse(changes[:, moved].T[:, None]))

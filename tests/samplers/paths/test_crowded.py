@@ -184,6 +184,7 @@ def mixed():
     return model, log, table_of(fit(model, log, method="exact", draws=2000))
 
 
+@pytest.mark.slow
 def test_light_periods_stay_collapsed_beside_crowded_ones(mixed):
     model, log, expected = mixed
     found = fit(model, log, max_states=16, draws=1000)

@@ -185,4 +185,7 @@ def sample_frames(tables: Tables, nodes: Nodes, states: int, degree: int) -> Arr
     """[node, chain, lane] `sample_lane` over chains and lanes, with room for so many states."""
     by_chain = Tables(0 if tables.source.ndim == 2 else None, 0, None)  # type: ignore[arg-type]
     lanes = jax.vmap(partial(sample_lane, states=states, degree=degree), (None, 1), 1)
-    return as_one_function(jax.vmap(lanes, (by_chain, 1), 1), tables, nodes)
+    sample = jax.vmap(lanes, (by_chain, 1), 1)
+    # XLA hands a maximum over 4,096 floats to a library, which one function cannot call.
+    small = states * nodes.size[0].size < 4096
+    return as_one_function(sample, tables, nodes) if small else sample(tables, nodes)

@@ -108,3 +108,18 @@ def test_no_draw_depends_on_the_lanes_or_the_capacity():
         nodes["choice"] = FAILED
     assert set(found[0]) == set(range(DEGREE))
     np.testing.assert_array_equal(*found)
+
+
+def test_a_wide_batch_draws_the_paths_of_a_narrow_one():
+    """The two are compiled in different ways on a CPU."""
+    rng = np.random.default_rng(0)
+    tables, starts = random_frame(rng)
+    shape = (len(SIZES), 1, 2048)
+    fields = (starts, np.int32(SIZES), np.full(len(SIZES), OPEN, np.int32))
+    nodes = Nodes(*(np.broadcast_to(f[:, None, None], shape) for f in fields), rng.random(shape))
+    tables = tables._replace(weight=tables.weight[None])
+    with jax.enable_x64():
+        wide = sample_frames(tables, nodes, 4, DEGREE)
+        narrow = sample_frames(tables, Nodes(*(field[..., :64] for field in nodes)), 4, DEGREE)
+    assert (np.asarray(wide) != FAILED).all()
+    np.testing.assert_array_equal(np.asarray(wide)[..., :64], narrow)

@@ -123,4 +123,4 @@ def start_collapsed(
 def tune_proposal(target: Target, modes: list[Mode], rng: np.random.Generator) -> Tuned:
     """Tune in rounds that are large enough to learn from, and larger where they are cheap."""
     least = 128 + 32 * target.space.size
-    return tune(target, modes, 128 * -(-max(least, target.block // 4) // 128), rng)
+    return tune(target, modes, 128 * -(-max(least, target.block) // 128), rng)

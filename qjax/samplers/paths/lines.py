@@ -30,8 +30,9 @@ MARK = _record("time load", "earlier later count partner")
 # `low` and `high`. `before` and `after` are its task's other stays, and `cut` says that it outlasts
 # the watch. Only the general weighing keeps `work`, and `start` where no service is interrupted.
 STAY = _record("rate low high start work", "line kind place rank term step option before after cut")
-# A line's rule, its kind, and the mark at which the last search in it ended.
-HEAD = _record("", " ".join([*Line._fields, "kind", "cursor"]))
+# A line's kind, the mark at which the last search in it ended, and its rule. With the rule first,
+# Numba would take this for a subtype of a rule's own record, and warn the user.
+HEAD = _record("", " ".join(["kind", "cursor", *Line._fields]))
 
 # Kinds of line. GENERAL is right for every discipline. SERVERS is weighed likewise, but is FCFS, so
 # that its times can also slide. SINGLE is one FCFS server, and links only its entries. SHARED

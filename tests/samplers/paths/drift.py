@@ -101,8 +101,8 @@ class Case:
         replayed = path_of(self.logged, jumps_of(self.logged, self.path))
         expected = statistics(self.logged, replayed) + self.arrivals
         np.testing.assert_allclose(self.found, expected, rtol=1e-9, atol=1e-9)
-        assert hidden.any() or not hides, "the log hides nothing"
         assert moved[hidden].sum() >= hidden.sum() / 2, "the step hardly moves the path"
+        assert moved[: -len(self.theta)].any() or not hides, "nothing moves"
         assert (np.abs(errors) < LIMIT).all(), errors.round(1)
 
 

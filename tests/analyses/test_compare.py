@@ -23,6 +23,7 @@ def plain_log(tasks=300, seed=0):
     return line_log(*np.random.default_rng(seed).exponential([[1], [2.5]], (2, tasks)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "rivals"),
     [

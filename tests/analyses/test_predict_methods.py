@@ -115,6 +115,7 @@ def test_claims_no_law_for_a_stay_where_tasks_can_overtake(model):
     assert found.percentiles.of(Scope(None, 0), np.ones(1), waiting=False) is None
 
 
+@pytest.mark.slow
 def test_simulated_intervals_hold_the_posterior_and_not_the_noise(monkeypatch):
     """The simulation starts from a formula for the wrong discipline, and must correct it."""
     network, scenario = scenario_of(line(Node(UNEQUAL)), spread=0.08, draws=1000)

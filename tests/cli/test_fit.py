@@ -132,6 +132,7 @@ def test_one_draw_of_one_chain(fit, tmp_path, method):
     assert draws_in(tmp_path / "fit").shape[:2] == (1, 1)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_until_it_is_adequate(fit, tmp_path, monkeypatch):
     monkeypatch.setattr(driver, "DRAWS", 20)
     fit().succeeded()
@@ -139,6 +140,7 @@ def test_a_run_goes_on_until_it_is_adequate(fit, tmp_path, monkeypatch):
     assert pd.read_csv(tmp_path / "fit" / "summary.csv")["ess_tail"].min() >= 400
 
 
+@pytest.mark.slow
 def test_the_time_limit_stops_a_run_with_a_warning(fit, tmp_path):
     ran = fit("--method gibbs --time-limit 0.001").succeeded()
     assert "warning: Stopped at the time limit of 0.001 s" in ran.err

@@ -65,6 +65,7 @@ def opened(browser, fit, folder):
     return page
 
 
+@pytest.mark.slow
 def test_one_class(browser, tmp_path):
     model = tandem(rate_order=[["a", "b"]], time_unit="min")
     log, hidden = qjax.simulate(model, horizon=12_000, seed=0, hidden=True)
@@ -94,6 +95,7 @@ def test_odd_names_stay_text(browser, tmp_path):
     assert "approximate" in page.inner_text("#findings")
 
 
+@pytest.mark.slow
 def test_loops_and_a_single_draw(browser, tmp_path):
     names = ["<b>front</b>", "$lab$", "病棟"]
     model = qjax.Model(

@@ -108,6 +108,7 @@ def test_a_killed_run_resumes(command, tmp_path, kind):
     assert sampler == kind.replace("crowded", "gibbs")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_in_a_write_leaves_the_last_checkpoint(command, tmp_path):
     ran = signalled(command, "map", signal.SIGINT, "mode")
@@ -121,10 +122,10 @@ def test_ctrl_c_in_a_write_leaves_the_last_checkpoint(command, tmp_path):
 
 @pytest.mark.parametrize(
     "kind",
-    ["crowded", "map"]
+    ["map"]
     + [
         pytest.param(kind, marks=pytest.mark.slow)
-        for kind in ("independent", "nuts", "gibbs", "mixed")
+        for kind in ("independent", "nuts", "gibbs", "crowded", "mixed")
     ],
 )
 def test_a_run_resumes_from_every_phase(command, interrupt, tmp_path, kind):

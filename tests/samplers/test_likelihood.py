@@ -168,6 +168,7 @@ def test_a_log_in_which_nothing_arrived():
     assert empty() == pytest.approx(-3 * (0.4 + 0.2) * MODEL["window_end"])
 
 
+@pytest.mark.slow
 def test_the_tandem_is_symmetric_in_its_rates(models):
     model = qjax.load_model(models / "tandem.toml")
     likelihood = qjax.Likelihood(model, qjax.simulate(model, realizations=40, horizon=28, seed=1))

@@ -75,6 +75,7 @@ def test_the_clamps_keep_the_posterior_of_a_tied_and_cut_log(name):
     Clamped(model, log, tick=0.2).assert_still(400)
 
 
+@pytest.mark.slow
 def test_a_long_sweep_is_made_in_parts(monkeypatch):
     monkeypatch.setattr(clamped, "GAPS_AT_ONCE", 10)
     model = NETWORKS["tandem_ordered"] | {"window_end": 60}
@@ -84,6 +85,7 @@ def test_a_long_sweep_is_made_in_parts(monkeypatch):
     case.assert_still(200)
 
 
+@pytest.mark.slow
 def test_clamps_that_forget_a_server_are_caught():
     case = Clamped(NETWORKS["ps_2"], busy_log("ps_2"))
     lines = case.logged.arrays.lines.copy()

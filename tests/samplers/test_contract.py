@@ -55,11 +55,11 @@ def problem_of(discipline, crowded):
 def started(name, discipline, **more):
     """A sampler that has warmed up, and its problem."""
     options, crowded, _ = SAMPLERS[name]
-    problem, settings = (
-        problem_of(discipline, crowded),
-        Settings(**{"warmup": 100} | options | more),
-    )
+    settings = Settings(**{"warmup": 100} | options | more)
     with pytest.MonkeyPatch.context() as patch, jax.enable_x64():
+        if discipline == "lcfs":  # Any budget that crowds its log crowds 12 of 58 tasks or more.
+            patch.setattr("qjax.samplers.problem._CROWDED_SHARE", 0.25)
+        problem = problem_of(discipline, crowded)
         if name == "Nuts":
             patch.setattr(collapsed, "LEAST_EFFICIENCY", 2.0)
         if name == "BridgedIteration":

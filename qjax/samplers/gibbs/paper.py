@@ -22,7 +22,7 @@ from qjax.samplers.settings import OMEGA, Settings
 # Where k tasks hold each other to their routes, 2k nodes must be open at once for any to change,
 # which heavy clamps allow once in many thousand iterations. So every path is drawn afresh and
 # exactly in each iteration of the warm-up, and afterwards once in so many.
-REDRAW_EVERY = 100
+REDRAW_EVERY = 20
 
 
 @dataclass(kw_only=True)

@@ -11,7 +11,6 @@ from qjax.dynamics.arrays import attach_log
 from qjax.dynamics.density import path_log_density
 from qjax.dynamics.terms import extend
 from qjax.kernels import likelihood
-from qjax.kernels import likelihood as kernel
 from qjax.kernels.rows import Packed, pack
 from qjax.lattice.lattice import Lattice, build_lattice
 from qjax.logs.log import Log
@@ -155,4 +154,4 @@ def _stretch_periods(lattice: Lattice) -> np.ndarray:
 
 
 def _stretches(packed: Packed, entries: Array) -> Array:
-    return kernel.by_stretch(packed, kernel.evaluate(packed.table, entries)).T
+    return likelihood.by_stretch(packed, likelihood.evaluate(packed.table, entries)).T

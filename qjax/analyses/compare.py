@@ -134,19 +134,15 @@ def _shared_terms(
     named: dict[str, FitData], periods: Periods, fold: np.ndarray, max_states: int
 ) -> dict[str, np.ndarray]:
     """By fit, [draw, fold] log-likelihoods of the periods that every fit can score."""
-    from qjax.samplers.exact.target import by_period
+    from qjax.samplers.exact.target import ByPeriod
 
     first = next(iter(named.values()))
     sizes = np.diff(periods.first_task)
-    thetas = {name: _thinned(fit) for name, fit in named.items()}
     step = max(_CELLS // max(len(sizes), 1), 1)
-
-    def terms_from(name: str, low: int) -> np.ndarray:
-        fit, theta = named[name], thetas[name][low : low + step]
-        return by_period(fit.network, fit.log, theta, max_states=max_states)
-
-    opening = {name: terms_from(name, 0) for name in named}
-    usable = ~np.any([np.isnan(terms[0]) for terms in opening.values()], axis=0)
+    scorers = {name: ByPeriod(fit.network, fit.log, max_states) for name, fit in named.items()}
+    usable = np.ones(len(sizes), bool)
+    for scorer in scorers.values():
+        usable[scorer.lattice.crowded] = False
     if not usable.any():
         raise InputError(
             f"{first.log.source}: no busy period has an exact likelihood within --max-states "
@@ -167,11 +163,11 @@ def _shared_terms(
     for name, fit in named.items():
         # Each event's density is per unit of time: put all in the unit of the first fit.
         shift = events * np.log(_unit(first) / _unit(fit))
-        parts = []
-        for low in range(0, len(thetas[name]), step):
-            terms = terms_from(name, low) if low else opening.pop(name)
-            parts.append(np.add.reduceat((terms + shift)[:, usable], starts, axis=1))
-        found[name] = np.concatenate(parts)
+        theta = _thinned(fit)
+        blocks = (scorers[name](part) for part in np.split(theta, range(step, len(theta), step)))
+        found[name] = np.concatenate(
+            [np.add.reduceat((terms + shift)[:, usable], starts, axis=1) for terms in blocks]
+        )
     return found
 
 

@@ -7,13 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qjax.analyses.paths import (
-    drawn_paths,
-    scattered_periods,
-    stations_of,
-    tasks_present,
-    waiting_of,
-)
+from qjax.analyses.paths import drawn_paths, scattered_periods, tasks_present, waiting_of
 from qjax.analyses.predictive import PredictiveCheck, predictive_check
 from qjax.analyses.traffic import visits_per_arrival
 from qjax.dynamics.path import HiddenPath
@@ -94,7 +88,7 @@ class OverviewParts:
         count = int(np.clip(2 * _USAGE_PATHS * _USAGE_TASKS // max(tasks, 1), 10, _USAGE_PATHS))
         totals = [
             [
-                np.bincount(stations_of(network, path), weights, width)
+                np.bincount(network.place_station[path.place], weights, width)
                 for weights in (None, waiting_of(path), path.work)
             ]
             for path in (drawn_paths(fit, count, 0, chosen) if tasks else ())

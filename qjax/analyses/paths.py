@@ -70,7 +70,7 @@ def _table(network: Network, log: Log, draw: int, path: HiddenPath) -> pd.DataFr
             "realization": log.realizations[run],
             "task": log.tasks[path.task],
             "class": classes[path.place],
-            "station": np.array(network.stations, dtype=object)[stations_of(network, path)],
+            "station": np.array(network.stations, dtype=object)[network.place_station[path.place]],
             "stage": stages[path.place],
             "enter": to_user_time(log, run, path.enter),
             "leave": to_user_time(log, run, path.leave),
@@ -95,11 +95,6 @@ def drawn_paths(
     return posterior_paths(fit.network, fit.log, fit.posterior, count, seed, periods)
 
 
-def stations_of(network: Network, path: HiddenPath) -> np.ndarray:
-    """[stay] its station."""
-    return np.array([place.station for place in network.places])[path.place]
-
-
 def waiting_of(path: HiddenPath) -> np.ndarray:
     """[stay] the part of the stay without service; exactly 0 where only rounding is left."""
     stay = path.leave - path.enter
@@ -110,8 +105,7 @@ def waiting_of(path: HiddenPath) -> np.ndarray:
 
 def cut_short(log: Log, path: HiddenPath) -> np.ndarray:
     """[stay] whether it was still going on when watching ended."""
-    last = np.diff(path.task, append=-1) != 0
-    return last & np.isnan(log.departure[path.task])
+    return path.is_last & np.isnan(log.departure[path.task])
 
 
 def tasks_present(
@@ -120,7 +114,7 @@ def tasks_present(
     """[run, time, station] the tasks present just after `times[run, time]`, in sorted `runs`."""
     cells = np.arange(len(runs) * len(fit.network.stations)).reshape(len(runs), -1)
     run = np.searchsorted(runs, fit.log.task_realization[path.task])
-    cell = cells[run, stations_of(fit.network, path)]
+    cell = cells[run, fit.network.place_station[path.place]]
     leave = np.where(cut_short(fit.log, path), np.finfo(float).max, path.leave)
     # Complex numbers sort by their real part first, so one search serves every run and station.
     asked = cells[:, None] + 1j * times[:, :, None]

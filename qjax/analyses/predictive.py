@@ -50,7 +50,7 @@ def predictive_check(fit: FitData) -> PredictiveCheck:
     servers = np.tile(log.servers[runs], (_REPLICATES, 1))
     _, path = run(fit.network, theta, servers, np.zeros(len(theta)), 0, arrivals=arrivals)
     leave = np.empty(len(order))
-    leave[order] = path.leave[np.diff(path.task, append=-1) != 0] + earliest
+    leave[order] = path.leave[path.is_last] + earliest
     simulated = leave.reshape(_REPLICATES, -1) - stamp
     if log.tick > 0:
         simulated -= simulated % log.tick

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qjax.analyses.paths import drawn_paths, stations_of, tasks_present, waiting_of, warn_of_doubts
+from qjax.analyses.paths import drawn_paths, tasks_present, waiting_of, warn_of_doubts
 from qjax.dynamics.path import HiddenPath
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
@@ -108,7 +108,7 @@ class _Tally:
 
     def add(self, path: HiddenPath) -> None:
         path = path.select(slice(*np.searchsorted(path.task, [self.low, self.high])))
-        station = stations_of(self.network, path)
+        station = self.network.place_station[path.place]
         cell = (path.task - self.low) * len(self.network.stations) + station
         made = np.bincount(cell, minlength=self.cells)
         self.visits += made

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from qjax.analyses.paths import cut_short, drawn_paths, scattered_periods, stations_of
+from qjax.analyses.paths import cut_short, drawn_paths, scattered_periods
 from qjax.analyses.traffic import visits_per_arrival
 from qjax.dynamics.path import HiddenPath
 from qjax.logs.log import SERVICE, Log
@@ -160,7 +160,7 @@ def swappable(network: Network, log: Log, prior: Prior, draws: np.ndarray) -> li
     theta[service] = np.random.default_rng(0).uniform(2, 6, len(theta))[service]
     for group in network.simplices:
         theta[list(group)] = 1 / len(group)
-    station = np.array([place.station for place in network.places])
+    station = network.place_station
     visits = visits_per_arrival(network, theta[None]).values()
     by_station = np.transpose([np.bincount(station[at], n[0], len(rates)) for at, n in visits])
     candidates = (
@@ -211,7 +211,7 @@ def _alike(
 
 def _named_apart(network: Network, log: Log, a: int, b: int) -> bool:
     """Whether the log records a move between two stations in a row, or names one of a choice."""
-    station = [place.station for place in network.places]
+    station = network.place_station.tolist()
     before = reverse(network.successors)
     between: set[int] = set()
     for first, second in ((a, b), (b, a)):
@@ -356,7 +356,7 @@ def _shapes(
     rate = np.array([place.rate for place in fit.network.places])[path.place]
     # Dropping the services that the watch cut off would drop long ones: finish them instead.
     service = path.work + cut_short(fit.log, path) * rng.exponential(1 / theta[rate])
-    station = stations_of(fit.network, path)
+    station = fit.network.place_station[path.place]
     shapes = []
     for index in range(len(fit.network.stations)):
         here = station == index

@@ -17,7 +17,7 @@ from qjax.errors import InputError, check_whole
 from qjax.files import PathLike
 from qjax.kernels import differentiable
 from qjax.kernels.crossing import WIDEST_SQUARED
-from qjax.kernels.rows import Packed, pack
+from qjax.kernels.rows import Packed, pack, pad_entries
 from qjax.lattice.conflicts import require_explained, require_whole
 from qjax.lattice.lattice import build_lattice
 from qjax.lattice.logarithms import risky_terms
@@ -31,7 +31,6 @@ from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import look_up, theta_from, values_from
 from qjax.runtime.devices import make_room_to_compile
-from qjax.runtime.padding import power_of_two
 
 Values = Mapping[str, Any]
 _SUM_TOLERANCE = 1e-4  # of probabilities in an array, which leaves room for finite differences
@@ -160,10 +159,7 @@ class Likelihood:
         if apart not in self._packs:
             with jax.ensure_compile_time_eval():
                 self._packs[apart] = jax.device_put(pack(self._lattice, apart))
-        entries = extend(theta).ravel()
-        # Padding lets models of a similar size share a compilation.
-        padding = power_of_two(len(entries), 128) - len(entries)
-        return self._packs[apart], jnp.pad(entries, (0, padding))
+        return self._packs[apart], pad_entries(extend(theta).ravel())
 
     def _paths(self, theta: Array) -> Array:
         return (

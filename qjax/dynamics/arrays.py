@@ -22,11 +22,11 @@ from qjax.dynamics.timeline import END, PLACEMENT, Timeline, make_timeline
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE, Log
 from qjax.model.disciplines import DISCIPLINES, Line, in_service, keeps_ahead, share
 from qjax.model.network import OUTSIDE, Network
-from qjax.runtime.compiled import also_inlined
+from qjax.runtime.compiled import also_inlined, record
 
 also_inlined(keeps_ahead, in_service, share, term_of, route_of, is_recorded)
 
-LINE = np.dtype([(name, "i4") for name in Line._fields], align=True)
+LINE = record(i4=" ".join(Line._fields))
 _UNREACHABLE = -1
 
 

@@ -8,17 +8,13 @@ from qjax.dynamics.replay import QUEUED, entry_mark, exit_mark, replay
 from qjax.dynamics.states import apply_move, enter_gap, line_at, position_of, station_of, step_of
 from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
 from qjax.dynamics.timeline import PLACEMENT
-from qjax.runtime.compiled import compiled, inlined, wide
+from qjax.runtime.compiled import compiled, inlined, record, wide
 from qjax.runtime.padding import offsets
 
 # A move of the task whose next step is `step`, at `offset` from the start of `gap`. Each gap's
 # first jump opens it. The term is NO_MOVE where no step does that, and in a virtual jump.
 # `edge` is the move's place in a lattice, if there is one; `open` says that it is not clamped.
-JUMP = np.dtype(
-    [(name, "i4") for name in ("gap", "step", "term", "option", "edge")]
-    + [("open", "?"), ("offset", "f8")],
-    align=True,
-)
+JUMP = record(i4="gap step term option edge", bool="open", f8="offset")
 
 
 def path_of(logged: LoggedNetwork, jumps: np.ndarray) -> HiddenPath:
@@ -45,7 +41,7 @@ def jumps_of(logged: LoggedNetwork, path: HiddenPath) -> np.ndarray:
     """The inverse of `path_of`, for a path through all of the busy periods."""
     arrays, timeline = logged.arrays, logged.timeline
     # Each stay begins with a move, and a task's last stay is followed by its exit or its END.
-    last = np.flatnonzero(np.diff(path.task, append=-1))
+    last = np.flatnonzero(path.is_last)
     term = np.insert(path.begun_by, last + 1, path.ended_by[last])
     time = np.insert(path.enter, last + 1, path.leave[last])
     takes_step = is_recorded(term) | (term == NO_MOVE)

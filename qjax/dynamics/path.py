@@ -24,6 +24,11 @@ class HiddenPath(NamedTuple):
     ended_by: np.ndarray  # the term of the move out of it, or NO_MOVE if it was cut off
     option: np.ndarray  # where in its line a task inside at the start was put; otherwise 0
 
+    @property
+    def is_last(self) -> np.ndarray:
+        """[stay] whether it is its task's last."""
+        return np.asarray(np.diff(self.task, append=-1) != 0)
+
     def select(self, chosen: np.ndarray | slice) -> "HiddenPath":
         """Some of the rows."""
         return HiddenPath._make(column[chosen] for column in self)

@@ -14,10 +14,10 @@ from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.terms import NO_MOVE
 from qjax.model.disciplines import in_service, keeps_ahead, share
-from qjax.runtime.compiled import compiled, inlined
+from qjax.runtime.compiled import compiled, inlined, record
 
 FAR = 1e300  # a time after all others, such as the start of a stay that is never served
-QUEUED = np.dtype([("stay", "i4"), ("rank", "i4"), ("start", "f8"), ("work", "f8")], align=True)
+QUEUED = record(i4="stay rank", f8="start work")
 
 
 @inlined

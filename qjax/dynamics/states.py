@@ -14,14 +14,12 @@ from qjax.dynamics.terms import is_recorded, route_of, term_of
 from qjax.dynamics.timeline import PLACEMENT
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
 from qjax.model.disciplines import in_service, keeps_ahead, share
-from qjax.runtime.compiled import helper, inlined
+from qjax.runtime.compiled import helper, inlined, record
 from qjax.runtime.rng import scramble
 
 # A move found by `list_moves`. `option` is where a task that is inside at the start stands: 0 is
 # behind its equals, k > 0 is k places ahead of that, and -k is the k-th protected position.
-MOVE = np.dtype(
-    [("position", "i4"), ("term", "i4"), ("option", "i4"), ("factor", "f8")], align=True
-)
+MOVE = record(i4="position term option", f8="factor")
 
 
 @inlined

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from qjax.errors import InputError
 from qjax.kernels.crossing import take
-from qjax.runtime.compiled import compiled
+from qjax.runtime.compiled import compiled, record
 from qjax.runtime.devices import as_one_function
 from qjax.runtime.padding import power_of_two, round_up
 
@@ -27,10 +27,7 @@ _MOST_NODES = 30_000_000
 
 # `table` is where the node's edges start and `size` its number of states. Each node brings its
 # own random number, so that no draw depends on where the node is laid.
-NODE = np.dtype(
-    [(name, "i4") for name in ("table", "size", "clamp", "choice")] + [("uniform", "f8")],
-    align=True,
-)
+NODE = record(i4="table size clamp choice", f8="uniform")
 
 
 class Nodes(NamedTuple):
@@ -186,6 +183,4 @@ def sample_frames(tables: Tables, nodes: Nodes, states: int, degree: int) -> Arr
     by_chain = Tables(0 if tables.source.ndim == 2 else None, 0, None)  # type: ignore[arg-type]
     lanes = jax.vmap(partial(sample_lane, states=states, degree=degree), (None, 1), 1)
     sample = jax.vmap(lanes, (by_chain, 1), 1)
-    # XLA hands a maximum over 4,096 floats to a library, which one function cannot call.
-    small = states * nodes.size[0].size < 4096
-    return as_one_function(sample, tables, nodes) if small else sample(tables, nodes)
+    return as_one_function(sample, tables, nodes, widest=states * nodes.size[0].size)

@@ -7,7 +7,7 @@ rows depend only on earlier rounds. A *batch* of rounds covers whole stretches a
 buffer, so memory does not grow with the log. Slot 0 of the buffer holds the constant 1.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -212,3 +212,9 @@ def _settle(lattice: Lattice, of_edge: np.ndarray, of_state: np.ndarray, values:
         np.bincount(weight, minlength=values).astype(float),
         np.bincount(load, length, values).astype(float),
     )
+
+
+def pad_entries(entries: Any) -> Any:
+    """[..., entry] padded, so that models of a similar size share a compilation. NumPy or JAX."""
+    xp, (*batch, size) = entries.__array_namespace__(), entries.shape
+    return xp.concatenate([entries, xp.zeros((*batch, power_of_two(size, 128) - size))], axis=-1)

@@ -20,21 +20,14 @@ from qjax.dynamics.states import (
 )
 from qjax.dynamics.terms import NO_MOVE
 from qjax.lattice.pruning import Pruner, is_viable
-from qjax.runtime.compiled import compiled, helper, inlined, wide
+from qjax.runtime.compiled import compiled, helper, inlined, record, wide
 from qjax.runtime.rng import scramble
 
 # `source` and `target` count within their gaps. The source of an opening edge is in the gap before.
-EDGE = np.dtype(
-    [(name, "i4") for name in ("source", "target", "term", "step", "option")] + [("factor", "f8")],
-    align=True,
-)
+EDGE = record(i4="source target term step option", f8="factor")
 # `origin` is the timeline's gap. `depth` is the longest chain of inner moves, or -1 if they cycle.
-GAP = np.dtype(
-    [(name, "i4") for name in ("origin", "states", "opening", "inner", "depth", "loops")]
-    + [("length", "f8")],
-    align=True,
-)
-LOAD = np.dtype([("load", "i4"), ("rate", "i4"), ("share", "f8")], align=True)
+GAP = record(i4="origin states opening inner depth loops", f8="length")
+LOAD = record(i4="load rate", f8="share")
 
 # What became of a busy period; then the arrays that can be too small, as negative outcomes.
 BUILT, CROWDED, IMPOSSIBLE = 0, 1, 2

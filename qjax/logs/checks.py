@@ -212,7 +212,7 @@ class Routes:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.station = [place.station for place in network.places]
+        self.station = network.place_station.tolist()
         self.exits = {route.source for route in network.routes if route.target == OUTSIDE}
         self.entries: list[list[int]] = [[] for _ in network.classes]
         for route in network.routes:

@@ -88,6 +88,11 @@ class Network:
         return tuple(tuple(group) for group in groups.values())
 
     @cached_property
+    def place_station(self) -> np.ndarray:
+        """[place] its station."""
+        return np.array([place.station for place in self.places])
+
+    @cached_property
     def successors(self) -> tuple[tuple[int, ...], ...]:
         """For each place, the places that can come next."""
         following: list[list[int]] = [[] for _ in self.places]

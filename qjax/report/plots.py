@@ -17,7 +17,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from qjax.analyses.overview import Estimates, Excerpt
-from qjax.analyses.paths import stations_of, waiting_of
+from qjax.analyses.paths import waiting_of
 from qjax.analyses.predictive import STATISTICS, PredictiveCheck
 from qjax.errors import InputError, suggest
 from qjax.logs.stamps.clock import to_user_time
@@ -245,7 +245,7 @@ def timeline(estimates: Estimates, excerpt: Excerpt | None) -> Figure:
     sojourns = np.bincount(path.task - excerpt.tasks[0], stays, len(excerpt.tasks))
     first = excerpt.tasks[np.convolve(sojourns, np.ones(size), "valid").argmax()]
     path = path.select((path.task >= first) & (path.task < first + size))
-    station = stations_of(estimates.network, path)
+    station = estimates.network.place_station[path.place]
     used = np.unique(station)
     figure = style.new_figure(estimates, 0.21 * size + 1.1 + 0.2 * (min(len(used), 14) // 4))
     axes = figure.subplots()

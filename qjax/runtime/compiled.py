@@ -32,6 +32,12 @@ _NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True, **_NO_C_ENTRY}
 wide = cast(Callable[[Any], int], np.int64)
 
 
+def record(**names_by_type: str) -> np.dtype:
+    """The type of an array of records, as in `record(i4="stay rank", f8="start work")`."""
+    fields = [(name, kind) for kind, names in names_by_type.items() for name in names.split()]
+    return np.dtype(fields, align=True)
+
+
 def compiled(function: F) -> F:
     """An entry point: called from Python without the GIL, and cached on disk."""
     before = numba.config.CACHE_DIR  # type: ignore[attr-defined]

@@ -69,13 +69,15 @@ def make_room_to_compile() -> None:
             jax.clear_caches()
 
 
-def as_one_function(function: Callable[..., Any], *arguments: Any) -> Any:
+def as_one_function(function: Callable[..., Any], *arguments: Any, widest: int = 0) -> Any:
     """Call a function inside `jit`, with a hint that a CPU compile its loops whole.
 
     Otherwise each of their tiny operations is dispatched in turn, which can take 15 times as long.
+    `widest` is the most floats that it reduces at once: from 4,096 on, XLA calls a library for
+    that, which one function cannot do.
     """
     result = jax.jit(function)(*arguments)
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or widest >= 4096:
         return result
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 

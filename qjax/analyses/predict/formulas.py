@@ -97,7 +97,7 @@ def offered_load(network: Network, theta: np.ndarray, servers: Sequence[int] | n
     for task_class, (places, count) in visits.items():
         flow[:, places] += arrival_rate[:, task_class, None] * count
     flow = np.maximum(flow, _TINY)
-    station = np.array([place.station for place in network.places])
+    station = network.place_station
     utilisation = np.zeros((len(theta), len(network.stations)))
     for index in range(len(network.stations)):
         line, here = network.line(index, int(servers[index])), station == index

@@ -165,9 +165,8 @@ def _events(
 ) -> pd.DataFrame:
     path, (owner, number) = simulated.path, _numbers(simulated)
     task_class = simulated.arrivals.task_class[path.task]
-    station = np.array([place.station for place in network.places])[path.place]
+    station, last = network.place_station[path.place], path.is_last
     first = np.flatnonzero(np.diff(path.task, prepend=-1))
-    last = np.diff(path.task, append=-1) != 0
     chance = theta[list(network.fraction)][station]
     seen = np.flatnonzero(last | (np.random.default_rng(seed).random(len(last)) < chance))
     empty = np.flatnonzero(np.bincount(owner, minlength=count) == 0)

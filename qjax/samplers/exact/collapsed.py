@@ -20,15 +20,15 @@ class Independent:
     def __init__(self, target: Target, tuned: Tuned, chains: int, rng: np.random.Generator) -> None:
         self.target, self.tuned, self.rng = target, tuned, rng
         self.tries = max(int(0.7 / tuned.efficiency), 1)
-        self.points = tuned.points[rng.choice(len(tuned.points), chains, p=tuned.weights)]
-        self.weights = self._weigh(self.points)
+        self.points = tuned.starts(chains, rng)
+        self.weights = tuned.proposal.log_weight(target, self.points)
         self.proposed = self.accepted = 0
 
     def advance(self, draws: int, stride: int) -> np.ndarray:
         chains, every = len(self.points), self.tries * stride
         steps = every * min(draws, max(self.target.block // (chains * every), 1))
         points = self.tuned.proposal.draw(chains * steps, self.rng)
-        weights = self._weigh(points)
+        weights = self.tuned.proposal.log_weight(self.target, points)
         bars = weights + self.rng.exponential(size=len(points))
         points, weights = np.vstack([points, self.points]), np.append(weights, self.weights)
         held = np.empty((chains, steps), np.int64)
@@ -50,9 +50,6 @@ class Independent:
             {"sampler": "independent", "acceptance": acceptance, "proposals_a_draw": self.tries},
             [note + (f", and {self.tries} were tried for each draw." if self.tries > 1 else ".")],
         )
-
-    def _weigh(self, points: np.ndarray) -> np.ndarray:
-        return self.target(points) - self.tuned.proposal.log_density(points)
 
 
 class Laplace:
@@ -87,9 +84,7 @@ def start_collapsed(
 ) -> Sampler:
     """Find the modes and warm up. What there is to say of the modes is added to `outcome`."""
     rng, network = np.random.default_rng([settings.seed, 0]), problem.network
-    with runner.phase("mode", "Finding the mode"):
-        target = Target(problem, runner)
-        modes = find_modes(target, rng) if target.space.size else []
+    target, modes = search_modes(problem, runner, rng)
     if modes:
         theta = target.space.unfold(modes[0].point[None])[0][0]
         outcome.warnings += mode_warnings(network, target, modes)
@@ -101,8 +96,7 @@ def start_collapsed(
         }
     if settings.method == "map" or not modes:
         return Laplace(target, modes, settings.chains, rng)
-    with runner.phase("tune", "Tuning proposals"):
-        tuned = tune_proposal(target, modes, rng)
+    tuned = tune_proposal(target, modes, rng)
     outcome.diagnostics["proposal_efficiency"] = tuned.efficiency
     with runner.phase("warmup", "Warming up"):
         if tuned.efficiency >= LEAST_EFFICIENCY:
@@ -120,7 +114,17 @@ def start_collapsed(
         return nuts
 
 
+def search_modes(
+    problem: Problem, runner: Runner, rng: np.random.Generator
+) -> tuple[Target, list[Mode]]:
+    """The posterior of the light periods, and its modes: none if only arrivals are unknown."""
+    with runner.phase("mode", "Finding the mode"):
+        target = Target(problem, runner)
+        return target, find_modes(target, rng) if target.space.size else []
+
+
 def tune_proposal(target: Target, modes: list[Mode], rng: np.random.Generator) -> Tuned:
     """Tune in rounds that are large enough to learn from, and larger where they are cheap."""
     least = 128 + 32 * target.space.size
-    return tune(target, modes, 128 * -(-max(least, target.block) // 128), rng)
+    with target.runner.phase("tune", "Tuning proposals"):
+        return tune(target, modes, 128 * -(-max(least, target.block) // 128), rng)

@@ -45,7 +45,7 @@ class Nuts:
         self, target: Target, modes: list[Mode], tuned: Tuned, chains: int, rng: np.random.Generator
     ) -> None:
         self.target, self.modes, self.rng = target, modes, rng
-        self.points = tuned.points[rng.choice(len(tuned.points), chains, p=tuned.weights)]
+        self.points = tuned.starts(chains, rng)
         self.metric = np.atleast_2d(np.cov(tuned.points.T, aweights=tuned.weights))
         self.step_size = 0.5 * len(self.metric) ** -0.25
         self.shared = target.packed, *replicate((target.space, target.ceiling))

@@ -95,6 +95,10 @@ class Proposal(NamedTuple):
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(special.logsumexp(self._by_part(points), axis=0))
 
+    def log_weight(self, target: Target, points: np.ndarray) -> np.ndarray:
+        """[point] the target's density over this one's."""
+        return target(points) - self.log_density(points)
+
     def refitted(self, points: np.ndarray, weights: np.ndarray) -> "Proposal":
         """One step of expectation-maximization toward a weighted sample."""
         claims = special.softmax(self._by_part(points), axis=0) * weights
@@ -116,6 +120,10 @@ class Tuned(NamedTuple):
     points: np.ndarray
     weights: np.ndarray  # flattened, if they were too uneven to use
 
+    def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
+        """[chain, coordinate] points to start from."""
+        return self.points[rng.choice(len(self.points), chains, p=self.weights)]
+
 
 def tune(target: Target, modes: list[Mode], budget: int, rng: np.random.Generator) -> Tuned:
     """Refit the proposal in rounds of `budget` evaluations, until it stops improving."""
@@ -123,7 +131,7 @@ def tune(target: Target, modes: list[Mode], budget: int, rng: np.random.Generato
     tried: list[Tuned] = []
     while True:
         points = proposal.draw(budget, rng)
-        logs = target(points) - proposal.log_density(points)
+        logs = proposal.log_weight(target, points)
         target.runner.bar.advance(budget)
         efficiency, power = _efficiency(logs), 1.0
         # Flattened weights keep a poor proposal from collapsing on a few points.

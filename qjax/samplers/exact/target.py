@@ -11,8 +11,8 @@ from qjax.dynamics.arrays import attach_log
 from qjax.dynamics.density import path_log_density
 from qjax.dynamics.terms import extend
 from qjax.kernels import likelihood
-from qjax.kernels.rows import Packed, pack
-from qjax.lattice.lattice import Lattice, build_lattice
+from qjax.kernels.rows import Packed, pack, pad_entries
+from qjax.lattice.lattice import build_lattice
 from qjax.logs.log import Log
 from qjax.model.network import Network
 from qjax.runtime.devices import make_room_to_compile, replicate, spread
@@ -105,12 +105,8 @@ class Target:
         return theta
 
     def _spread(self, kernels: dict, theta: np.ndarray, part: int) -> np.ndarray:
-        entries = extend(theta)
-        # Padding lets models of a similar size share a compilation.
-        size = entries.shape[1]
-        entries = np.pad(entries, [(0, 0), (0, power_of_two(size, 128) - size)])
         stiff = bool((theta * self.reach).max() > STIFF)
-        return spread(kernels[stiff], self.packed, entries, part)
+        return spread(kernels[stiff], self.packed, pad_entries(extend(theta)), part)
 
 
 @jax.jit
@@ -135,22 +131,25 @@ _TOTALS = {stiff: partial(_total, stiff=stiff) for stiff in (False, True)}
 _EXPECTATIONS = {stiff: partial(_expectations, stiff=stiff) for stiff in (False, True)}
 
 
-def by_period(network: Network, log: Log, theta: np.ndarray, *, max_states: int) -> np.ndarray:
-    """[draw, busy period] log-likelihoods given the arrivals; NaN for a crowded period."""
-    lattice = build_lattice(attach_log(network, log), max_states)
-    found = np.zeros((len(lattice.outcomes), len(theta)))
-    make_room_to_compile()
-    with jax.enable_x64(True):
-        packed, period = replicate(pack(lattice)), _stretch_periods(lattice)
-        for low in range(0, len(theta), 64):
-            terms = spread(_stretches, packed, extend(theta[low : low + 64]), 16)
-            np.add.at(found[:, low : low + 64], period, terms.T[: len(period)])
-    found[lattice.crowded] = np.nan
-    return found.T
+class ByPeriod:
+    """The log-likelihood of each busy period, given the arrivals. A crowded one's is NaN."""
 
+    def __init__(self, network: Network, log: Log, max_states: int) -> None:
+        self.lattice = build_lattice(attach_log(network, log), max_states)
+        make_room_to_compile()
+        with jax.enable_x64(True):
+            self.packed = replicate(pack(self.lattice))
 
-def _stretch_periods(lattice: Lattice) -> np.ndarray:
-    return lattice.gap_period[lattice.stretch_gaps[:-1]]
+    def __call__(self, theta: np.ndarray) -> np.ndarray:
+        """[draw, busy period] at [draw, parameter]."""
+        period = self.lattice.gap_period[self.lattice.stretch_gaps[:-1]]
+        found = np.zeros((len(self.lattice.outcomes), len(theta)))
+        with jax.enable_x64(True):
+            for low in range(0, len(theta), 64):
+                terms = spread(_stretches, self.packed, extend(theta[low : low + 64]), 16)
+                np.add.at(found[:, low : low + 64], period, terms.T[: len(period)])
+        found[self.lattice.crowded] = np.nan
+        return found.T
 
 
 def _stretches(packed: Packed, entries: Array) -> Array:

@@ -13,7 +13,8 @@ import numpy as np
 from qjax.dynamics.arrays import LoggedNetwork
 from qjax.dynamics.density import no_statistics
 from qjax.dynamics.path import HiddenPath
-from qjax.logs.scales import busy_periods, prior_for
+from qjax.logs.scales import busy_periods
+from qjax.model.priors import make_prior
 from qjax.samplers.conjugate import Conditionals, draw_parameters, make_conditionals
 from qjax.samplers.contract import Chain, Iteration, Outcome
 from qjax.samplers.paths.clamps.sweep import ClampedChain, ClampedSweep
@@ -28,18 +29,24 @@ _CLAMPS_EVERY, _CLAMPS_EVERY_IF_CUT = 400, 50  # sweeps
 # A path first adjusts to the starting values, for so many updates or so much effort.
 _ADJUSTING, _ADJUSTING_EFFORT = 25, 5e6
 _STUCK = 0.02
+# So many draws of the warm-up judge a chain's sweeps. They halve if no parameter's correlation with
+# its last draw reaches the first level, and double again if one passes the second.
+_JUDGED, _EASY, _HARD = 80, 0.3, 0.6
 
 
 @dataclass(kw_only=True)
 class CrowdedChain(ClampedChain):
+    shapes: np.ndarray  # [period] of its path
     changes: np.ndarray  # [period] in how many iterations its path moved
     moves: np.ndarray  # [kind of move, (tried, accepted)]
     kept: KeptPaths
+    recent: np.ndarray  # [draw, parameter] of the warm-up, since its sweeps were last judged
+    sweeps: int  # in an update
     updates: int = 0  # those of the warm-up included
 
 
 class PathUpdate:
-    """An update is several sweeps of moves, whose number depends on the log alone."""
+    """An update is several sweeps of moves: at most `sweeps`, which depends on the log alone."""
 
     def __init__(self, logged: LoggedNetwork, max_states: int, clamp: float, device: Any) -> None:
         self.logged, self.mover, timeline = logged, Mover(logged), logged.timeline
@@ -49,9 +56,7 @@ class PathUpdate:
         self.every = (
             _CLAMPS_EVERY_IF_CUT if logged.has_placements else _CLAMPS_EVERY
         ) // self.sweeps
-        self.fixed = make_conditionals(logged.network, prior_for(logged.network, logged.log)).only(
-            []
-        )
+        self.fixed = make_conditionals(logged.network, make_prior(logged.network)).only([])
         # One clock through all the periods, for `_shapes`.
         self.clock = np.cumsum(timeline.gap_length) - timeline.gap_length
 
@@ -65,9 +70,12 @@ class PathUpdate:
         path = self.mover.move(chain, path, sweeps, self.fixed, nothing)[0]
         return CrowdedChain(
             **vars(self.clamps.start(chain, path)),
+            shapes=self._shapes(path),
             changes=np.zeros(len(self.logged.timeline.periods), np.int64),
             moves=np.zeros((len(MOVES), 2), np.int64),
             kept=none_kept(len(chain.theta)),
+            recent=np.zeros((0, len(chain.theta))),
+            sweeps=self.sweeps,
         )
 
     def __call__(
@@ -81,18 +89,18 @@ class PathUpdate:
 
         With a `prior`, the parameters are drawn too, between the sweeps.
         """
-        before = [self._shapes(chain.path) for chain in chains if not warming]
         # The clamps get twice the turns while they tune themselves.
         turn = chains[0].updates if warming else chains[0].iterations
         if turn % max(self.every // (1 + warming), 1) == 0:
             self.clamps(chains, warming)
         found = list(others or [no_statistics(self.logged.network)] * len(chains))
         for at, chain in enumerate(chains):
-            moved = self.mover.move(chain, chain.path, self.sweeps, prior or self.fixed, found[at])
+            moved = self.mover.move(chain, chain.path, chain.sweeps, prior or self.fixed, found[at])
             (chain.path, found[at]), chain.updates = moved, chain.updates + 1
+            before, chain.shapes = chain.shapes, self._shapes(chain.path)
             if not warming:
                 chain.moves += self.mover.scratch.counts
-                chain.changes += self._shapes(chain.path) != before[at]
+                chain.changes += chain.shapes != before
         return found
 
     def _shapes(self, path: HiddenPath) -> np.ndarray:
@@ -124,12 +132,20 @@ class CrowdedIteration(Iteration[CrowdedChain]):
         prior, others = self.problem.conditionals, others or [self.problem.arrivals] * len(chains)
         for chain, found in zip(chains, self.update(chains, warming, prior, others), strict=True):
             draw_parameters(prior, found, chain.rng, chain.theta)
-            self.keep_path(chain, warming)
+            self.finish(chain, warming)
 
-    def keep_path(self, chain: CrowdedChain, warming: bool) -> None:
-        """Keep some of the paths, with their parameters, for `reconstruct`."""
+    def finish(self, chain: CrowdedChain, warming: bool) -> None:
+        """Keep some of the paths for `reconstruct`, or in the warm-up spare needless sweeps."""
         if not warming:
             chain.kept = keep(chain.kept, chain, chain.path, self.chains)
+            return
+        chain.recent = np.vstack([chain.recent, chain.theta])
+        if len(chain.recent) == _JUDGED:
+            ranks = chain.recent.argsort(0).argsort(0)[:, self.problem.network.unknown]
+            worst = 1 - ((np.diff(ranks, axis=0) ** 2).mean(0) / ranks.var(0)).min(initial=2) / 2
+            wanted = chain.sweeps * (0.5 if worst < _EASY else 2 if worst > _HARD else 1)
+            chain.sweeps = int(np.clip(wanted, _FEWEST_SWEEPS, self.update.sweeps))
+            chain.recent = chain.recent[:0]
 
     def shrink(self) -> None:
         self.update.clamps.shrink()

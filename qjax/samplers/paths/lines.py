@@ -16,23 +16,19 @@ import numpy as np
 from qjax.dynamics.density import log_survival
 from qjax.dynamics.replay import FAR, entry_mark, exit_mark, is_exit, join, leave, serve, stay_of
 from qjax.model.disciplines import Line, share
-from qjax.runtime.compiled import helper, inlined, wide
-
-
-def _record(floats: str, integers: str) -> np.dtype:
-    fields = [(name, "f8") for name in floats.split()] + [(n, "i4") for n in integers.split()]
-    return np.dtype(fields, align=True)
-
+from qjax.runtime.compiled import helper, inlined, record, wide
 
 # `count` and `load` are the number of tasks just after a mark, and the sum of their rates.
-MARK = _record("time load", "earlier later count partner")
+MARK = record(f8="time load", i4="earlier later count partner")
 # `term`, `step` and `option` are those of the move that begins a stay, which must fall between
 # `low` and `high`. `before` and `after` are its task's other stays, and `cut` says that it outlasts
 # the watch. Only the general weighing keeps `work`, and `start` where no service is interrupted.
-STAY = _record("rate low high start work", "line kind place rank term step option before after cut")
+STAY = record(
+    f8="rate low high start work", i4="line kind place rank term step option before after cut"
+)
 # A line's kind, the mark at which the last search in it ended, and its rule. With the rule first,
 # Numba would take this for a subtype of a rule's own record, and warn the user.
-HEAD = _record("", " ".join(["kind", "cursor", *Line._fields]))
+HEAD = record(i4=" ".join(["kind", "cursor", *Line._fields]))
 
 # Kinds of line. GENERAL is right for every discipline. SERVERS is weighed likewise, but is FCFS, so
 # that its times can also slide. SINGLE is one FCFS server, and links only its entries. SHARED

@@ -17,8 +17,7 @@ from qjax.runtime.runner import Runner
 from qjax.samplers.chains import ChainSampler
 from qjax.samplers.conjugate import draw_parameters
 from qjax.samplers.contract import Chain, Outcome
-from qjax.samplers.exact.collapsed import tune_proposal
-from qjax.samplers.exact.modes import find_modes
+from qjax.samplers.exact.collapsed import search_modes, tune_proposal
 from qjax.samplers.exact.proposal import Tuned
 from qjax.samplers.exact.target import Target
 from qjax.samplers.paths.crowded import CrowdedChain, CrowdedIteration
@@ -48,9 +47,7 @@ class Proposals:
     def __init__(self, target: Target, tuned: Tuned, chains: int, rng: np.random.Generator) -> None:
         self.target, self.tuned, self.rng, self.chains = target, tuned, rng, chains
         self.tries = int(np.clip(_EFFORT / target.effort, _FEWEST_TRIES, _MOST_TRIES))
-        self.first = self._weigh(
-            tuned.points[rng.choice(len(tuned.points), chains, p=tuned.weights)]
-        )
+        self.first = self._weigh(tuned.starts(chains, rng))
         self.queue = self.first.at(slice(0))
         self.dealt: list[Iterator[Candidates]] = []  # [chain] the tries of each next iteration
 
@@ -66,7 +63,7 @@ class Proposals:
         self.queue = self.queue.at(slice(rows.size, None))
 
     def _weigh(self, points: np.ndarray) -> Candidates:
-        weights = self.target(points) - self.tuned.proposal.log_density(points)
+        weights = self.tuned.proposal.log_weight(self.target, points)
         theta = self.target.space.unfold(points)[0]
         return Candidates(theta, weights, -self.rng.exponential(size=len(points)))
 
@@ -104,7 +101,7 @@ class MixedIteration(CrowdedIteration):
                     chain.held, old, chain.accepted = tries.at(at), new, chain.accepted + 1
             chain.theta, chain.tried = chain.held.theta.copy(), chain.tried + len(news)
             draw_parameters(self.arrival_rates, self.problem.arrivals, chain.rng, chain.theta)
-            self.keep_path(chain, warming)
+            self.finish(chain, warming)
 
     def report(self, chains: Sequence[Any], dropped: float, outcome: Outcome) -> None:
         super().report(chains, dropped, outcome)
@@ -137,13 +134,7 @@ def fit_proposals(
     problem: Problem, chains: int, runner: Runner, rng: np.random.Generator
 ) -> Proposals | None:
     """Proposals made from the light periods, unless they fit those badly."""
-    with runner.phase("mode", "Finding the mode"):
-        target = Target(problem, runner)
-        modes = find_modes(target, rng) if target.space.size else []
-    if not modes:
-        return None
-    with runner.phase("tune", "Tuning proposals"):
-        tuned = tune_proposal(target, modes, rng)
-        return (
-            Proposals(target, tuned, chains, rng) if tuned.efficiency >= _LEAST_ACCEPTANCE else None
-        )
+    target, modes = search_modes(problem, runner, rng)
+    if modes and (tuned := tune_proposal(target, modes, rng)).efficiency >= _LEAST_ACCEPTANCE:
+        return Proposals(target, tuned, chains, rng)
+    return None

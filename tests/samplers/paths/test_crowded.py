@@ -13,9 +13,12 @@ from qjax.dynamics.density import statistics
 from qjax.dynamics.jumps import jumps_of, path_of
 from qjax.dynamics.terms import NO_MOVE, is_recorded
 from qjax.model.network import resolve
+from qjax.model.values import theta_from
 from qjax.runtime.rng import stream
+from qjax.samplers.contract import Chain
 from qjax.samplers.paths.clamps import sweep as clamped
 from qjax.samplers.paths.clamps.sweep import ClampedSweep
+from qjax.samplers.paths.crowded import CrowdedIteration
 from qjax.samplers.paths.mixed import MixedSampler
 from qjax.samplers.paths.mover import Mover
 from qjax.samplers.problem import prepare, starting_path
@@ -168,6 +171,18 @@ def test_a_few_very_wide_gaps_are_sampled_though_the_lattice_is_small():
     assert whole.mostly_light and whole.lattice.largest > 1000
     assert len(whole.lattice.state_load) < 100_000
     assert problem_of(PS_TANDEM, log).max_states == 64
+
+
+def test_the_warm_up_spares_sweeps_only_while_draws_are_independent():
+    problem = problem_of(NETWORKS["ps_1"], busy_log("ps_1"), max_states=2)
+    iteration, rng = CrowdedIteration(problem, Settings(), None), np.random.default_rng(0)
+    chain = iteration.start(Chain(theta=theta_from(problem.network), rng=stream(0)))
+    most, steps, found = chain.sweeps, rng.normal(size=(400, len(chain.theta))), []
+    for draws, warming in ((steps, False), (steps, True), (steps.cumsum(0), True)):
+        for chain.theta in draws:
+            iteration.finish(chain, warming)
+        found.append(chain.sweeps)
+    assert found[0] == found[2] == most > 4 * found[1]
 
 
 def mixed_log():

@@ -31,7 +31,7 @@ from qjax.dynamics.terms import NO_MOVE, route_of
 from qjax.dynamics.timeline import PLACEMENT
 from qjax.kernels.ffbs import FAILED, OPEN
 from qjax.lattice.pruning import Pruner, is_viable
-from qjax.runtime.compiled import compiled, helper, inlined, wide
+from qjax.runtime.compiled import compiled, helper, inlined, record, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.paths.clamps.windows import (
     Clamps,
@@ -43,11 +43,8 @@ from qjax.samplers.paths.clamps.windows import (
 )
 
 # `node` is -1 in a window's last layer, which leads to the state that the window must end in.
-LAYER = np.dtype([(name, "i8") for name in ("node", "size", "first_arc", "end_arc")], align=True)
-ARC = np.dtype(
-    [(name, "i4") for name in ("source", "target", "step", "term", "option")] + [("weight", "f8")],
-    align=True,
-)
+LAYER = record(i8="node size first_arc end_arc")
+ARC = record(i4="source target step term option", f8="weight")
 FRAME, LAYERS, ARCS, WINDOWS, LARGEST, DEGREE = range(6)  # the entries of `Trellis.used`
 _OVERFLOW, _DONE = -2, -1
 

@@ -24,30 +24,16 @@ from qjax.dynamics.states import (
     step_of,
 )
 from qjax.dynamics.terms import NO_MOVE
-from qjax.runtime.compiled import helper, inlined, wide
+from qjax.runtime.compiled import helper, inlined, record, wide
 from qjax.runtime.rng import exponential, scramble, uniform
 
 THINNING = 1.5  # virtual jumps for each service that the free tasks are due
 
 
 # `first` and `end` count the jumps of its frame. `most` tasks may be free at a time, of `peak`.
-WINDOW = np.dtype(
-    [
-        (name, "i8")
-        for name in (
-            "first_gap",
-            "end_gap",
-            "first",
-            "end",
-            "first_layer",
-            "end_layer",
-            "scheme",
-            "band",
-        )
-    ]
-    + [(name, "i8") for name in ("pinned", "most", "peak")]
-    + [(name, "f8") for name in ("openness", "background", "limited", "load")],
-    align=True,
+WINDOW = record(
+    i8="first_gap end_gap first end first_layer end_layer scheme band pinned most peak",
+    f8="openness background limited load",
 )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from qjax.dynamics.arrays import LoggedNetwork, NetworkArrays
 from qjax.dynamics.replay import is_exit, stay_of
-from qjax.runtime.compiled import helper, inlined
+from qjax.runtime.compiled import helper, inlined, record
 from qjax.samplers.paths.lines import StationLines, ends_of
 
 MOVES = ("slides", "retimings", "swaps", "reroutings", "jumps", "cycles")
@@ -17,12 +17,10 @@ LARGEST_GROUP, LONGEST = 6, 16  # tasks that move at once, and stays in a segmen
 
 # A *segment* is some consecutive stays of one task: a row of these, up to a stay of 0. The move
 # that begins each but the first is proposed between `low` and `high`. `time` is where it was.
-SEGMENT = np.dtype([("stay", "i8"), ("low", "f8"), ("high", "f8"), ("time", "f8")], align=True)
+SEGMENT = record(i8="stay", f8="low high time")
 # A parameter. `shape`, `rate`, `low` and `high` are a service rate's Gamma given all but these
 # stays, with a `shape` of 0 if it may not jump. `users` counts the stays that have it.
-RATE = np.dtype(
-    [*((name, "f8") for name in ("shape", "rate", "low", "high")), ("users", "i8")], align=True
-)
+RATE = record(f8="shape rate low high", i8="users")
 
 
 class Scratch(NamedTuple):

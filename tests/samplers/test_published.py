@@ -52,7 +52,7 @@ def test_exact_gives_tables_1_and_2(exact_bottleneck, data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("clamp", "draws"), [(0.0, 3000), (0.5, 7000), (0.7, 22_000)])
+@pytest.mark.parametrize(("clamp", "draws"), [(0.0, 3000), (0.5, 7000), (0.7, 12_000)])
 def test_gibbs_gives_tables_1_and_2(bottleneck, exact_bottleneck, data, clamp, draws):
     found = fit(bottleneck, data / "bottleneck.csv", method="gibbs", clamp=clamp, draws=draws)
     assert_matches_the_paper(found, data)

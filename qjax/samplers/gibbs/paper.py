@@ -9,7 +9,6 @@ import numpy as np
 
 from qjax.dynamics.density import statistics
 from qjax.dynamics.jumps import JUMP, path_of
-from qjax.dynamics.path import HiddenPath
 from qjax.kernels.ffbs import NODE, FrameNodes, Lanes, Tables, more_room, sample_frames
 from qjax.lattice.bridges import Bridges
 from qjax.samplers.conjugate import draw_parameters
@@ -23,12 +22,16 @@ from qjax.samplers.settings import OMEGA, Settings
 # which heavy clamps allow once in many thousand iterations. So every path is drawn afresh and
 # exactly in each iteration of the warm-up, and afterwards once in so many.
 REDRAW_EVERY = 20
+# Frames add nothing to a fresh path, so the warm-up makes only enough of them to size their arrays.
+_FRAMES_EVERY = 5
+_CROWDED_SWEEPS = 4  # More would gain little, since the light periods get only one.
 
 
 @dataclass(kw_only=True)
 class PaperChain(Chain):
     jumps: np.ndarray  # its path through the lattice
     underflows: int = 0
+    warmed: int = 0  # iterations of the warm-up
 
 
 class PaperIteration(Iteration[PaperChain]):
@@ -49,13 +52,16 @@ class PaperIteration(Iteration[PaperChain]):
 
     def __call__(self, chains: Sequence[PaperChain], warming: bool) -> None:
         for chain in chains:
+            chain.warmed += warming
             if warming or (chain.iterations + 1) % REDRAW_EVERY == 0:
                 chain.jumps = self.bridges.draw(chain.theta, chain.rng)
-        frames = [self.add_virtual_jumps(chain) for chain in chains]
-        for chain, own in zip(chains, frames, strict=True):
-            draw_clamps(own.nodes, self.clamp, chain.rng)
-        paths = self.forward_filter_backward_sample(chains, frames, warming)  # Algorithm 2
+        if not warming or chains[0].warmed % _FRAMES_EVERY == 0:
+            frames = [self.add_virtual_jumps(chain) for chain in chains]
+            for chain, own in zip(chains, frames, strict=True):
+                draw_clamps(own.nodes, self.clamp, chain.rng)
+            self.forward_filter_backward_sample(chains, frames, warming)  # Algorithm 2
         logged, arrivals = self.problem.lattice.logged, self.problem.arrivals
+        paths = (path_of(logged, chain.jumps) for chain in chains)
         self.draw_parameters(chains, [arrivals + statistics(logged, p) for p in paths], warming)
 
     def add_virtual_jumps(self, chain: PaperChain) -> Frames:
@@ -72,7 +78,7 @@ class PaperIteration(Iteration[PaperChain]):
 
     def forward_filter_backward_sample(
         self, chains: Sequence[PaperChain], frames: list[Frames], warming: bool
-    ) -> list[HiddenPath]:
+    ) -> None:
         """Draw the moves of the open nodes, and make them each chain's path."""
         weight = np.array([own.weight for own in frames])
         tables = Tables(self.source, weight, self.label if self.clamp else None)  # type: ignore[arg-type]
@@ -86,7 +92,6 @@ class PaperIteration(Iteration[PaperChain]):
             length, failed = read_jumps(self.bridges.graph, self.plan, own)
             chain.jumps = own.jumps[:length]
             chain.underflows += failed * (not warming)
-        return [path_of(self.problem.lattice.logged, chain.jumps) for chain in chains]
 
     def draw_parameters(
         self, chains: Sequence[Any], found: list[np.ndarray], warming: bool
@@ -121,6 +126,7 @@ class PaperCrowdedIteration(PaperIteration):
     def __init__(self, problem: Problem, settings: Settings, device: Any) -> None:
         super().__init__(problem, settings, device)
         self.crowded = CrowdedIteration(problem, settings, device)
+        self.crowded.update.sweeps = min(self.crowded.update.sweeps, _CROWDED_SWEEPS)
 
     def start(self, chain: Chain) -> PaperCrowdedChain:
         return PaperCrowdedChain(**vars(super().start(chain)) | vars(self.crowded.start(chain)))

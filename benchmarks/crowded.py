@@ -31,7 +31,7 @@ from qjax.samplers.conjugate import draw_parameters
 from qjax.samplers.contract import Chain
 from qjax.samplers.diagnostics import diagnose
 from qjax.samplers.paths.crowded import CrowdedChain, PathUpdate
-from qjax.samplers.paths.lines import GENERAL
+from qjax.samplers.paths.records import GENERAL
 from qjax.samplers.problem import Problem, prepare, starting_values
 from qjax.samplers.settings import Settings
 

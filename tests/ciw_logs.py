@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qjax.model.spec import Model
+from tests.laws import distribution
 from tests.networks import RANKED
 
 
@@ -21,6 +22,8 @@ class Node(NamedTuple):
     rates: dict
     discipline: str = "fcfs"
     servers: int = 1
+    law: str = "exponential"
+    cv: float = 1.0
 
 
 class _Arrivals(ciw.dists.Exponential):
@@ -67,6 +70,24 @@ class _Preempting(_Ranked):
             self.preempt(last, newcomer)
 
 
+class _Random(ciw.Node):
+    """A loose line at a strictness of 0."""
+
+    def choose_next_customer(self):
+        waiting = [task for task in self.all_individuals if not task.server]
+        return ciw.disciplines.SIRO(waiting, self.now) if waiting else None
+
+
+def _service(node, rate):
+    if node.law == "exponential":
+        return ciw.dists.Exponential(rate)
+    law = distribution(node.law, node.cv, 1 / rate)
+    shape, scale = law.args[0], law.kwds["scale"]
+    if node.law == "lognormal":
+        return ciw.dists.Lognormal(np.log(scale), shape)
+    return ciw.dists.Gamma(shape, scale) if node.law == "gamma" else ciw.dists.Weibull(scale, shape)
+
+
 _NODES = {
     "fcfs": ciw.Node,
     "delay": ciw.Node,
@@ -74,6 +95,7 @@ _NODES = {
     "lcfs": _NewestFirst,
     "priority": _Ranked,
     "preemptive": _Preempting,
+    "loose": _Random,
 }
 
 
@@ -97,8 +119,7 @@ def ciw_visits(nodes, arrivals, *, horizon, realizations=1, seed=0, routing=None
                 for name, rate in arrivals.items()
             },
             service_distributions={
-                name: [ciw.dists.Exponential(node.rates[name]) for node in nodes]
-                for name in arrivals
+                name: [_service(node, node.rates[name]) for node in nodes] for name in arrivals
             },
             routing=dict.fromkeys(arrivals, matrix),
             number_of_servers=[
@@ -151,7 +172,7 @@ def ciw_log(nodes, arrivals, *, horizon, realizations=1, seed=0, routing=None, q
 def ciw_model(nodes, arrivals, *, horizon, routing=None, q=0.0, **keys):
     """The qjax model of the same network: unknown rates, with the truth in its `values`."""
     stations = {
-        f"s{index}": {"discipline": node.discipline, "servers": node.servers}
+        f"s{index}": {"discipline": node.discipline, "servers": node.servers, "service": node.law}
         | ({"priority": list(arrivals)} if node.discipline in RANKED else {})
         for index, node in enumerate(nodes)
     }
@@ -160,11 +181,13 @@ def ciw_model(nodes, arrivals, *, horizon, routing=None, q=0.0, **keys):
         for name, row in zip(stations, _routing(nodes, routing), strict=True)
     }
     rates = {name: dict(node.rates) for name, node in zip(stations, nodes, strict=True)}
+    cvs = {name: node.cv for name, node in zip(stations, nodes, strict=True)}
+    others = {"service_cv": cvs, "strictness": dict.fromkeys(stations, 0.0)}
     defaults = {"window_start": 0, "window_end": horizon, "observed_fraction": q}
     return Model(
         classes=list(arrivals),
         stations=stations,
         routes={"entry": "s0", **routes},
-        values={"arrival_rate": dict(arrivals), "service_rate": rates},
+        values={"arrival_rate": dict(arrivals), "service_rate": rates} | others,
         **defaults | keys,
     )

@@ -73,6 +73,12 @@ def models():
 
 
 @pytest.fixture(scope="session")
+def cases():
+    """The folder of small logs that each show one kind of fault, with their models."""
+    return Path(__file__).parent / "cases"
+
+
+@pytest.fixture(scope="session")
 def data():
     """The folder of other people's logs, which are not part of this project."""
     folder = os.environ.get("QJAX_DATA") or Path(__file__).parents[2] / "shared" / "data"

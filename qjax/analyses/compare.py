@@ -3,6 +3,8 @@
 Given the parameters and the arrivals, busy periods are independent, and the likelihood of each is
 exact. Models are scored on what the network did with its arrivals and not on the arrivals, so
 that the score does not depend on how a model divides tasks into classes.
+
+Beyond a Markov network no likelihood is exact, and `estimated` scores the fit instead.
 """
 
 import warnings
@@ -14,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qjax.analyses.estimated import Estimated, estimated
 from qjax.errors import InputError, check_whole, warn
 from qjax.files import PathLike
 from qjax.logs.log import ARRIVAL
@@ -60,9 +63,12 @@ def compare(fits: Fits, *, max_states: int = 100_000) -> pd.DataFrame:
             )
     count = len(periods[first].start)
     fold = np.arange(count) * min(count, _MOST_FOLDS) // max(count, 1)
-    terms = _shared_terms(named, periods[first], fold, max_states)
+    estimates = estimated(named, max_states)
+    terms, usable = _shared_terms(named, periods[first], fold, max_states, estimates)
     scores = {name: _leave_one_out(term) for name, term in terms.items()}
     for name, fit in named.items():
+        if name in estimates.terms:
+            scores[name] = _penalised(fit, scores[name], usable)
         _doubt(name, fit, scores[name], len(terms[name]))
     folds = terms[first].shape[1]
     if folds < _FEW_FOLDS:
@@ -71,8 +77,10 @@ def compare(fits: Fits, *, max_states: int = 100_000) -> pd.DataFrame:
             "unreliable. Fit a log in which the network empties more often."
         )
     table = _ranking(scores)
+    if estimates.relative:
+        table[["elpd", "se"]] = np.nan
     table["method"] = [named[name].method for name in table["fit"]]
-    table.attrs.update(folds=folds, periods=count)
+    table.attrs.update(folds=folds, periods=count, error=estimates.error)
     return table
 
 
@@ -131,16 +139,24 @@ def _difference(one: FitData, other: FitData, periods: Periods, others: Periods)
 
 
 def _shared_terms(
-    named: dict[str, FitData], periods: Periods, fold: np.ndarray, max_states: int
-) -> dict[str, np.ndarray]:
-    """By fit, [draw, fold] log-likelihoods of the periods that every fit can score."""
+    named: dict[str, FitData],
+    periods: Periods,
+    fold: np.ndarray,
+    max_states: int,
+    estimates: Estimated,
+) -> tuple[dict[str, np.ndarray], float]:
+    """By fit, [draw, fold] log-likelihoods of the periods that every fit can score.
+
+    Then the share of the tasks that those hold.
+    """
     from qjax.samplers.exact.target import ByPeriod
 
     first = next(iter(named.values()))
     sizes = np.diff(periods.first_task)
     step = max(_CELLS // max(len(sizes), 1), 1)
-    scorers = {name: ByPeriod(fit.network, fit.log, max_states) for name, fit in named.items()}
-    usable = np.ones(len(sizes), bool)
+    exact = (name for name in named if name not in estimates.terms)
+    scorers = {name: ByPeriod(named[name].network, named[name].log, max_states) for name in exact}
+    usable = ~np.isnan(sum(estimates.terms.values(), np.zeros(len(sizes))))
     for scorer in scorers.values():
         usable[scorer.lattice.crowded] = False
     if not usable.any():
@@ -164,11 +180,20 @@ def _shared_terms(
         # Each event's density is per unit of time: put all in the unit of the first fit.
         shift = events * np.log(_unit(first) / _unit(fit))
         theta = _thinned(fit)
-        blocks = (scorers[name](part) for part in np.split(theta, range(step, len(theta), step)))
+        parts = np.split(theta, range(step, len(theta), step))
+        blocks = map(scorers[name], parts) if name in scorers else [estimates.terms[name][None]]
         found[name] = np.concatenate(
             [np.add.reduceat((terms + shift)[:, usable], starts, axis=1) for terms in blocks]
         )
-    return found
+    return found, sizes[usable].sum() / sizes.sum()
+
+
+def _penalised(fit: FitData, score: _Score, share: float) -> _Score:
+    """Akaike's estimate of a score, from the likelihood at the posterior mean."""
+    network = fit.network
+    free = len(network.unknown) - len(network.indices("arrival_rate")) - len(network.simplices)
+    penalty = np.full(len(score.elpd), share * free / len(score.elpd))
+    return _Score(score.elpd - penalty, penalty * np.nan, penalty)
 
 
 def _thinned(fit: FitData) -> np.ndarray:
@@ -194,8 +219,8 @@ def _leave_one_out(terms: np.ndarray) -> _Score:
 
 
 def _doubt(name: str, fit: FitData, score: _Score, draws: int) -> None:
-    limit = min(0.7, 1 - 1 / np.log10(draws))
-    if high := int(np.sum(~(score.pareto_k <= limit))):
+    limit = min(0.7, 1 - 1 / np.log10(max(draws, 2)))
+    if draws > 1 and (high := int(np.sum(~(score.pareto_k <= limit)))):
         warn(
             f"{name}: {high:,} of {len(score.elpd):,} busy periods sway the fit too much to be "
             f"left out reliably (Pareto k over {limit:.2f}). Its score is probably too high; "
@@ -236,8 +261,9 @@ def _standard_error(terms: np.ndarray) -> float:
 def verdict(table: pd.DataFrame) -> str:
     """What a ranking shows, in a sentence."""
     best, rest = table.iloc[0], table.iloc[1:]
+    error = table.attrs.get("error", 0.0)
     # Under about 4, a difference matters little and its standard error is itself unreliable.
-    close = rest[~(-rest["elpd_diff"] > np.maximum(2 * rest["se_diff"], 4))]
+    close = rest[~(-rest["elpd_diff"] > np.maximum(2 * rest["se_diff"], 4) + error)]
     if close.empty:
         return f"{best['fit']} predicts the log best, by more than two standard errors."
     return (

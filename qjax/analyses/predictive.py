@@ -25,6 +25,8 @@ class PredictiveCheck(NamedTuple):
     observed: np.ndarray  # [task]
     simulated: np.ndarray  # [replicate, task]
     table: pd.DataFrame
+    realization: np.ndarray  # [task]
+    arrival: np.ndarray  # [task]
 
 
 def predictive_check(fit: FitData) -> PredictiveCheck:
@@ -89,7 +91,9 @@ def _compared(
             rows.append((name, chosen.sum(), statistic, observed, middle, low, high, flagged))
     names = ["class", "tasks", "statistic", "observed", "predicted", "q2.5", "q97.5", "flagged"]
     table = pd.DataFrame(rows, columns=names).astype({"flagged": bool})
-    return PredictiveCheck(logged, replayed, table)
+    return PredictiveCheck(
+        logged, replayed, table, fit.log.task_realization[tasks], fit.log.arrival[tasks]
+    )
 
 
 def _far(observed: float, simulated: np.ndarray, tick: float) -> bool:
@@ -117,7 +121,7 @@ def check_warnings(table: pd.DataFrame, unit: str | None) -> list[str]:
             "The posterior predictive check fails: the fitted network does not reproduce the "
             f"sojourn times{whose}. The {words} is "
             f"{number(first['observed'])}{suffix} in the log and {number(first['predicted'])}"
-            f"{suffix} in simulations. Service may not be exponential, or the routes, servers or "
-            "disciplines may be wrong."
+            f"{suffix} in simulations. The law of service may be wrong, or the routes, servers or "
+            "disciplines."
         )
     ]

@@ -1,22 +1,17 @@
-"""Reasons to doubt a model, or to doubt that its log can say much about it.
-
-A check that times are exponential speaks only when a departure is both unlikely to be chance and
-large enough to matter, since a large real log differs a little from any model.
-"""
+"""Reasons to doubt a model, or to doubt that its log can say much about it."""
 
 from itertools import combinations, islice
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from qjax.analyses.paths import cut_short, drawn_paths, scattered_periods
+from qjax.analyses.shapes import arrival_warnings, service_warnings
 from qjax.analyses.traffic import visits_per_arrival
-from qjax.dynamics.path import HiddenPath
 from qjax.logs.log import SERVICE, Log
-from qjax.logs.scales import busy_periods, prior_for, service_scale
+from qjax.logs.scales import prior_for, service_scale
+from qjax.model.laws import GAMMA
 from qjax.model.network import OUTSIDE, Network, closure, reverse
-from qjax.model.priors import Prior
+from qjax.model.priors import LOG_CV_SD, Prior
 from qjax.results.fit import FitData
 from qjax.tables import listing, number, printable
 
@@ -24,14 +19,7 @@ _FEWEST_DRAWS = 30  # to judge a spread
 _PRIOR_SHARE = 0.35  # of the variance; the default prior leaves this much after a single service
 _PULL = 2.0  # posterior standard deviations
 _COARSE = 0.2  # a tick, over a mean service time
-_MOST_PAIRS = 50
-_FEWEST_TIMES = 20
-_TASKS, _PATHS = 2000, 3
-# With a fitted mean, sqrt(n) times the Kolmogorov distance passes 1.6 about once in 2,000.
-_CRITICAL_DISTANCE, _LEAST_DISTANCE = 1.6, 0.06
-# The log of the coefficient of variation has a standard deviation of about 1 / sqrt(n).
-_CRITICAL_VARIATION, _LEAST_VARIATION = 4.0, np.log(1.2)
-_BIN = 25  # arrivals expected in each slice of time
+_MOST_PAIRS, _WIDEST_GAMMA = 50, 2.0
 
 
 def trust_warnings(fit: FitData) -> list[str]:
@@ -48,6 +36,7 @@ def trust_warnings(fit: FitData) -> list[str]:
         *_prior_warnings(fit.network, prior, draws, vague),
         *_swap_warnings(fit.network, fit.log, prior, draws),
         *_loop_warnings(fit.network),
+        *_spread_warnings(fit.network, theta),
         *_clock_warnings(fit.log, 1 / theta[rates].max() if rates else service_scale(fit.log)),
     ]
 
@@ -78,6 +67,22 @@ def _loop_warnings(network: Network) -> list[str]:
     ]
 
 
+def _spread_warnings(network: Network, theta: np.ndarray) -> list[str]:
+    """Work is the difference of two floats, which cannot be as small as such a gamma's often is."""
+    wide = {
+        printable(network.stations[place.station]): None
+        for place in network.places
+        if place.law == GAMMA and theta[place.cv] > _WIDEST_GAMMA
+    }
+    if not wide:
+        return []
+    return [
+        f"Gamma service at {listing(list(wide))} has a CV over {_WIDEST_GAMMA:g}. Many such "
+        "services are too short for a clock or a float to hold, which biases the CV downward. Use "
+        'service = "lognormal" or "weibull" there.'
+    ]
+
+
 def _vague(network: Network, log: Log, prior: Prior, draws: np.ndarray) -> list[int]:
     """The parameters whose posterior is not much narrower than their prior."""
     watched = float((log.end - log.start).sum())
@@ -88,7 +93,9 @@ def _vague(network: Network, log: Log, prior: Prior, draws: np.ndarray) -> list[
         for group in network.simplices:
             size = len(group)
             share |= {i: draws[:, i].var() * size**2 * (size + 1) / (size - 1) for i in group}
-        share |= {i: 12 * draws[:, i].var() for i in network.indices("observed_fraction")}
+        for kind in ("observed_fraction", "strictness"):
+            share |= {i: 12 * draws[:, i].var() for i in network.indices(kind)}
+        share |= {i: _log(draws[:, i]).var() / LOG_CV_SD**2 for i in network.indices("service_cv")}
     return [index for index in share if share[index] > _PRIOR_SHARE]
 
 
@@ -113,10 +120,11 @@ def _prior_warnings(
     # The probabilities of one route sum to 1, so its first can speak for a pair.
     seconds = {group[1] for group in network.simplices if len(group) == 2}
     if names := [printable(network.parameters[i].label) for i in vague if i not in seconds]:
+        cv = ", cv" * any(network.parameters[i].kind == "service_cv" for i in vague)
         found.append(
             f"The data say little beyond the prior about {listing(names)}, so the prior largely "
             "sets the estimate. Use a longer log, merge rare classes, share a rate (shared_rate), "
-            "or state what you know (rate, rate_prior)."
+            f"or state what you know (rate, rate_prior{cv})."
         )
     rates = network.indices("arrival_rate") + network.indices("service_rate")
     # To first order, a prior moves a log rate by its own slope times the posterior's variance.
@@ -204,6 +212,8 @@ def _alike(
     first, second = (network.model.stations[network.stations[index]] for index in (a, b))
     return (
         (first.discipline, first.servers) == (second.discipline, second.servers)
+        and len({network.model.law_at(network.stations[index]) for index in (a, b)}) == 1
+        and first.cv == second.cv
         and np.array_equal(prior.shape[one], prior.shape[other])
         and np.array_equal(prior.rate[one], prior.rate[other])
     )
@@ -244,122 +254,3 @@ def _clock_warnings(log: Log, shortest: float) -> list[str]:
         f"and the shortest mean service takes about {number(shortest)}{unit}. Rounding then shapes "
         "the estimates of fast stations; use finer stamps if you have them."
     ]
-
-
-class ShapeTest(NamedTuple):
-    """A sample's coefficient of variation, and its misfit, which passes 1 where it matters."""
-
-    misfit: float
-    variation: float
-
-
-def shape_of(times: np.ndarray, group: np.ndarray, slack: float = 0.0) -> ShapeTest:
-    """Test that times are exponential, with a mean of its own in each group.
-
-    One of n such times has a Beta(1, n - 1) share of their sum whatever the mean, so small groups
-    can be pooled. `slack` is a distance that the clock's rounding could cause by itself.
-    """
-    size, total = np.bincount(group)[group], np.bincount(group, times)[group]
-    kept = (size > 1) & (total > 0)
-    if (count := int(kept.sum())) < _FEWEST_TIMES:
-        return ShapeTest(0.0, 1.0)
-    share, size = times[kept] / total[kept], size[kept]
-    uniform = np.sort(1 - (1 - share) ** (size - 1))
-    distance = np.abs(uniform - (np.arange(count) + 0.5) / count).max() + 0.5 / count
-    variation = np.sqrt(np.sum((share * size - 1) ** 2) / np.sum((size - 1) / (size + 1)))
-    # In a pair each share fixes the other, so a pair tells no more than one time does.
-    root = np.sqrt(np.sum(1 - 1 / size))
-    misfit = max(
-        (distance - slack) / max(_CRITICAL_DISTANCE / root, _LEAST_DISTANCE),
-        (abs(np.log(max(variation, 1e-3))) - 2 * slack)
-        / max(_CRITICAL_VARIATION / root, _LEAST_VARIATION),
-    )
-    return ShapeTest(float(misfit), float(variation))
-
-
-def arrival_warnings(log: Log) -> list[str]:
-    """Whether the arrivals of each realization could be a Poisson stream of one rate."""
-    arrived = ~np.isnan(log.arrival)
-    run = log.task_realization[arrived]
-    # A stamp stands for a whole tick, within which a Poisson stream is uniform.
-    time = log.arrival[arrived] + log.tick * np.random.default_rng(0).random(len(run))
-    time = time[np.lexsort((time, run))]
-    same = np.flatnonzero(run[1:] == run[:-1])
-    shape = shape_of(time[same + 1] - time[same], run[same])
-    if shape.misfit > 1:
-        how, effect = _departure(shape.variation)
-        return [
-            "Arrivals do not look like a Poisson stream: the times between them are not "
-            f"exponential, but {how}. Service rates and reconstructed waits do not rest on this, "
-            f"but predicted waits may be {effect}."
-        ]
-    if (dispersion := _dispersion(time, run)) is not None:
-        return [
-            "Arrivals do not look like a Poisson stream of one rate: their counts over time vary "
-            f"{dispersion:.1f} times as much as exponential gaps allow. Predicted waits will be "
-            "too low for the peaks; fit busy and quiet hours separately."
-        ]
-    return []
-
-
-def _departure(variation: float) -> tuple[str, str]:
-    """How times that failed the test differ from exponential ones, and what that does to waits."""
-    measured = f"a coefficient of variation of about {variation:.2f}, against 1"
-    if abs(np.log(max(variation, 1e-3))) < _LEAST_VARIATION / 2:
-        return "of another shape with much the same spread", "somewhat off"
-    if variation < 1:
-        return f"more regular ({measured})", "too high"
-    return f"more variable ({measured})", "too low"
-
-
-def _dispersion(time: np.ndarray, run: np.ndarray) -> float | None:
-    """The variance of counts in slices of time over a Poisson stream's, if clearly too large."""
-    edges = np.flatnonzero(np.diff(run, prepend=-1, append=-1))
-    statistic, freedom = 0.0, 0
-    for index in np.flatnonzero(np.diff(edges) >= 2 * _BIN):
-        own = time[edges[index] : edges[index + 1]]
-        counts, _ = np.histogram(own[1:-1], len(own) // _BIN, (own[0], own[-1]))
-        statistic += np.sum((counts - counts.mean()) ** 2) / counts.mean()
-        freedom += len(counts) - 1
-    clear = freedom and statistic > 2 * freedom and special.chdtrc(freedom, statistic) < 1e-4
-    return statistic / freedom if clear else None
-
-
-def service_warnings(fit: FitData) -> list[str]:
-    """Whether the service times along drawn paths are exponential.
-
-    If the model holds, a path drawn from the posterior is distributed as the true one. So the test
-    keeps its level although no service time was seen.
-    """
-    periods = scattered_periods(busy_periods(fit.log), _TASKS)
-    if not len(periods):
-        return []
-    theta = np.median(fit.posterior.theta, axis=(0, 1))
-    rng = np.random.default_rng(0)
-    shapes = [_shapes(fit, path, theta, rng) for path in drawn_paths(fit, _PATHS, 0, periods)]
-    found = []
-    for name, own in zip(fit.network.stations, zip(*shapes, strict=True), strict=False):
-        misfit, variation = np.median(own, axis=0)
-        if misfit > 1:
-            how, effect = _departure(variation)
-            found.append(
-                f"Service at {printable(name)} does not look exponential: its times are {how}. "
-                f"The intervals may mislead, and predicted waits may be {effect}. A missing "
-                "station or class, or a wrong number of servers, can also cause this."
-            )
-    return found
-
-
-def _shapes(
-    fit: FitData, path: HiddenPath, theta: np.ndarray, rng: np.random.Generator
-) -> list[ShapeTest]:
-    rate = np.array([place.rate for place in fit.network.places])[path.place]
-    # Dropping the services that the watch cut off would drop long ones: finish them instead.
-    service = path.work + cut_short(fit.log, path) * rng.exponential(1 / theta[rate])
-    station = fit.network.place_station[path.place]
-    shapes = []
-    for index in range(len(fit.network.stations)):
-        here = station == index
-        slack = fit.log.tick * theta[rate[here]].mean() / 2 if here.any() else 0.0
-        shapes.append(shape_of(service[here], rate[here], slack))
-    return shapes

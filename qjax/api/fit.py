@@ -5,7 +5,7 @@ They import the analyses and the report when called, so that opening a fit stays
 
 import gc
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -31,15 +31,12 @@ class Fit(FitData):
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the run or the model, in plain sentences."""
+        from qjax.analyses.split import split_warnings
         from qjax.analyses.trust import trust_warnings
 
-        try:
-            of_model = trust_warnings(self)
-        except Exception as error:  # A long run must not be lost to a check of it.
-            of_model = [
-                f"The checks of the model could not be run ({_cause(error)}), so it is unchecked."
-            ]
-        return [*super().warnings, *of_model]
+        split = _guarded(lambda: split_warnings(self, lambda: self._parts.check))
+        of_model = _guarded(lambda: trust_warnings(self))
+        return list(dict.fromkeys([*split, *super().warnings, *of_model]))
 
     def predictive_check(self) -> pd.DataFrame:
         """Percentiles of the log's sojourn times by class, beside those of the fitted network.
@@ -131,6 +128,14 @@ def _without_collection() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+def _guarded(check: Callable[[], list[str]]) -> list[str]:
+    """A long run must not be lost to a check of it."""
+    try:
+        return check()
+    except Exception as error:
+        return [f"The checks of the model could not be run ({_cause(error)}), so it is unchecked."]
 
 
 def _cause(error: Exception) -> str:

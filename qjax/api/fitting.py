@@ -202,13 +202,13 @@ def sentences(model: Model, log: Log, max_states: int | None, set_aside: bool) -
     yield f"  It explains {'the rest of ' if problem.warnings else ''}the log."
     yield f"  Stations: {len(network.stations):,}. Unknown parameters: {len(network.unknown):,}."
     yield "A fit"
-    if len(lattice.gaps):
+    if len(lattice.gaps) and not network.beyond_markov:
         yield (
             f"  The lattice has {len(lattice.state_load):,} states in {len(lattice.gaps):,} gaps, "
             f"and {lattice.largest:,} in the largest"
             f"{', without the crowded periods' if len(lattice.crowded) else ''}."
         )
-    else:
+    elif not network.beyond_markov:
         yield f"  The lattice passes {problem.max_states:,} states in a gap of every busy period."
     yield f"  {choose(problem, settings)}"
     yield f"  Rough cost: {_cost(problem)}, and half a minute to compile on the first run."
@@ -217,10 +217,11 @@ def sentences(model: Model, log: Log, max_states: int | None, set_aside: bool) -
 
 
 def _cost(problem: Problem) -> str:
-    work = _EFFORT_COST * problem.lattice.gap_effort.sum() + _CROWDED_COST * problem.crowded_tasks
+    sampled = len(problem.log.tasks) if problem.network.beyond_markov else problem.crowded_tasks
+    work = _EFFORT_COST * problem.lattice.gap_effort.sum() + _CROWDED_COST * sampled
     seconds = _FIXED_SECONDS + work / cores()
     if seconds > TIME_LIMIT:
         return f"about {seconds / 60:,.0f} minutes, which needs a longer --time-limit"
     rounded = 5 * np.ceil(seconds / 5)
     shown = f"{rounded:.0f} seconds" if seconds < 90 else f"{seconds / 60:.0f} minutes"
-    return f"{shown} or more" if problem.crowded_tasks else f"about {shown}"
+    return f"{shown} or more" if sampled else f"about {shown}"

@@ -59,6 +59,11 @@ class Likelihood:
         model = as_model(model)
         self._log = as_log(log, model)
         self._network = resolve(model, self._log.classes)
+        if reason := self._network.beyond_markov:
+            raise InputError(
+                f"{model.source}: the exact likelihood needs exponential service and no loose "
+                f"line, but {reason}. `qjax fit` takes this model as it is."
+            )
         self._lattice = build_lattice(attach_log(self._network, self._log), max_states)
         require_explained(self._lattice)
         require_whole(self._lattice, max_states)

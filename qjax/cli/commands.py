@@ -138,7 +138,8 @@ def compare(args: Namespace) -> None:
         write_csv(table, args.out)
     shown = table.copy()
     for name in ("elpd", "se", "elpd_diff", "se_diff", "p_loo", "pareto_k"):
-        shown[name] = [f"{value:.{2 if name == 'pareto_k' else 1}f}" for value in table[name]]
+        digits = 2 if name == "pareto_k" else 1
+        shown[name] = ["" if pd.isna(value) else f"{value:.{digits}f}" for value in table[name]]
     print(text_table(shown, left=("fit", "method")))
     print(f"\n{printable(verdict(table))}")
     print(

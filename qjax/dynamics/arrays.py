@@ -20,11 +20,22 @@ from qjax.dynamics.terms import (
 )
 from qjax.dynamics.timeline import END, PLACEMENT, Timeline, make_timeline
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE, Log
-from qjax.model.disciplines import DISCIPLINES, Line, in_service, keeps_ahead, share
+from qjax.model.disciplines import (
+    DISCIPLINES,
+    Line,
+    in_service,
+    keeps_ahead,
+    option_to_pass,
+    out_of_turn,
+    points_to_join,
+    share,
+)
+from qjax.model.laws import EXPONENTIAL
 from qjax.model.network import OUTSIDE, Network
-from qjax.runtime.compiled import also_inlined, record
+from qjax.runtime.compiled import also_compiled, record
 
-also_inlined(keeps_ahead, in_service, share, term_of, route_of, is_recorded)
+also_compiled(keeps_ahead, in_service, share, points_to_join, out_of_turn, option_to_pass)
+also_compiled(term_of, route_of, is_recorded)
 
 LINE = record(i4=" ".join(Line._fields))
 _UNREACHABLE = -1
@@ -78,7 +89,8 @@ class LoggedNetwork(NamedTuple):
     @property
     def most_moves(self) -> int:
         """A bound on the moves out of one state. In a tick a route may be seen or unseen."""
-        return 2 * self.width * int(np.diff(self.arrays.place_routes).max()) + 1
+        points = self.width if self.arrays.lines["loose"].any() else 1
+        return 2 * self.width * points * int(np.diff(self.arrays.place_routes).max()) + 1
 
     def terms(self, theta: np.ndarray) -> np.ndarray:
         """[..., term] the rate or probability of each term."""
@@ -87,7 +99,7 @@ class LoggedNetwork(NamedTuple):
 
 def attach_log(network: Network, log: Log, periods: np.ndarray | None = None) -> LoggedNetwork:
     """Lay out the chosen busy periods, by default all."""
-    timeline = make_timeline(log, periods)
+    timeline = make_timeline(log, periods, any(p.law != EXPONENTIAL for p in network.places))
 
     step_class = log.task_class[timeline.step_task]
     placed = timeline.step_kind == PLACEMENT

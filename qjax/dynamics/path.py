@@ -22,7 +22,7 @@ class HiddenPath(NamedTuple):
     work: np.ndarray  # the server time that it received; the rest of the stay is waiting
     begun_by: np.ndarray  # the term of the move into it
     ended_by: np.ndarray  # the term of the move out of it, or NO_MOVE if it was cut off
-    option: np.ndarray  # where in its line a task inside at the start was put; otherwise 0
+    option: np.ndarray  # where it joined its line, if out of turn or at the start; otherwise 0
 
     @property
     def is_last(self) -> np.ndarray:

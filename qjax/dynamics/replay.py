@@ -13,8 +13,8 @@ import numpy as np
 from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.terms import NO_MOVE
-from qjax.model.disciplines import in_service, keeps_ahead, share
-from qjax.runtime.compiled import compiled, inlined, record
+from qjax.model.disciplines import OUT_OF_TURN, in_service, keeps_ahead, out_of_turn, share
+from qjax.runtime.compiled import compiled, inlined, record, wide
 
 FAR = 1e300  # a time after all others, such as the start of a stay that is never served
 QUEUED = record(i4="stay rank", f8="start work")
@@ -41,9 +41,21 @@ def is_exit(mark: int) -> bool:
 
 
 @inlined
-def join(line: Any, queue: np.ndarray, size: int, stay: int, rank: int) -> None:
-    """Add a stay to a queue of `size` others."""
+def position_for(line: Any, queue: np.ndarray, size: int, rank: int, option: int) -> int:
+    """Where a stay joins a queue of `size` others."""
+    if option >= OUT_OF_TURN:
+        return wide(out_of_turn(line, size, option))
+    if line.loose and option:  # Inside at the start, where such a line is in any order.
+        return size
     while size and not keeps_ahead(line, size - 1, queue[size - 1].rank, rank):
+        size -= 1
+    return size
+
+
+@inlined
+def join(line: Any, queue: np.ndarray, size: int, stay: int, rank: int, option: int) -> None:
+    """Add a stay to a queue of `size` others."""
+    for _ in range(size - position_for(line, queue, size, rank, option)):
         queue[size] = queue[size - 1]
         size -= 1
     queue[size].stay, queue[size].rank, queue[size].start, queue[size].work = stay, rank, FAR, 0.0
@@ -92,6 +104,6 @@ def replay(
             if part < 1 and path.ended_by[stay] != NO_MOVE:
                 log_shares += math.log(part)
         else:
-            join(line, queue, size, stay, arrays.place_rank[place])
+            join(line, queue, size, stay, arrays.place_rank[place], path.option[stay])
         size, now = size - 1 if is_exit(mark) else size + 1, time
     return log_shares

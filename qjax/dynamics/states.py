@@ -13,12 +13,21 @@ from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.terms import is_recorded, route_of, term_of
 from qjax.dynamics.timeline import PLACEMENT
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
-from qjax.model.disciplines import in_service, keeps_ahead, share
+from qjax.model.disciplines import (
+    OUT_OF_TURN,
+    in_service,
+    keeps_ahead,
+    option_to_pass,
+    out_of_turn,
+    points_to_join,
+    share,
+)
 from qjax.runtime.compiled import helper, inlined, record
 from qjax.runtime.rng import scramble
 
 # A move found by `list_moves`. `option` is where a task that is inside at the start stands: 0 is
-# behind its equals, k > 0 is k places ahead of that, and -k is the k-th protected position.
+# behind its equals, k > 0 is k places ahead of that, and -k is the k-th protected position. From
+# OUT_OF_TURN on, it is where any other task joins a loose line.
 MOVE = record(i4="position term option", f8="factor")
 
 
@@ -168,7 +177,8 @@ def list_moves(
 ) -> int:
     """Fill `moves` with those that open the gap, or else those inside it. Returns their number.
 
-    A move's rate is its `factor` times the value of its term.
+    A move's rate is its `factor` times the value of its term. The moves into a loose line are only
+    listed, for the searches, and have no rate.
     """
     count, first = 0, 1
     in_tick = arrays.gap_boost[gap, 0] > 0
@@ -185,11 +195,13 @@ def list_moves(
             for route in range(arrays.place_routes[place], arrays.place_routes[place + 1]):
                 if not opening and can_hide(arrays, step, route):
                     count = _note(moves, count, position, term_of(route, 0), 0, each)
+                    count = _other_turns(arrays, gap, state, moves, count)
                 if due and can_show(arrays, step, route):
                     if kind == PLACEMENT:
                         count += _placements(arrays, gap, state, position, route, moves[count:])
                     else:
                         count = _note(moves, count, position, term_of(route, 1), 0, each * boost)
+                        count = _other_turns(arrays, gap, state, moves, count)
         first = end
     return count
 
@@ -207,11 +219,34 @@ def _note(
 
 
 @inlined
+def _other_turns(
+    arrays: NetworkArrays, gap: int, state: np.ndarray, moves: np.ndarray, count: int
+) -> int:
+    """If the last move leads into a loose line, add one for each point at which it could join."""
+    move = moves[count - 1]
+    place = arrays.route_target[route_of(move["term"])]
+    station = arrays.place_station[place]
+    if place >= 0 and line_at(arrays, gap, station).loose:
+        first, end = line_of(state, station)
+        others = end - first - (first <= move["position"] < end)
+        points = points_to_join(line_at(arrays, gap, station), others)
+        for passed in range(points if points > 1 else 0):
+            option = option_to_pass(passed, points, 0.5)
+            count = _note(moves, count, move["position"], move["term"], option, 1.0)
+    return count
+
+
+@inlined
 def _equals(
-    arrays: NetworkArrays, state: np.ndarray, first: int, end: int, place: int
+    arrays: NetworkArrays, state: np.ndarray, line: Any, span: tuple[int, int], place: int
 ) -> tuple[int, int]:
-    """The run of waiting tasks, between two positions, that are as urgent as one at `place`."""
-    rank = arrays.place_rank[place]
+    """The run of waiting tasks, between two positions, that are as urgent as one at `place`.
+
+    At the start a loose line is in any order, so there that is all of them.
+    """
+    rank, (first, end) = arrays.place_rank[place], span
+    if line.loose:
+        return first, end
     while first < end and arrays.place_rank[place_of(state[first])] < rank:
         first += 1
     while end > first and arrays.place_rank[place_of(state[end - 1])] > rank:
@@ -228,13 +263,14 @@ def _placements(
     chance = 1 / (arrays.place_routes[entrance + 1] - arrays.place_routes[entrance])
     station = arrays.place_station[place]
     first, end = line_of(state, station)
-    protected = line_at(arrays, gap, station).protected
+    line = line_at(arrays, gap, station)
+    protected = line.protected
     if end - first < protected:
         return _note(moves, count, position, term_of(route, 1), 0, chance)
     points = end - first + 1
     for seat in range(protected):
         count = _note(moves, count, position, term_of(route, 1), -1 - seat, chance / points)
-    ahead, behind = _equals(arrays, state, first + protected, end, place)
+    ahead, behind = _equals(arrays, state, line, (first + protected, end), place)
     chance *= (points - protected) / points / (behind - ahead + 1)
     for option in range(behind - ahead + 1):
         count = _note(moves, count, position, term_of(route, 1), option, chance)
@@ -273,10 +309,14 @@ def apply_move(
         for i in range(first - 1 - option, waiting - 1):
             state[i] = state[i + 1]
         state[waiting - 1] = slot
-        _insert(state, _equals(arrays, state, waiting, end, place_of(displaced))[0], displaced)
+        _insert(
+            state, _equals(arrays, state, line, (waiting, end), place_of(displaced))[0], displaced
+        )
         return _sort_in(state, first, waiting - 1)
-    if arrays.step_kind[step] == PLACEMENT:
-        position = _equals(arrays, state, waiting, end, place)[1] - option
+    if option >= OUT_OF_TURN:
+        position = first + out_of_turn(line, end - first, option)
+    elif arrays.step_kind[step] == PLACEMENT:
+        position = _equals(arrays, state, line, (waiting, end), place)[1] - option
     else:
         position, rank = end, arrays.place_rank
         while position > first and not keeps_ahead(

@@ -10,7 +10,8 @@ from qjax.logs.scales import busy_periods, service_scale
 # Kinds of step, beside the log's own: being somewhere at the start, and inside at the end.
 PLACEMENT, END = 3, 4
 NEVER = 2**31 - 1
-COARSE_SHARE = 1 / 20
+COARSE_SHARE = 1 / 20  # of the median stay
+_BLURRING_SHARE = 1 / 5  # of a typical service, past which rounding would pass for its spread
 
 
 class Timeline(NamedTuple):
@@ -34,15 +35,19 @@ class Timeline(NamedTuple):
     gap_realization: np.ndarray
 
 
-def is_coarse(log: Log) -> bool:
-    """Whether the clock is so coarse that every stamp, tied or not, is taken as a whole tick."""
+def is_coarse(log: Log, shapes: bool = False) -> bool:
+    """Whether the clock is so coarse that every stamp, tied or not, is taken as a whole tick.
+
+    The bar is lower where the `shapes` of services matter.
+    """
     stays = (log.departure - log.arrival)[~np.isnan(log.departure - log.arrival)]
-    if len(stays) and log.tick <= COARSE_SHARE * np.median(stays) * (1 + 1e-6):
+    fine = len(stays) and log.tick <= COARSE_SHARE * np.median(stays) * (1 + 1e-6)
+    if fine and not (shapes and log.tick > _BLURRING_SHARE * service_scale(log)):
         return False
     return bool((_stamps(log.event_realization, log.event_time)[2] > 1).any())
 
 
-def make_timeline(log: Log, chosen: np.ndarray | None = None) -> Timeline:
+def make_timeline(log: Log, chosen: np.ndarray | None = None, shapes: bool = False) -> Timeline:
     """The timeline of the chosen busy periods, by default all, in the log's order."""
     busy = busy_periods(log)
     every = np.arange(len(busy.start))
@@ -59,7 +64,7 @@ def make_timeline(log: Log, chosen: np.ndarray | None = None) -> Timeline:
     event_period = task_period[log.event_task[events]]
     event_stamp, first, tied = _stamps(event_period, log.event_time[events])
     period, time = event_period[first], log.event_time[events[first]]
-    wide = (tied > 1) | is_coarse(log)
+    wide = (tied > 1) | is_coarse(log, shapes)
     start = time - wide * log.tick / 2
     touching = np.zeros(len(time), bool)
     touching[:-1] = wide[1:] & (np.diff(period) == 0) & (np.diff(time) < 1.0001 * log.tick)

@@ -10,13 +10,10 @@ from qjax.lattice.lattice import Lattice
 from qjax.lattice.search import DeadEnd
 from qjax.logs.log import DEPARTURE, EVENT_NAMES
 from qjax.logs.stamps.clock import to_user_time
-from qjax.model.disciplines import DISCIPLINES
+from qjax.model.disciplines import DISCIPLINES, UNLIMITED
 
 _MOST_NAMED = 10
-_REMEDIES = (
-    'If the rows are right, give the station more `servers`, use discipline = "ps" where the order '
-    "is loose, or add the missing route. Or pass --set-aside to leave out these busy periods."
-)
+_ASIDE = "Or pass --set-aside to leave out these busy periods."
 
 
 def impossible_periods(lattice: Lattice) -> np.ndarray:
@@ -36,7 +33,21 @@ def require_explained(lattice: Lattice) -> None:
         f"{logged.log.source}: {logged.network.model.source} cannot explain {len(faulty):,} of "
         f"the log's {len(lattice.outcomes):,} busy periods:\n"
         + "".join(f"  - {line}\n" for line in lines)
-        + _REMEDIES
+        + _remedies(logged)
+    )
+
+
+def _remedies(logged: LoggedNetwork) -> str:
+    """A loose line takes any waiting task next, so the advice stops where no strict one is left."""
+    lines = logged.arrays.lines[:, :-1]
+    if ((lines["seats"] < UNLIMITED) & (lines["loose"] == 0)).any():
+        return (
+            'If the rows are right, use discipline = "loose" where some tasks are served out of '
+            f"turn, give the station more `servers`, or add the missing route. {_ASIDE}"
+        )
+    return (
+        'If the rows are right, give the station more `servers`, use discipline = "ps" where a '
+        f"newcomer can pass those in service, or add the missing route. {_ASIDE}"
     )
 
 
@@ -59,10 +70,19 @@ def require_whole(lattice: Lattice, max_states: int) -> None:
 
 def dead_end_error(logged: LoggedNetwork, dead_end: DeadEnd) -> InputError:
     """The error for a crowded period through which the search found no path."""
-    verdict = "cannot explain" if dead_end.proven else "seems, after a long search, not to explain"
+    where = f"  - {explain(logged, dead_end.gap, dead_end.blame)}\n"
+    names = logged.log.source, logged.network.model.source
+    if dead_end.proven:
+        return InputError(
+            "{}: {} cannot explain a crowded busy period:\n".format(*names)
+            + where
+            + _remedies(logged)
+        )
     return InputError(
-        f"{logged.log.source}: {logged.network.model.source} {verdict} a crowded busy period:\n"
-        f"  - {explain(logged, dead_end.gap, dead_end.blame)}\n{_REMEDIES}"
+        "{}: the search for a first path under {} gave up in a crowded busy period. ".format(*names)
+        + f"The log may still be possible, and the model right. It got no further than:\n{where}"
+        "Another --seed searches differently, and recording more of the moves makes it easier. "
+        f"If the model may be at fault: {_remedies(logged)}"
     )
 
 

@@ -145,7 +145,7 @@ def _pair_survives(
                     continue
                 line, rank = arrays.lines[staffing, station], arrays.place_rank
                 passes = not keeps_ahead(line, line.protected, rank[place_of(other)], rank[target])
-                if passes:
+                if passes or line.loose:
                     count = _visit(pairs, count, moved, other)
                 if not passes or line.protected:
                     count = _visit(pairs, count, other, moved)

@@ -224,6 +224,9 @@ def _top_lines(records: Records, time: np.ndarray, sketch: _Sketch) -> Iterator[
         yield "# Rates are per this unit: ms, s, min, h or d."
         yield 'time_unit = "s"'
     yield ""
+    yield "# The law of service, with its spread left free. Or lognormal, weibull or exponential."
+    yield 'service = "gamma"'
+    yield ""
     yield "# When arrivals were watched in each realization. State it if you know it: the default,"
     yield "# from the first arrival to the last event, leaves out the quiet time at both ends."
     yield f"# window_start = {examples[0]}"
@@ -258,7 +261,7 @@ def _station_lines(
             yield f'discipline = "fcfs"  # or {others}'
         else:
             reason = "tasks leave out of order" if needed > 1 else "the log does not show the order"
-            yield f'discipline = "ps"  # allows any order, since {reason}; or fcfs, delay, ...'
+            yield f'discipline = "ps"  # allows any order, since {reason}; or loose, fcfs, ...'
         fewest = ordered and servers == needed > 1
         yield f"servers = {servers}" + "  # the fewest that explain who overtakes whom" * fewest
         if classes:

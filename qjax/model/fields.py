@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from qjax.errors import InputError, suggest
+from qjax.model.laws import LEAST_CV, MOST_CV
 
 
 def table(value: Any, key: str, known: Iterable[str] | None = None) -> dict[str, Any]:
@@ -44,6 +45,16 @@ def probability(value: Any, key: str) -> float:
     """A number from 0 to 1."""
     if not 0 <= number(value, key) <= 1:
         raise InputError(f"{key} must be from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+def variation(value: Any, key: str) -> float:
+    """A coefficient of variation."""
+    if not LEAST_CV <= number(value, key) <= MOST_CV:
+        raise InputError(
+            f"{key} must be from {LEAST_CV:g} to {MOST_CV:g}, not {value!r}. It is the standard "
+            f"deviation over the mean; use {LEAST_CV:g} for a fixed time."
+        )
     return float(value)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from qjax.errors import InputError, suggest
 from qjax.model.disciplines import DISCIPLINES, Line
+from qjax.model.laws import EXPONENTIAL, LAWS
 from qjax.model.spec import ENTRY, EXIT, MAX_CLASSES, Address, Model, blaming
 
 OUTSIDE = -1
@@ -33,13 +34,20 @@ class Parameter(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a task can be. `rate` indexes the parameters; a lower `rank` is more urgent."""
+    """Where a task can be. A lower `rank` is more urgent.
+
+    `rate`, `cv` and `strictness` index the parameters. The last two are -1 where service is
+    exponential, and where the line is not loose.
+    """
 
     station: int
     stage: str
     task_class: int
     rate: int
     rank: int
+    law: int
+    cv: int
+    strictness: int
 
 
 class Route(NamedTuple):
@@ -91,6 +99,16 @@ class Network:
     def place_station(self) -> np.ndarray:
         """[place] its station."""
         return np.array([place.station for place in self.places])
+
+    @cached_property
+    def beyond_markov(self) -> str:
+        """Why the lattice cannot weigh this network's paths, in words; empty if it can."""
+        for place in self.places:
+            if place.law != EXPONENTIAL:
+                return f"service at {self.stations[place.station]} is {LAWS[place.law]}"
+            if place.strictness >= 0:
+                return f"the line at {self.stations[place.station]} is loose"
+        return ""
 
     @cached_property
     def successors(self) -> tuple[tuple[int, ...], ...]:
@@ -156,8 +174,9 @@ def named_classes(model: Model) -> Iterator[tuple[str, str]]:
     for station_name, station in model.stations.items():
         for name in station.priority or ():
             yield name, f"stations.{station_name}.priority"
-        for name in station.rate if isinstance(station.rate, Mapping) else ():
-            yield name, f"stations.{station_name}.rate"
+        for key, given in (("rate", station.rate), ("cv", station.cv)):
+            for name in given if isinstance(given, Mapping) else ():
+                yield name, f"stations.{station_name}.{key}"
 
 
 def switched_classes(model: Model) -> list[str]:
@@ -207,15 +226,23 @@ class _Resolver:
         rates = [self.rate(address) for address in self.found]
         fractions = [self.fraction(station) for station in range(len(self.stations))]
         rank = {name: position for position, name in enumerate(self.classes)}
-        by_station = sorted(
-            rates, key=lambda p: (self.stations.index(p.station), rank.get(p.task_class, 0))
-        )
-        listed = [*arrivals.values(), *by_station, *(move[3] for move in self.moves), *fractions]
+        cvs, strict = ([kind(at) for at in self.found] for kind in (self.cv, self.strictness))
+
+        def by_station(parameters: Sequence[Parameter | None]) -> list[Parameter]:
+            def key(p: Parameter) -> tuple[int, int]:
+                return self.stations.index(p.station), rank.get(p.task_class, 0)
+
+            return sorted(filter(None, parameters), key=key)
+
+        listed = [*arrivals.values(), *by_station(rates), *by_station(cvs), *by_station(strict)]
+        listed += [*(move[3] for move in self.moves), *fractions]
         index_of = {parameter: index for index, parameter in enumerate(dict.fromkeys(listed))}
         places = []
-        for at, rate in zip(self.found, rates, strict=True):
-            station, task_class = self.stations.index(at.station), rank[str(at.task_class)]
-            places.append(Place(station, at.stage, task_class, index_of[rate], self.urgency(at)))
+        for at, rate, *optional in zip(self.found, rates, cvs, strict, strict=True):
+            where = self.stations.index(at.station), at.stage, rank[str(at.task_class)]
+            law = LAWS.index(self.model.law_at(at.station))
+            cv, strictness = (index_of[p] if p else -1 for p in optional)
+            places.append(Place(*where, index_of[rate], self.urgency(at), law, cv, strictness))
         return Network(
             self.model,
             self.stations,
@@ -262,6 +289,19 @@ class _Resolver:
         station, name = self.model.stations[at.station], str(at.task_class)
         known = station.rate.get(name) if isinstance(station.rate, Mapping) else station.rate
         return Parameter("service_rate", at.station, "" if station.shared_rate else name, "", known)
+
+    def cv(self, at: Address) -> Parameter | None:
+        """The classes whose CV is not stated share one."""
+        if self.model.law_at(at.station) == LAWS[EXPONENTIAL]:
+            return None
+        given, name = self.model.stations[at.station].cv, str(at.task_class)
+        if not isinstance(given, Mapping):
+            return Parameter("service_cv", at.station, known=given)
+        return Parameter("service_cv", at.station, name * (name in given), known=given.get(name))
+
+    def strictness(self, at: Address) -> Parameter | None:
+        loose = DISCIPLINES[self.model.stations[at.station].discipline].line(1).loose
+        return Parameter("strictness", at.station) if loose else None
 
     def urgency(self, at: Address) -> int:
         priority = self.model.stations[at.station].priority

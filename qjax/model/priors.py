@@ -7,11 +7,14 @@ from itertools import combinations
 import numpy as np
 
 from qjax.errors import InputError
+from qjax.model.laws import LEAST_CV, MOST_CV
 from qjax.model.network import Network
 from qjax.model.spec import Gamma, blaming
 
 # The default prior weighs as much as one event seen in this share of a typical time.
 DEFAULT_EXPOSURE = 0.1
+# The log of an unknown CV is normal, with 95% of it from 0.1 to 3, and is cut off at the limits.
+LOG_CV_MEAN, LOG_CV_SD = -0.6, 0.87
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,8 @@ class Prior:
     """Independent Gammas on the unknown rates, restricted to their bounds and orders.
 
     Arrays run over all parameters, and mean something only at unknown rates. Unknown
-    probabilities are uniform. `low` and `high` already reflect what the orders imply.
+    probabilities and strictnesses are uniform. `low` and `high` already reflect what the orders
+    imply, and bound the CVs too.
     """
 
     shape: np.ndarray
@@ -41,6 +45,8 @@ def make_prior(network: Network, service_scale: float = 1.0, arrival_scale: floa
             default = Gamma(1.0, DEFAULT_EXPOSURE * service_scale)
             gamma = station.rate_prior or model.rate_prior or default
             low[index], high[index] = station.rate_bounds or (0.0, np.inf)
+        elif parameter.kind == "service_cv":
+            low[index], high[index] = LEAST_CV, MOST_CV
         shape[index], rate[index] = gamma.shape, gamma.rate
     with blaming(model.source):
         pairs = _ordered_pairs(network)

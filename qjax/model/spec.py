@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 from qjax.errors import InputError, suggest
 from qjax.model import fields as check
 from qjax.model.disciplines import DISCIPLINES
+from qjax.model.laws import EXPONENTIAL, LAWS
 
 ENTRY, EXIT = "entry", "exit"
 SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 MAX_STATIONS, MAX_CLASSES, MAX_SERVERS = 500, 1000, 1_000_000
-VALUE_KEYS = ("arrival_rate", "service_rate", "routing", "observed_fraction")
+VALUE_KEYS = (
+    *("arrival_rate", "service_rate", "routing", "observed_fraction"),
+    *("service_cv", "strictness"),
+)
 
 Moment = float | str | datetime.date | datetime.time
 
@@ -39,6 +43,8 @@ class Station:
     rate_prior: Gamma | None = None
     rate_bounds: Sequence[float] | None = None
     observed_fraction: float | str | None = None
+    service: str | None = None
+    cv: float | Mapping[str, float] | None = None
 
 
 class Address(NamedTuple):
@@ -76,6 +82,7 @@ class Model:
     time_unit: str | None = None
     window_start: Moment | None = None
     window_end: Moment | None = None
+    service: str | None = None
     values: Mapping[str, Any] = field(default_factory=dict)
     source: str = field(default="the model", compare=False)
 
@@ -93,8 +100,16 @@ class Model:
                 "time_unit": None if unit is None else check.choice(unit, "time_unit", SECONDS_IN),
                 "window_start": _moment(self.window_start, "window_start"),
                 "window_end": _moment(self.window_end, "window_end"),
+                "service": _law(self.service, "service"),
                 "values": check.table(self.values, "[values]", VALUE_KEYS),
             }
+            for name, station in stations.items():
+                law = station.service or checked["service"] or LAWS[EXPONENTIAL]
+                if station.cv is not None and law == LAWS[EXPONENTIAL]:
+                    raise InputError(
+                        f"stations.{name} has a `cv`, but exponential service always has a CV of "
+                        '1. Add a law such as service = "gamma", or remove it.'
+                    )
             start, end = checked["window_start"], checked["window_end"]
             if isinstance(start, float) and isinstance(end, float) and end <= start:
                 raise InputError(
@@ -102,6 +117,10 @@ class Model:
                 )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def law_at(self, station: str) -> str:
+        """The name of a station's law of service."""
+        return self.stations[station].service or self.service or LAWS[EXPONENTIAL]
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any], source: str = "the model") -> "Model":
@@ -195,8 +214,8 @@ def _station(given: Any, key: str) -> Station:
     discipline = check.choice(given.discipline, f"{key}.discipline", DISCIPLINES)
     if DISCIPLINES[discipline].ranked and given.priority is None:
         raise InputError(f"{key} needs `priority`: its classes, most urgent first.")
-    if not DISCIPLINES[discipline].ranked and given.priority is not None:
-        ranked = " or ".join(f'"{name}"' for name, rule in DISCIPLINES.items() if rule.ranked)
+    if not DISCIPLINES[discipline].takes_priority and given.priority is not None:
+        ranked = " or ".join(f'"{n}"' for n, rule in DISCIPLINES.items() if rule.takes_priority)
         raise InputError(f"{key} has a `priority` list. Add discipline = {ranked} or remove it.")
     if not isinstance(given.shared_rate, bool):
         raise InputError(f"{key}.shared_rate must be true or false, not {given.shared_rate!r}.")
@@ -216,7 +235,19 @@ def _station(given: Any, key: str) -> Station:
         rate_prior=_prior(given.rate_prior, f"{key}.rate_prior"),
         rate_bounds=_bounds(given.rate_bounds, f"{key}.rate_bounds"),
         observed_fraction=check.fraction(given.observed_fraction, f"{key}.observed_fraction"),
+        service=_law(given.service, f"{key}.service"),
+        cv=None if given.cv is None else _cv(given.cv, f"{key}.cv"),
     )
+
+
+def _law(value: Any, key: str) -> str | None:
+    return None if value is None else check.choice(value, key, LAWS)
+
+
+def _cv(value: Any, key: str) -> float | dict[str, float]:
+    if isinstance(value, Mapping):
+        return {str(name): check.variation(cv, f"{key}.{name}") for name, cv in value.items()}
+    return check.variation(value, key)
 
 
 def _servers(value: Any, key: str) -> int | dict[str, str]:

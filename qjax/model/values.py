@@ -10,6 +10,8 @@ from qjax.model import fields as check
 from qjax.model.network import OUTSIDE, Network, Parameter
 from qjax.model.spec import VALUE_KEYS, Address, blaming
 
+_BY_STATION = ("service_rate", "service_cv", "strictness")
+
 
 def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.ndarray:
     """The checked parameter vector at `values`, which default to the model's own."""
@@ -19,8 +21,10 @@ def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.
         for index, value in look_up(network, given).items():
             parameter = network.parameters[index]
             key = f"the value of {parameter.label}"
-            if parameter.kind in ("routing", "observed_fraction"):
+            if parameter.kind in ("routing", "observed_fraction", "strictness"):
                 theta[index] = check.probability(value, key)
+            elif parameter.kind == "service_cv":
+                theta[index] = check.variation(value, key)
             elif parameter.kind == "arrival_rate" and check.number(value, key) == 0:
                 theta[index] = 0.0
             else:
@@ -36,7 +40,8 @@ def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.
 def look_up(network: Network, values: Mapping[str, Any]) -> dict[int, Any]:
     """The entry of `values` for each unknown parameter, untouched, so that it may be a tracer."""
     values = check.table(values, "[values]", VALUE_KEYS)
-    check.table(values.get("service_rate", {}), "values.service_rate", network.stations)
+    for kind in _BY_STATION:
+        check.table(values.get(kind, {}), f"values.{kind}", network.stations)
     routing = {
         Address.parse(key): entry
         for key, entry in check.table(values.get("routing", {}), "values.routing").items()
@@ -90,7 +95,7 @@ def _value(
         allowed = [p.to for p in network.parameters if p[:3] == parameter[:3]]
         return check.table(entry, f'values.routing."{station}"', allowed).get(to, 0.0)
     entry, key = values.get(kind), f"values.{kind}"
-    if kind == "service_rate":
+    if kind in _BY_STATION:
         entry, key = (entry or {}).get(station), f"{key}.{station}"
     if not isinstance(entry, Mapping):
         return entry
@@ -100,7 +105,8 @@ def _value(
         users = [network.stations[s] for s, at in enumerate(network.fraction) if at == index]
         return next((by_station[name] for name in users if name in by_station), None)
     if not task_class:
-        raise InputError(f"{key} is a table by class, but the rate is shared. Give one number.")
+        what = "the rate is shared" if kind.endswith("rate") else "the classes share it"
+        raise InputError(f"{key} is a table by class, but {what}. Give one number.")
     by_class = check.table(entry, key, network.classes)
     return by_class.get(task_class, _default_arrivals(network, parameter))
 
@@ -119,5 +125,5 @@ def _default_arrivals(network: Network, parameter: Parameter) -> float | None:
 def _example(parameter: Parameter) -> str:
     if parameter.kind == "routing":
         return f'routing."{parameter.station}" = {{ "{parameter.to}" = 0.5, ... }}'
-    suffix = f".{parameter.station}" if parameter.kind == "service_rate" else ""
+    suffix = f".{parameter.station}" if parameter.kind in _BY_STATION else ""
     return f"{parameter.kind}{suffix} = 0.5"

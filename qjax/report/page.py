@@ -11,6 +11,7 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 
 from qjax import __version__
 from qjax.analyses.overview import Overview
+from qjax.analyses.split import OPENING
 from qjax.report.plots import PLOTS, parts_of, plot, styled
 from qjax.report.words import percent, sentences, station_table
 from qjax.results.fit import APPROXIMATE, sections
@@ -32,6 +33,7 @@ def render(overview: Overview) -> str:
         version=__version__,
         source=Path(estimates.log.source).name,
         approximate=APPROXIMATE if estimates.posterior.method == "map" else None,
+        doubts=[sentence for sentence in overview.warnings if sentence.startswith(OPENING)],
         findings=sentences(estimates, usage),
         waiting=percent(usage.waiting.sum() / total if total else np.nan),
         stations=station_table(estimates, usage),

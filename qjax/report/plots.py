@@ -75,7 +75,8 @@ def posteriors(estimates: Estimates) -> Figure:
     kinds = {
         f"Service rates{per}": ("service_rate",),
         f"Arrival rates{per}": ("arrival_rate",),
-        "Probabilities": ("routing", "observed_fraction"),
+        "Coefficients of variation of service": ("service_cv",),
+        "Probabilities": ("routing", "observed_fraction", "strictness"),
     }
     groups = {t: [i for i in _free(estimates) if parameters[i].kind in k] for t, k in kinds.items()}
     groups = {title: indices for title, indices in groups.items() if indices}

@@ -45,6 +45,7 @@ SETTINGS: dict[str, Any] = {
     "svg.hashsalt": "qjax",
 }
 _KINDS = {"arrival_rate": "arrival", "service_rate": "service", "routing": "route"}
+_KINDS |= {"service_cv": "CV", "strictness": "strictness"}
 
 
 class Figure(matplotlib.figure.Figure):

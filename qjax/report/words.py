@@ -5,6 +5,7 @@ import pandas as pd
 
 from qjax.analyses.overview import Estimates, Usage, ratio
 from qjax.model.disciplines import DISCIPLINES, UNLIMITED
+from qjax.model.laws import EXPONENTIAL, LAWS
 from qjax.results.fit import Section
 from qjax.tables import number, printable
 
@@ -60,14 +61,16 @@ def sentences(estimates: Estimates, usage: Usage) -> list[str]:
 
 
 def describe_station(estimates: Estimates, station: int) -> str:
-    """A station's discipline and servers, such as `fcfs, 3 to 4 servers`."""
-    discipline = estimates.network.model.stations[estimates.network.stations[station]].discipline
+    """A station's discipline and servers, such as `fcfs, 3 to 4 servers`, and any other law."""
+    model, name = estimates.network.model, estimates.network.stations[station]
+    discipline = model.stations[name].discipline
+    law = f", {model.law_at(name)}" * (model.law_at(name) != LAWS[EXPONENTIAL])
     if DISCIPLINES[discipline].line(1).capacity == UNLIMITED:
-        return discipline
+        return discipline + law
     counts = estimates.log.servers[:, station]
     low, high = int(counts.min()), int(counts.max())
     servers = f"{low:,} to {high:,}" if low < high else f"{low:,}"
-    return f"{discipline}, {servers} server{'s' if high > 1 else ''}"
+    return f"{discipline}, {servers} server{'s' if high > 1 else ''}{law}"
 
 
 def station_table(estimates: Estimates, usage: Usage) -> Section:

@@ -30,9 +30,12 @@ APPROXIMATE = (
 _DIMENSIONS = {
     "arrival_rate": "class",
     "service_rate": "service",
+    "service_cv": "cv_station",
+    "strictness": "loose_station",
     "routing": "route",
     "observed_fraction": "station",
 }
+_HEADINGS = {"service_cv": "CV", "strictness": "strictness"}
 
 
 class FitData:
@@ -209,6 +212,8 @@ def sections(summary: pd.DataFrame, unit: str | None) -> list[Section]:
     titles = {
         "arrival_rate": f"Arrival rates{per}, and mean times between arrivals{within}",
         "service_rate": f"Service rates{per}, and mean service times{within}",
+        "service_cv": "Spread of the service times: their standard deviation over their mean",
+        "strictness": "Strictness of the order of service, from 0 for random to 1 for strict",
         "routing": "Routing probabilities",
         "observed_fraction": "Share of the moves that the log records (q)",
     }
@@ -226,7 +231,7 @@ def sections(summary: pd.DataFrame, unit: str | None) -> list[Section]:
                 columns += _estimate("rate", mean, low, high)
                 columns += _estimate("mean time", 1 / mean, 1 / high, 1 / low)
         else:
-            columns += _estimate("probability", mean, low, high)
+            columns += _estimate(_HEADINGS.get(kind, "probability"), mean, low, high)
         if rows["ess_bulk"].notna().all() and rows["r_hat"].notna().all():
             columns.append(("ESS", [f"{ess:,.0f}" for ess in rows["ess_bulk"]]))
             columns.append(("R-hat", [f"{r_hat:.3f}" for r_hat in rows["r_hat"]]))

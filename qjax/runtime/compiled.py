@@ -55,10 +55,10 @@ def helper(function: F) -> F:
     return cast(F, numba.njit(function, **_OPTIONS, **_NO_ENTRY))
 
 
-def also_inlined(*functions: Callable[..., Any]) -> None:
+def also_compiled(*functions: Callable[..., Any], inline: bool = True) -> None:
     """Let compiled code call plain functions, which stay as they are for Python and JAX."""
     for function in functions:
-        register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
+        register_jitable(forceinline=inline, error_model="numpy", _nrt=False)(function)
 
 
 def inlined(function: F) -> F:

@@ -74,7 +74,8 @@ def as_one_function(function: Callable[..., Any], *arguments: Any, widest: int =
 
     Otherwise each of their tiny operations is dispatched in turn, which can take 15 times as long.
     `widest` is the most floats that it reduces at once: from 4,096 on, XLA calls a library for
-    that, which one function cannot do.
+    that, which one function cannot do. XLA also aborts if the function reads an array whose values
+    it then ignores.
     """
     result = jax.jit(function)(*arguments)
     if jax.default_backend() != "cpu" or widest >= 4096:

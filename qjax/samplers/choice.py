@@ -30,6 +30,10 @@ class Choice(NamedTuple):
 def choose(problem: Problem, settings: Settings) -> Choice:
     """The method that was asked for, if it can be used, or else the one that should be fastest."""
     lattice, asked = problem.lattice, settings.method
+    if reason := problem.network.beyond_markov:
+        return Choice(
+            "gibbs", f"{reason}, so the hidden paths cannot be summed out and are sampled"
+        )
     if asked == "gibbs":
         return Choice("gibbs", "it was asked for", frames=True)
     if asked == "auto" and (settings.clamp is not None or settings.omega is not None):
@@ -69,7 +73,7 @@ def start_sampler(
     make: Any = partial(CrowdedIteration, replace(problem, summing=False), settings)
     if choice.frames and problem.mostly_light:
         make = partial(PaperCrowdedIteration if crowded else PaperIteration, problem, settings)
-    elif not crowded:
+    elif problem.mostly_light and not crowded:
         make = partial(BridgedIteration, problem)
     elif problem.mostly_light and (proposals := fit_proposals(problem, len(starts), runner, rng)):
         mixed = MixedSampler(problem, settings, proposals)

@@ -33,6 +33,10 @@ def sample(problem: Problem, settings: Settings, runner: Runner) -> Posterior:
     told = Outcome(notes=[str(choice)], warnings=list(problem.warnings))
     if settings.method not in ("auto", choice.method):
         told.warnings.append(f"Method {settings.method} could not be used. {choice}")
+    if problem.network.beyond_markov and (settings.clamp or settings.omega):
+        told.warnings.append(
+            f"--clamp and --omega had no effect, as {problem.network.beyond_markov}."
+        )
     sampler = start_sampler(choice, problem, settings, runner, told)
     fixed = settings.draws is not None or choice.method == "map"
     with runner.phase("sample", "Sampling"):

@@ -22,19 +22,25 @@ from qjax.samplers.paths.kept import stored_path
 from qjax.samplers.settings import MAX_STATES
 
 _WARMUP, _APART = 200, 5  # updates before the first path at given values, and between two
+_DEPENDENT = f"come from a Markov chain, {_APART} updates apart, and may resemble each other."
 
 
 def paths_at(network: Network, log: Log, theta: np.ndarray, seed: int) -> Iterator[HiddenPath]:
     """A path of the whole log for each row of `theta`."""
     make_room_to_compile()
-    lattice = build_lattice(attach_log(network, log), 4 * MAX_STATES)
+    lattice = build_lattice(
+        attach_log(network, log), 64 if network.beyond_markov else 4 * MAX_STATES
+    )
     require_explained(lattice)
+    if network.beyond_markov:
+        warn(f"Since {network.beyond_markov}, the paths {_DEPENDENT}")
+        return _by_chain(lattice.logged, theta, stream(seed, 3))
     light = _through(lattice, theta, stream(seed, 2))
     if not len(lattice.crowded):
         return light
     warn(
         f"{len(lattice.crowded):,} busy period(s) are too crowded for independent draws. Their "
-        f"paths come from a Markov chain, {_APART} updates apart, and may resemble each other."
+        f"paths {_DEPENDENT}"
     )
     heavy = _by_chain(attach_log(network, log, lattice.crowded), theta, stream(seed, 3))
     return map(_joined, light, heavy)
@@ -53,22 +59,28 @@ def posterior_paths(
     A seed picks the same draws for any choice of periods.
     """
     kept, first_task = posterior.paths, busy_periods(log).first_task
-    theta = kept.get("theta", posterior.theta.reshape(-1, len(network.parameters)))
-    order = np.random.default_rng(seed).permutation(len(theta))
-    draws = order[:count] if kept else np.resize(order, count)
+    theta, draws = draws_behind(posterior, count, seed)
     chosen = np.arange(len(first_task) - 1) if periods is None else np.asarray(periods)
     light = np.setdiff1d(chosen, kept.get("periods", []))
     budget = max(posterior.settings.get("max_states") or 0, 100_000)
     lattice = build_lattice(attach_log(network, log, light), budget)
-    if len(lattice.crowded):
+    if len(lattice.crowded) or (len(light) and network.beyond_markov):
         raise InputError(f"{log.source}: the fit holds no paths of its crowded periods. Fit again.")
-    paths = _through(lattice, theta[draws], stream(seed, 2, *chosen[:1].tolist()))
+    paths = _through(lattice, theta, stream(seed, 2, *chosen[:1].tolist()))
     if not kept:
         return paths
     wanted = np.repeat(np.isin(np.arange(len(first_task) - 1), chosen), np.diff(first_task))
 
     stored = (stored_path(kept, draw) for draw in draws)
     return map(_joined, paths, (path.select(wanted[path.task]) for path in stored))
+
+
+def draws_behind(posterior: Posterior, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """[path, parameter] the values under which `posterior_paths` draws, and their numbers."""
+    theta = posterior.paths.get("theta", posterior.theta.reshape(-1, posterior.theta.shape[-1]))
+    order = np.random.default_rng(seed).permutation(len(theta))
+    draws = order[:count] if posterior.paths else np.resize(order, count)
+    return theta[draws], draws
 
 
 def _through(lattice: Lattice, theta: np.ndarray, rng: np.ndarray) -> Iterator[HiddenPath]:

@@ -54,7 +54,8 @@ class Problem:
     @property
     def mostly_light(self) -> bool:
         """Whether the other periods say so much that they are worth summing out."""
-        return self.summing and self.crowded_tasks <= _CROWDED_SHARE * len(self.log.tasks)
+        summing = self.summing and not self.network.beyond_markov
+        return summing and self.crowded_tasks <= _CROWDED_SHARE * len(self.log.tasks)
 
     @cached_property
     def crowded(self) -> LoggedNetwork | None:
@@ -79,7 +80,9 @@ def prepare(network: Network, log: Log, settings: Settings) -> Problem:
         raise InputError(f"{log.source}: there is no task to fit. Check that it is the right file.")
     budget = settings.max_states or MAX_STATES
     prior, arrivals = prior_for(network, log), arrival_statistics(network, log)
-    if not settings.max_states and _looks_crowded(network, log, settings.method == "auto"):
+    if network.beyond_markov:  # The lattice then serves only to name conflicts.
+        budget = min(budget, _CHEAP_BUDGET)
+    elif not settings.max_states and _looks_crowded(network, log, settings.method == "auto"):
         budget = _CHEAP_BUDGET
     lattice = build_lattice(attach_log(network, log), budget)
     faulty = _faulty_periods(lattice) if settings.set_aside else []
@@ -178,6 +181,8 @@ def starting_values(
         theta[:, index] = np.where((low < guess) & (guess < high), guess, between)
     for group in network.simplices:
         theta[:, group] = rng.dirichlet(np.full(len(group), 3.0), count)
-    for index in network.indices("observed_fraction"):
+    for index in (*network.indices("observed_fraction"), *network.indices("strictness")):
         theta[:, index] = rng.uniform(0.2, 0.8, count)
+    for index in network.indices("service_cv"):
+        theta[:, index] = rng.uniform(0.5, 1.0, count)
     return theta

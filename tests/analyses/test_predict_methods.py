@@ -1,7 +1,6 @@
 """The two ways of predicting check each other: each formula against the simulation."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -23,13 +22,7 @@ UNEQUAL, EQUAL, HALF = {"a": 2.5, "b": 0.6}, {"a": 1.0, "b": 1.0}, {"a": 0.5, "b
 
 
 def line(*nodes, routing=None):
-    model = ciw_model([Node(node.rates) for node in nodes], ARRIVALS, horizon=1, routing=routing)
-    stations = {
-        name: {"discipline": node.discipline, "servers": node.servers}
-        | ({"priority": list(ARRIVALS)} if DISCIPLINES[node.discipline].ranked else {})
-        for name, node in zip(model.stations, nodes, strict=True)
-    }
-    return replace(model, stations=stations)
+    return ciw_model(nodes, ARRIVALS, horizon=1, routing=routing)
 
 
 # Each network, and how many of its stations have an exact mean wait.
@@ -41,6 +34,16 @@ NETWORKS = {
     "loop": (
         line(Node(EQUAL, "lcfs", 2), Node(UNEQUAL, "ps", 2), routing=[[0.2, 0.6], [0.4, 0]]),
         2,
+    ),
+    "steady after a stack": (
+        line(Node(EQUAL, "lcfs", 1, "weibull", 0.5), Node(UNEQUAL, "priority", 1, "gamma", 0.3)),
+        2,
+    ),
+    "erratic sharing": (
+        line(
+            Node(HALF, "ps", 2, "gamma", 1.4), Node(EQUAL), Node(EQUAL, "fcfs", 1, "lognormal", 0.4)
+        ),
+        3,
     ),
     "switching": (
         Model(
@@ -93,6 +96,12 @@ def test_no_discipline_gets_a_formula_that_does_not_hold(discipline, rates, serv
     """At a station of each discipline, and at the queue that it feeds."""
     found, _ = scores(line(Node(rates, discipline, servers), Node(EQUAL)), 0.15)
     assert np.abs(found).max(initial=0) < 4
+
+
+@pytest.mark.parametrize(("discipline", "servers"), [("fcfs", 2), ("lcfs", 2), ("loose", 1)])
+def test_no_law_gets_a_formula_that_does_not_hold(discipline, servers):
+    model = line(Node(EQUAL, discipline, servers, "gamma", 0.3), Node(EQUAL))
+    assert not any(queue.exact for queue in Measures(*scenario_of(model), 1, 0).queues)
 
 
 def test_a_formula_used_where_it_does_not_hold_is_caught(monkeypatch):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qjax
-from qjax.analyses.trust import arrival_warnings, shape_of
+from qjax.analyses.shapes import arrival_warnings, shape_of
 from tests.results.fits import clinic, line_log, made_up_fit, quick_fit, single, tandem
 
 ORDER = {"rate_order": [["a", "b"]]}

@@ -83,7 +83,7 @@ def replayed_service(discipline, servers, visits):
 
 
 @pytest.mark.parametrize("servers", [1, 3])
-@pytest.mark.parametrize("discipline", DISCIPLINES)
+@pytest.mark.parametrize("discipline", SHARES)
 class TestEveryDiscipline:
     def test_serves_exactly_the_tasks_that_it_should(self, discipline, servers):
         _, visits = simulated(one_station(discipline, servers)[1], 1, 500.0)
@@ -120,7 +120,7 @@ def disagreement_with_ciw(discipline, servers, runs=40, horizon=150.0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("discipline", DISCIPLINES)
+@pytest.mark.parametrize("discipline", SHARES)
 def test_agrees_closely_with_ciw(discipline):
     assert disagreement_with_ciw(discipline, 2, runs=100, horizon=1000.0) < 4
 

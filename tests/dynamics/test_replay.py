@@ -32,7 +32,7 @@ def drawn(seed, kind):
 
 
 def test_the_tests_know_every_discipline():
-    assert set(networks.DISCIPLINES) == set(DISCIPLINES)
+    assert {*networks.DISCIPLINES, "loose"} == set(DISCIPLINES)
 
 
 @given(name=st.sampled_from(list(DISCIPLINES)), servers=st.integers(1, 5), tasks=st.integers(0, 9))

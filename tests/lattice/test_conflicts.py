@@ -33,7 +33,7 @@ def test_overtaking_names_both_tasks_their_rows_and_the_remedies():
     assert "task 17 left before task 16" in message
     assert "the one FCFS server at desk" in message
     assert "departure at 6.3 in row 2" in message
-    assert all(remedy in message for remedy in ("servers", '"ps"', "--set-aside"))
+    assert all(remedy in message for remedy in ("servers", '"loose"', "--set-aside"))
 
 
 def test_overtaking_behind_hidden_moves_names_the_stations():

@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 
 from qjax.lattice import lattice as building
 from qjax.lattice.conflicts import impossible_periods
-from qjax.model.disciplines import DISCIPLINES
 from tests import reference
 from tests.lattice.cases import KINDS, Case, fits, log_likelihood, small_case, spoilt
-from tests.networks import NETWORKS, log_of
+from tests.networks import DISCIPLINES, NETWORKS, log_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 

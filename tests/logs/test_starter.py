@@ -49,6 +49,10 @@ def test_a_column_of_servers_is_used(start, count, discipline):
     assert (station.discipline, station.servers) == (discipline, {"column": "Servers"})
 
 
+def test_the_shape_of_service_is_left_free(start):
+    assert start("arrival,departure\n1,3\n2,4").service == "gamma"
+
+
 def test_a_fully_recorded_line(start):
     model = start(
         events("0 arrival, 1 service a, 9 departure b", "2 arrival, 3 service a, 4 departure b")

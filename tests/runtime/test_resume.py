@@ -26,6 +26,8 @@ OPTIONS = {
 # Code for a process that writes every checkpoint, and signals itself while writing the second
 # of a phase.
 SIGNAL_IN_A_WRITE = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
 import os
 from qjax.runtime import checkpoint
 from qjax.samplers.exact import collapsed

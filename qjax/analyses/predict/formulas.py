@@ -11,6 +11,7 @@ from scipy.special import comb, gammaincc, gammaln, xlogy
 
 from qjax.analyses.traffic import VisitCounts, visits_per_arrival
 from qjax.model.disciplines import UNLIMITED, Line
+from qjax.model.laws import EXPONENTIAL
 from qjax.model.network import OUTSIDE, Network, closure, reverse
 
 _TINY = 1e-150  # stands for a flow of zero, so that a mean for each visit stays defined
@@ -40,6 +41,7 @@ class Load(NamedTuple):
     flow: np.ndarray  # [draw, place] visits in a unit of time
     rate: np.ndarray  # [draw, place] service rates
     visits: VisitCounts
+    residual: np.ndarray  # [draw, place] the mean time left of a service met at a random moment
 
 
 class StationTheory(NamedTuple):
@@ -49,6 +51,7 @@ class StationTheory(NamedTuple):
     ranks: np.ndarray  # of those places
     line: Line
     one_rate: bool
+    exponential: bool
     upstream: frozenset[int]  # the stations that can send it tasks, itself too if on a loop
     product_form: bool = False
     poisson_input: bool = False
@@ -74,15 +77,20 @@ class StationTheory(NamedTuple):
         return len(set(self.ranks)) <= 1
 
     @property
+    def one_clock(self) -> bool:
+        """Whether services end at one constant rate, whoever is served."""
+        return self.one_rate and self.exponential
+
+    @property
     def quasi_reversible(self) -> bool:
         """Whether it turns Poisson streams into Poisson streams, as the BCMP stations do."""
         stack = self.line == Line(1, 1, 0, newest_first=True)
-        return self.line.seats >= UNLIMITED or (self.one_rank and (self.one_rate or stack))
+        return self.line.seats >= UNLIMITED or (self.one_rank and (self.one_clock or stack))
 
     @property
     def exact(self) -> bool:
         """Whether `mean_waits` is exact here."""
-        cobham = self.poisson_input and self.in_turn and (self.servers == 1 or self.one_rate)
+        cobham = self.poisson_input and self.in_turn and (self.servers == 1 or self.one_clock)
         return self.never_waits or self.product_form or cobham
 
 
@@ -103,7 +111,9 @@ def offered_load(network: Network, theta: np.ndarray, servers: Sequence[int] | n
         line, here = network.line(index, int(servers[index])), station == index
         if (most := min(line.seats, line.capacity)) < UNLIMITED:
             utilisation[:, index] = (flow[:, here] / rate[:, here]).sum(axis=1) / most
-    return Load(utilisation, arrival_rate, flow, rate, visits)
+    cvs = np.array([place.cv for place in network.places])
+    residual = (1 + np.where(cvs >= 0, theta[:, cvs], 1.0) ** 2) / 2 / rate
+    return Load(utilisation, arrival_rate, flow, rate, visits, residual)
 
 
 def station_successors(network: Network) -> list[list[int]]:
@@ -129,7 +139,10 @@ def queues(
         places = np.flatnonzero(station == index)
         one_rate = bool(np.all(load.rate[:, places] == load.rate[:, places[:1]]))
         line, upstream = network.line(index, int(servers[index])), closure(before[index], before)
-        found.append(StationTheory(places, rank[places], line, one_rate, frozenset(upstream)))
+        exponential = all(network.places[place].law == EXPONENTIAL for place in places)
+        found.append(
+            StationTheory(places, rank[places], line, one_rate, exponential, frozenset(upstream))
+        )
     good = {index for index, queue in enumerate(found) if queue.quasi_reversible}
     return [
         queue._replace(
@@ -161,11 +174,12 @@ def mean_waits(stations: Sequence[StationTheory], load: Load) -> np.ndarray:
         work = load.flow[:, queue.places] * service
         total = work.sum(axis=1, keepdims=True)
         full = erlang_c(queue.servers, total)
-        if not queue.in_turn:
+        if not (queue.in_turn or queue.line.loose):
             waits[:, queue.places] = service * full / (queue.servers - total)
             continue
         # Cobham's formula. With one rank it is Pollaczek and Khinchine's, or Erlang's.
-        residual = (work * service).sum(axis=1, keepdims=True) / total / queue.servers
+        residual = (work * load.residual[:, queue.places]).sum(axis=1, keepdims=True)
+        residual /= total * queue.servers
         ahead = work @ (queue.ranks[:, None] < queue.ranks) / queue.servers
         level = work @ (queue.ranks[:, None] <= queue.ranks) / queue.servers
         waits[:, queue.places] = full * residual / ((1 - ahead) * (1 - level))
@@ -225,7 +239,7 @@ class Percentiles:
             return _percentile(self._journey(scope), mean)
         kinds: dict[Hashable, tuple[int, np.ndarray]] = {}
         for place, weight in zip(places, scope.weights(self.network, self.load)[1].T, strict=True):
-            station, _, _, rate, rank = self.network.places[place]
+            station, _, _, rate, rank, *_ = self.network.places[place]
             kind = station, rank, None if waiting else rate
             kinds[kind] = place, weight[:, None] + kinds.get(kind, (place, 0.0))[1]
         key = next(iter(kinds)) if len(kinds) == 1 else (scope, waiting)
@@ -303,7 +317,8 @@ class Percentiles:
 
 
 def _has_law(queue: StationTheory) -> bool:
-    return queue.exact and queue.in_turn and (queue.never_waits or queue.one_rate or queue.one_rank)
+    simple = queue.never_waits or queue.one_rate or queue.one_rank
+    return queue.exponential and queue.exact and queue.in_turn and simple
 
 
 def _percentile(transform: Transform, mean: np.ndarray) -> np.ndarray:

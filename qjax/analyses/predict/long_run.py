@@ -141,17 +141,17 @@ def _plan(network: Network, theta: np.ndarray, servers: np.ndarray) -> RunPlan:
     work = load.flow / load.rate
     inside = (work + load.flow * mean_waits(stations, load)).sum(axis=1)
     arrivals = load.arrival_rate.sum(axis=1)
-    relaxation = np.zeros(len(theta))
+    relaxation, longest = np.zeros(len(theta)), np.maximum(load.residual, 1 / load.rate)
     for index, queue in enumerate(stations):
         if len(queue.places) and not queue.never_waits:
             # That of M/M/c, with a service as long as all the work of a task that has some here.
             here = work[:, queue.places]
-            service = (here / load.rate[:, queue.places]).sum(axis=1) / here.sum(axis=1)
+            service = (here * longest[:, queue.places]).sum(axis=1) / here.sum(axis=1)
             service *= _repeats(load, queue.places)
             gap = queue.servers * (1 - np.sqrt(load.utilisation[:, index])) ** 2
             relaxation = np.maximum(relaxation, service / np.maximum(gap, 1e-30))
     matters = work > 1e-3 * work.sum(axis=1, keepdims=True)
-    filling = np.maximum((matters / load.rate).max(axis=1), work.sum(axis=1) / arrivals)
+    filling = np.maximum((matters * longest).max(axis=1), work.sum(axis=1) / arrivals)
     margin = 2 * relaxation + 5 * filling
     cost = (arrivals + load.flow.sum(axis=1)) * (1 + inside / 8)
     return RunPlan(margin, 4 * margin + 12 * relaxation + 100 / arrivals, cost, inside)

@@ -9,6 +9,7 @@ import numpy as np
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.simulation.kernel import (
     FREE,
+    BeyondMarkov,
     Incoming,
     Moves,
     Places,
@@ -20,6 +21,7 @@ from qjax.dynamics.simulation.kernel import (
 from qjax.dynamics.terms import RouteTable, entrance_of, list_routes, term_of
 from qjax.errors import InputError, warn
 from qjax.model.disciplines import Line
+from qjax.model.laws import EXPONENTIAL, Form, form_of
 from qjax.model.network import OUTSIDE, Network
 from qjax.runtime.padding import power_of_two
 
@@ -90,7 +92,7 @@ def run(
     counts = np.diff(first)
     busy = np.argsort(counts, kind="stable")[np.sum(counts == 0) :]
     size = max(1, _GROUP_CELLS // probability.size)
-    found = [Moves(*(np.empty(0, kind) for kind in (float, int, np.int32, float)))]
+    found = [Moves(*(np.empty(0, kind) for kind in (float, int, np.int32, float, np.int32)))]
     with jax.enable_x64(True):
         for start in range(0, len(busy), size):
             group = np.sort(busy[start : start + size])
@@ -161,11 +163,28 @@ def _rules(
         raise ValueError("service rates must be finite and above zero")
     cumulative = np.cumsum(np.where(probability >= 0, theta[:, probability], 0.0), axis=2)
     threshold = np.where(cumulative < cumulative[:, :, -1:], cumulative, np.inf)
-    lines = np.ones((4, len(theta), power_of_two(len(network.stations), 4)), np.int32)
+    lines = np.ones(
+        (len(Line._fields), len(theta), power_of_two(len(network.stations), 4)), np.int32
+    )
     for station in range(len(network.stations)):
         counts, which = np.unique(servers[:, station], return_inverse=True)
         lines[:, :, station] = np.array([network.line(station, int(n)) for n in counts])[which].T
-    return Rules(rate, threshold, Line._make(lines))
+    beyond = _beyond_markov(network, theta, len(probability)) if network.beyond_markov else None
+    return Rules(rate, threshold, Line._make(lines), beyond)
+
+
+def _beyond_markov(network: Network, theta: np.ndarray, places: int) -> BeyondMarkov:
+    shape = len(theta), places
+    remembers, strictness = np.zeros(shape, bool), np.ones(shape)
+    forms = np.tile(form_of(EXPONENTIAL, 1.0), (*shape, 1))
+    for index, place in enumerate(network.places):
+        if place.law != EXPONENTIAL:
+            cvs, which = np.unique(theta[:, place.cv], return_inverse=True)
+            forms[:, index] = np.array([form_of(place.law, cv) for cv in cvs.tolist()])[which]
+            remembers[:, index] = True
+        if place.strictness >= 0:
+            strictness[:, index] = theta[:, place.strictness]
+    return BeyondMarkov(remembers, Form._make(np.moveaxis(forms, -1, 0)), strictness)
 
 
 def _empty(realizations: np.ndarray, streams: np.ndarray, stations: int, capacity: int) -> State:
@@ -177,6 +196,7 @@ def _empty(realizations: np.ndarray, streams: np.ndarray, stations: int, capacit
         np.zeros(count),
         zero,
         np.zeros(count, bool),
+        zero,
         np.zeros((count, stations), np.int32),
         _free_slots(count, capacity),
     )
@@ -184,7 +204,7 @@ def _empty(realizations: np.ndarray, streams: np.ndarray, stations: int, capacit
 
 def _free_slots(count: int, capacity: int) -> Slots:
     zero = np.zeros((count, capacity), np.int32)
-    return Slots(zero + FREE, zero, zero, zero, zero, *np.zeros((3, count, capacity)))
+    return Slots(zero + FREE, zero, zero, zero, zero, *np.zeros((4, count, capacity)))
 
 
 def _take(tree: Any, rows: np.ndarray) -> Any:
@@ -264,5 +284,5 @@ def _path(moves: Moves, routes: RouteTable, ways: np.ndarray, entries: np.ndarra
         work=np.maximum(leave - enter - moves.waited[end], 0.0),
         begun_by=term[start],
         ended_by=term[end],
-        option=np.zeros(len(start), np.int32),
+        option=moves.option[start],
     )

@@ -5,6 +5,9 @@ Algorithm 1 draws jumps at a dominating rate Ω, and makes each virtual with pro
 they last an exponential time of rate |Q_x|, whatever Ω is. One draw therefore crosses the whole
 run, and a step costs the same however far apart the rates are. Arrivals do not depend on the
 state, so their part of the frame is drawn beforehand and merged in here.
+
+A service of another law has a memory, and so stays out of that race. Its work is drawn as its stay
+begins, and it ends when that is used up.
 """
 
 from functools import partial
@@ -14,7 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from qjax.model.disciplines import Line, in_service, keeps_ahead, share
+from qjax.model.disciplines import OUT_OF_TURN, Line, in_service, keeps_ahead, out_of_turn, share
+from qjax.model.laws import Form
 from qjax.model.network import OUTSIDE
 from qjax.runtime.devices import as_one_function
 
@@ -36,6 +40,15 @@ class Rules(NamedTuple):
     rate: Array  # [place]
     threshold: Array  # [place, route] cumulative probabilities; infinite from the last route on
     lines: Line  # each field [station]
+    beyond: "BeyondMarkov | None"  # None leaves its part out of the kernel
+
+
+class BeyondMarkov(NamedTuple):
+    """Each field is [place]."""
+
+    remembers: Array  # whether its service is not exponential
+    form: Form
+    strictness: Array  # 1 where the line is not loose
 
 
 class Slots(NamedTuple):
@@ -49,6 +62,7 @@ class Slots(NamedTuple):
     rate: Array
     share: Array  # of a server; 0 in a free slot
     waited: Array  # during this stay
+    needed: Array  # the work still to do, where that was drawn; then `rate` is 0
 
 
 class State(NamedTuple):
@@ -59,6 +73,7 @@ class State(NamedTuple):
     time: Array
     arrived: Array  # tasks are numbered in order of arrival
     overflow: Array  # An arrival found no slot: all that follows is void.
+    rejected: Array  # draws of work, since the last jump
     crowd: Array  # [station]
     slots: Slots
 
@@ -77,6 +92,7 @@ class Moves(NamedTuple):
     task: Array
     way: Array  # the cell of `Places.target` that it took, counted by rows, or -1 for an arrival
     waited: Array
+    option: Array  # with which it joined the next line
 
 
 @partial(jax.jit, static_argnames="steps")
@@ -101,18 +117,26 @@ def advance(
         return done + 1, state, jax.tree.map(record, jumps, jump)
 
     real, whole = jnp.zeros((steps, lanes)), jnp.full((steps, lanes), -1, jnp.int32)
-    start = jnp.int32(0), state, Moves(real, whole, whole, real)
-    return as_one_function(lambda start: lax.while_loop(unfinished, step, start)[1:], start)
+    start = jnp.int32(0), state, Moves(real, whole, whole, real, whole)
+    widest = state.slots.needed.size * (rules.beyond is not None)
+    run = partial(lax.while_loop, unfinished, step)
+    return as_one_function(lambda start: run(start)[1:], start, widest=widest)
 
 
 def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tuple[State, Moves]:
     """The next real jump: an arrival or the end of a service. An empty network stays as it is."""
-    slots = state.slots
+    before, slots = state, state.slots
     stream, (when, which, where) = _uniforms(state.stream, 3)
     total, finisher = _choose(slots.share * slots.rate, which)
 
     finish = jnp.where(total > 0, state.time - jnp.log(when) / total, jnp.inf)
-    arrives, finishes = arrival.time < finish, (finish <= arrival.time) & (total > 0)
+    if rules.beyond is not None:
+        timed = (slots.share > 0) & (slots.rate == 0)
+        due = jnp.where(timed, state.time + jnp.maximum(slots.needed, 0) / slots.share, jnp.inf)
+        first = jnp.min(jnp.where(due == due.min(), jnp.arange(len(due)), len(due)))
+        finisher = jnp.where(due.min() < finish, first.astype(jnp.int32), finisher)
+        finish = jnp.minimum(finish, due.min())
+    arrives, finishes = arrival.time < finish, (finish <= arrival.time) & (finish < jnp.inf)
     moves = arrives | finishes
     time = jnp.where(moves, jnp.minimum(finish, arrival.time), state.time)
     waited = slots.waited + (time - state.time) * (1.0 - slots.share)
@@ -135,7 +159,22 @@ def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tupl
     position, rank = slots.position - behind, _at(places.rank, target)
     in_line = (slots.station == joined) & ~mover
     ahead = in_line & keeps_ahead(_line(rules, joined), position, slots.rank, rank)
-    position = jnp.where(mover, jnp.sum(ahead, dtype=jnp.int32), position + (in_line & ~ahead))
+    spot = jnp.max(jnp.where(ahead, position + 1, 0))
+    rate, needed, option = _at(rules.rate, target), slots.needed, jnp.int32(0)
+    if rules.beyond is not None:
+        remembers, strictness = (
+            _at(rules.beyond.remembers, target),
+            _at(rules.beyond.strictness, target),
+        )
+        form = Form(None, *(_at(field, target) for field in rules.beyond.form[1:]))
+        stream, (turn, point) = _uniforms(stream, 2)
+        work, accepted = _try_work(stream, state.rejected, form)
+        option = jnp.where(turn < strictness, 0, ((1 + point) * OUT_OF_TURN).astype(jnp.int32))
+        anywhere = out_of_turn(_line(rules, joined), in_line.sum(), option.astype(jnp.int64))
+        spot = jnp.where(option > 0, anywhere.astype(jnp.int32), spot)
+        needed = jnp.where(mover, work / rate, needed - (time - state.time) * slots.share)
+        rate = jnp.where(remembers, 0.0, rate)
+    position = jnp.where(mover, spot, position + (in_line & (position >= spot)))
     station = jnp.where(mover, joined, slots.station)
 
     served = in_service(rules.lines, crowd)
@@ -148,6 +187,7 @@ def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tupl
         time=time,
         arrived=state.arrived + arrives,
         overflow=state.overflow | (arrives & (vacancy == len(index))),
+        rejected=jnp.int32(0),
         crowd=crowd,
         slots=Slots(
             station,
@@ -155,17 +195,38 @@ def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tupl
             position,
             jnp.where(mover, task, slots.task),
             jnp.where(mover, rank, slots.rank),
-            jnp.where(mover, _at(rules.rate, target), slots.rate),
+            jnp.where(mover, rate, slots.rate),
             jnp.where(station == FREE, 0.0, shares),
             jnp.where(mover, 0.0, waited),
+            needed,
         ),
     )
+    if rules.beyond is not None:
+        # A rejected draw voids the step, which is made again alike but for that draw. In a batch,
+        # a loop of its own would hold up every realization.
+        again = before._replace(rejected=before.rejected + 1)
+        state = jax.tree.map(partial(jnp.where, accepted), state, again)
+        task = jnp.where(accepted, task, -1)
     way = jnp.where(arrives, -1, source * places.target.shape[1] + choice)
-    return state, Moves(time, task, way, _at(waited, finisher))
+    return state, Moves(time, task, way, _at(waited, finisher), option)
+
+
+def _try_work(stream: Array, rejected: Array, form: Form) -> tuple[Array, Array]:
+    """A draw with a mean of 1, and whether it is accepted. Gammas are by Marsaglia and Tsang."""
+    branch = stream ^ ((rejected.astype(jnp.uint64) + 1) << 32)  # a stream for this try alone
+    radius, angle, level, uniform = _uniforms(branch * jnp.uint64(0xD1342543DE82EF95), 4)[1]
+    normal = jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * jnp.pi * angle)
+    shape = jnp.where(form.square > 0, 1.0, (form.linear + 1) / form.power)
+    middle = shape + 2 / 3  # for one more than the shape, which `uniform` then takes back
+    cube = (1 + normal / jnp.sqrt(9 * middle)) ** 3
+    accepted = jnp.log(level) < normal**2 / 2 + middle * (1 - cube + jnp.log(cube))
+    powered = (jnp.log(middle * cube / form.scale) + jnp.log(uniform) / shape) / form.power
+    logged = (form.linear + 1 + normal * jnp.sqrt(2 * form.square)) / (2 * form.square)
+    return jnp.exp(jnp.where(form.square > 0, logged, powered)), accepted | (form.square > 0)
 
 
 def _line(rules: Rules, station: Array) -> Line:
-    return Line._make(_at(field, station) for field in rules.lines)
+    return Line(*(_at(field, station) for field in rules.lines[:-1]))  # `loose` goes unread.
 
 
 def _at(array: Array, index: Array) -> Array:

@@ -1,7 +1,7 @@
 """The sampler for crowded busy periods: moves on tasks, and now and then a clamped sweep.
 
 The first give most of the mixing for their cost. The second can change anything at all, such as
-where tasks were at the start, or the routes of many tasks at once.
+where tasks were at the start, or the routes of many tasks at once. It needs a Markov network.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ from qjax.samplers.conjugate import Conditionals, draw_parameters, make_conditio
 from qjax.samplers.contract import Chain, Iteration, Outcome
 from qjax.samplers.paths.clamps.sweep import ClampedChain, ClampedSweep
 from qjax.samplers.paths.kept import KeptPaths, keep, none_kept, stored_form
+from qjax.samplers.paths.layout import with_leads
 from qjax.samplers.paths.mover import Mover
 from qjax.samplers.paths.moves.scratch import MOVES
 from qjax.samplers.problem import Problem, starting_path
@@ -67,6 +68,7 @@ class PathUpdate:
         """The chain, with a first path."""
         sweeps = min(_ADJUSTING * self.sweeps, 2 + int(_ADJUSTING_EFFORT / self.mover.effort))
         path, nothing = starting_path(self.logged, chain.rng), no_statistics(self.logged.network)
+        path = with_leads(self.logged, path) if self.logged.network.beyond_markov else path
         path = self.mover.move(chain, path, sweeps, self.fixed, nothing)[0]
         return CrowdedChain(
             **vars(self.clamps.start(chain, path)),
@@ -91,7 +93,8 @@ class PathUpdate:
         """
         # The clamps get twice the turns while they tune themselves.
         turn = chains[0].updates if warming else chains[0].iterations
-        if turn % max(self.every // (1 + warming), 1) == 0:
+        due = turn % max(self.every // (1 + warming), 1) == 0
+        if due and not self.logged.network.beyond_markov:
             self.clamps(chains, warming)
         found = list(others or [no_statistics(self.logged.network)] * len(chains))
         for at, chain in enumerate(chains):
@@ -154,20 +157,22 @@ class CrowdedIteration(Iteration[CrowdedChain]):
         """How often the paths moved and the capacity overflowed, and the paths that were kept."""
         log, carried = self.problem.log, self.update.logged.timeline.periods
         periods, updates = self.problem.lattice.crowded, chains[0].iterations
-        changes = np.array([chain.changes[np.isin(carried, periods)] for chain in chains]) / updates
-        windows, redrawn, overflowed = np.sum([chain.windows for chain in chains], axis=0).tolist()
         moves = np.sum([chain.moves for chain in chains], axis=0).tolist()
         outcome.paths = stored_form([chain.kept for chain in chains], carried, dropped * updates)
+        outcome.diagnostics["moves_accepted"] = {
+            name: accepted / tried
+            for name, (tried, accepted) in zip(MOVES, moves, strict=True)
+            if tried
+        }
+        if self.problem.network.beyond_markov:
+            return
+        changes = np.array([chain.changes[np.isin(carried, periods)] for chain in chains]) / updates
+        windows, redrawn, overflowed = np.sum([chain.windows for chain in chains], axis=0).tolist()
         outcome.diagnostics |= {
             "crowded_periods": len(periods),
             "paths_moved": float(changes.mean()),
             "frames_moved": redrawn / windows,
             "overflowed": overflowed / windows,
-            "moves_accepted": {
-                name: accepted / tried
-                for name, (tried, accepted) in zip(MOVES, moves, strict=True)
-                if tried
-            },
         }
         outcome.notes.append(
             f"In the crowded periods the hidden paths moved in {changes.mean():.0%} of the "

@@ -9,25 +9,29 @@ from qjax.dynamics.jumps import instant, jumps_of, placements_in
 from qjax.dynamics.path import HiddenPath, empty_path
 from qjax.dynamics.replay import FAR, QUEUED, entry_mark, exit_mark, is_exit, replay, stay_of
 from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
+from qjax.dynamics.timeline import PLACEMENT
 from qjax.model.disciplines import UNLIMITED, Line
+from qjax.model.laws import EXPONENTIAL, LAWS
 from qjax.model.network import OUTSIDE
 from qjax.runtime.compiled import compiled, helper, inlined, wide
-from qjax.samplers.paths.lines import (
+from qjax.samplers.paths.lines import ends_of, entry_time, exit_after, exit_time, link
+from qjax.samplers.paths.records import (
+    DELAY,
     GENERAL,
     HEAD,
+    LEAD,
     MARK,
     NO_LINE,
+    PLACE,
+    RANKED,
     SERVERS,
     SHARED,
     SINGLE,
     STAY,
+    TURN,
     StationLines,
-    ends_of,
-    entry_time,
-    exit_after,
-    exit_time,
-    link,
 )
+from qjax.samplers.paths.work import ABSENT
 
 
 class StayIndex(NamedTuple):
@@ -54,28 +58,61 @@ def make_heads(logged: LoggedNetwork) -> np.ndarray:
     heads = np.zeros(rules.shape, HEAD)
     for name in Line._fields:
         heads[name] = rules[name]
+    heads["station"] = np.arange(stations)
     ranks = [set(arrays.place_rank[arrays.place_station == s].tolist()) for s in range(stations)]
-    in_turn = (heads["seats"] == heads["protected"]) & (heads["seats"] == heads["capacity"])
-    in_turn &= (heads["newest_first"] == 0) & np.array([len(kinds) <= 1 for kinds in ranks])
-    cases = [heads["seats"] >= UNLIMITED, in_turn & (heads["seats"] == 1), in_turn]
-    heads["kind"] = np.select(cases, [SHARED, SINGLE, SERVERS], GENERAL)
+    unbroken = (heads["seats"] == heads["protected"]) & (heads["seats"] == heads["capacity"])
+    in_turn = unbroken & (heads["newest_first"] == 0) & (heads["loose"] == 0)
+    in_turn &= np.array([len(kinds) <= 1 for kinds in ranks])
+    model = logged.network.model
+    exponential = np.array([model.law_at(name) == LAWS[EXPONENTIAL] for name in model.stations])
+    kinds = {
+        DELAY: heads["capacity"] >= UNLIMITED,
+        SHARED: (heads["seats"] >= UNLIMITED) & exponential,
+        SINGLE: in_turn & (heads["seats"] == 1),
+        SERVERS: in_turn,
+        RANKED: unbroken,
+    }
+    heads["kind"] = np.select(list(kinds.values()), list(kinds), GENERAL)
     return heads.ravel()
 
 
+def make_places(logged: LoggedNetwork, heads: np.ndarray) -> np.ndarray:
+    """[place] its law, and where its parameters are."""
+    places = np.zeros(len(logged.network.places), PLACE)
+    own = [(p.law, p.rate, p.cv, p.strictness) for p in logged.network.places]
+    places[["law", "rate_at", "cv_at", "strictness_at"]] = own
+    station, others = logged.network.place_station, heads["station"][heads["kind"] != SINGLE]
+    places["rescales"] = np.where(np.isin(station, others), -1, station)
+    return places
+
+
+def with_leads(logged: LoggedNetwork, path: HiddenPath) -> HiddenPath:
+    """The path, in which the option of each task that is inside at the start is its lead."""
+    if not logged.has_placements:
+        return path
+    arrays, option = logged.arrays, path.option.copy()
+    steps = np.flatnonzero(arrays.step_kind == PLACEMENT)
+    lead = placements_in(logged, jumps_of(logged, path))[1]
+    option[np.searchsorted(path.task, arrays.step_task[steps])] = lead[steps]
+    return path._replace(option=option)
+
+
 def lay_out(
-    logged: LoggedNetwork, heads: np.ndarray, path: HiddenPath, spare: int
+    logged: LoggedNetwork, heads: np.ndarray, places: np.ndarray, path: HiddenPath, spare: int
 ) -> tuple[StationLines, StayIndex, Readout]:
-    """A path's lines, with `spare` more stays to hand. Their rates and counts are not set."""
+    """A path's lines, with `spare` more stays to hand. Their rates and counts are not set.
+
+    Beyond a Markov network, where the moves draw the leads, the path must come `with_leads`.
+    """
     arrays, tasks = logged.arrays, len(logged.arrays.newcomers)
     room, steps = 2 * len(heads) + len(path.task) + 2 * tasks + spare, len(arrays.step_kind)
     marks, stays = np.zeros(2 * room, MARK), np.zeros(room, STAY)
     queues, faults = np.zeros((2, logged.width + 1), QUEUED), np.zeros(1, np.int64)
-    lines = StationLines(marks, stays, heads.copy(), queues, faults)
+    lines = StationLines(marks, stays, heads.copy(), places, queues, faults)
     index = StayIndex._make(np.zeros(size, np.int64) for size in (tasks, steps, room + 1, room))
-    lead = np.zeros(steps)
-    if logged.has_placements:
-        lead = placements_in(logged, jumps_of(logged, path))[1]
-    _link_all(arrays, logged.timeline.gap_period, path, lead, lines, index)
+    drawn = bool(logged.network.beyond_markov)
+    lead = path.option if drawn else with_leads(logged, path).option
+    _link_all(arrays, logged.timeline.gap_period, path, (lead, drawn), lines, index)
     return lines, index, Readout(empty_path(room), np.empty(2 * room, np.int64), np.empty(room))
 
 
@@ -84,10 +121,12 @@ def locate(arrays: NetworkArrays, lines: StationLines, stay: int, period: int, p
     """Say where a stay is. One at an entrance, or OUTSIDE, is in no line."""
     own = lines.stays[stay]
     own["place"], own["kind"], own["cut"], own["option"] = place, NO_LINE, 0, 0
+    own["law"] = own["latent"] = 0
     if place != OUTSIDE and arrays.place_rate[place] >= 0:
         own["line"] = period * (arrays.lines.shape[1] - 1) + arrays.place_station[place]
         own["kind"], own["rank"] = lines.heads[own["line"]]["kind"], arrays.place_rank[place]
-        own["start"] = FAR
+        own["start"], own["work"], own["law"] = FAR, ABSENT, lines.places[place].law
+        own["latent"] = TURN * lines.heads[own["line"]].loose
 
 
 @compiled
@@ -95,12 +134,12 @@ def _link_all(
     arrays: NetworkArrays,
     gap_period: np.ndarray,
     path: HiddenPath,
-    lead: np.ndarray,
+    leads: tuple[np.ndarray, bool],
     lines: StationLines,
     index: StayIndex,
 ) -> None:
     """Tasks inside at the start enter `lead` instants early, and cut stays end an instant late."""
-    marks, stays = lines.marks, lines.stays
+    marks, stays, (lead, drawn) = lines.marks, lines.stays, leads
     for line in range(len(lines.heads)):
         first, last = ends_of(line)
         marks[first]["time"] = marks[exit_after(first)]["time"] = -FAR
@@ -121,7 +160,9 @@ def _link_all(
             if term == NO_MOVE:
                 stays[stay - 1]["cut"], time = 1, time + instant(time)
             elif is_recorded(term):
-                gap, time = arrays.step_gap[step], time - lead[step] * instant(time)
+                gap = arrays.step_gap[step]
+                if arrays.step_kind[step] == PLACEMENT:
+                    time, own["latent"] = time - lead[row] * instant(time), LEAD * drawn
                 if arrays.gap_boost[gap, 0] > 0:
                     own["low"] = arrays.gap_start[gap]
                     own["high"] = arrays.gap_start[gap] + arrays.gap_length[gap]

@@ -1,49 +1,22 @@
-"""A path's stays linked into lines, and what one stay adds to the path's log density.
-
-A line is one station in one busy period. It links its stays' marks in the order of time. Its first
-and last links belong to two stays of no task, which are the first rows of `stays`.
+"""Putting a stay into its line or taking it out, and what that adds to the path's log density.
 
 A stay is weighed apart from the terms that begin and end it, by replaying its line with it and
-without it. SINGLE and SHARED lines have closed forms for exponential service instead:
+without it. SINGLE, DELAY and exponential SHARED lines have closed forms instead:
 benchmarks/crowded.py measures what those save, and a property test ties them to the replay.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from qjax.dynamics.density import log_survival
 from qjax.dynamics.replay import FAR, entry_mark, exit_mark, is_exit, join, leave, serve, stay_of
-from qjax.model.disciplines import Line, share
-from qjax.runtime.compiled import helper, inlined, record, wide
+from qjax.model.disciplines import share
+from qjax.runtime.compiled import helper, inlined, wide
+from qjax.samplers.paths.records import DELAY, NO_LINE, SHARED, SINGLE, StationLines
+from qjax.samplers.paths.work import ABSENT, revise
 
-# `count` and `load` are the number of tasks just after a mark, and the sum of their rates.
-MARK = record(f8="time load", i4="earlier later count partner")
-# `term`, `step` and `option` are those of the move that begins a stay, which must fall between
-# `low` and `high`. `before` and `after` are its task's other stays, and `cut` says that it outlasts
-# the watch. Only the general weighing keeps `work`, and `start` where no service is interrupted.
-STAY = record(
-    f8="rate low high start work", i4="line kind place rank term step option before after cut"
-)
-# A line's kind, the mark at which the last search in it ended, and its rule. With the rule first,
-# Numba would take this for a subtype of a rule's own record, and warn the user.
-HEAD = record(i4=" ".join(["kind", "cursor", *Line._fields]))
-
-# Kinds of line. GENERAL is right for every discipline. SERVERS is weighed likewise, but is FCFS, so
-# that its times can also slide. SINGLE is one FCFS server, and links only its entries. SHARED
-# serves everyone. NO_LINE is for the stays that stand for the time before and after a task.
-NO_LINE, SINGLE, SHARED, GENERAL, SERVERS = range(5)
-
-
-class StationLines(NamedTuple):
-    """All the lines of a path."""
-
-    marks: np.ndarray
-    stays: np.ndarray
-    heads: np.ndarray
-    queues: np.ndarray  # [2, width] scratch for the replay
-    faults: np.ndarray  # [1] how many tasks leave while they are not served; 0 between moves
+_GONE = FAR, ABSENT  # the start and work of a stay that is out of its line
 
 
 @inlined
@@ -127,7 +100,10 @@ def unlink(marks: np.ndarray, line: np.void, mark: int) -> None:
 
 @helper
 def toggle(lines: StationLines, stay: int, sign: int) -> float:
-    """Put a stay into its line (+1) or take it out (-1). Returns what it adds when it is in."""
+    """Put a stay into its line (+1) or take it out (-1). Returns what it adds when it is in.
+
+    That leaves out what `settle` will weigh.
+    """
     marks, kind = lines.marks, lines.stays[stay]["kind"]
     if kind == NO_LINE:
         return 0.0
@@ -136,8 +112,11 @@ def toggle(lines: StationLines, stay: int, sign: int) -> float:
         for end in range(linked):
             link(marks, line, entry_mark(stay) + end)
     if kind == SINGLE:
-        weight, in_order = _weigh_single(marks, lines.stays, stay)
+        weight, in_order = _weigh_single(marks, lines.stays, stay, sign)
         lines.faults[0] += sign * (not in_order)
+    elif kind == DELAY:
+        start = entry_time(marks, stay)
+        weight = _differ(lines.stays, stay, (start, exit_time(marks, stay) - start), _GONE, sign)
     elif kind == SHARED:
         weight = _weigh_shared(marks, lines.stays, line, stay, sign)
     else:
@@ -153,26 +132,23 @@ def _weigh_by_replay(lines: StationLines, line: Any, stay: int, sign: int) -> fl
     """Follow the line with the stay and without it, until the two are the same again."""
     marks, stays, with_it, without = lines.marks, lines.stays, lines.queues[0], lines.queues[1]
     size = _recall(lines, line, stay)  # of the queue without it
-    at, weight, inside, same = entry_mark(stay), 0.0, False, False
+    at, now, weight, inside, same = entry_mark(stay), 0.0, 0.0, False, False
     while not same:
         who, own = stay_of(at), stays[stay_of(at)]
         if not is_exit(at):
-            join(line, with_it, size + inside, who, own["rank"])
+            join(line, with_it, size + inside, who, own["rank"], own["option"])
             if who != stay:
-                join(line, without, size, who, own["rank"])
+                join(line, without, size, who, own["rank"], own["option"])
                 size += 1
         else:
             start, work, part = leave(line, with_it, size + inside, who)
             weight += _log_share(lines, own, part, sign)
             if who == stay:
-                own["start"], own["work"] = start, work
-                weight += log_survival(own["rate"], work)
+                weight += _differ(stays, who, (start, work), _GONE, sign)
             else:
                 other_start, other_work, part = leave(line, without, size, who)
-                weight += _revise(own, work - other_work, sign) - _log_share(
-                    lines, own, part, -sign
-                )
-                own["start"], size = start if sign > 0 else other_start, size - 1
+                weight += _gain(stays, who, (start, other_start), work - other_work, sign)
+                weight, size = weight - _log_share(lines, own, part, -sign), size - 1
         inside ^= who == stay
         marks[at]["count"] += sign * inside
         same = not inside
@@ -183,18 +159,34 @@ def _weigh_by_replay(lines: StationLines, line: Any, stay: int, sign: int) -> fl
         serve(line, with_it, size + inside, now, span)
         serve(line, without, size, now, span)
     for i in range(size):  # Those still there will be served alike from now on.
-        own, start = stays[with_it[i].stay], with_it[i].start if sign > 0 else without[i].start
-        weight += _revise(own, with_it[i].work - without[i].work, sign)
-        own["start"] = start if start < FAR else own["start"]
+        who = wide(with_it[i].stay)
+        later = stays[who]["start"] if stays[who]["start"] > now else FAR
+        starts = min(with_it[i].start, later), min(without[i].start, later)
+        weight += _gain(stays, who, starts, with_it[i].work - without[i].work, sign)
     return weight
 
 
 @inlined
-def _revise(own: np.void, gained: float, sign: int) -> float:
-    """What it adds that another stay has `gained` work by the toggled one. Updates its work."""
-    without = own["work"] - gained * (sign < 0)
-    own["work"] += sign * gained
-    return log_survival(own["rate"], without + gained) - log_survival(own["rate"], without)
+def _differ(
+    stays: np.ndarray,
+    stay: int,
+    with_it: tuple[float, float],
+    without: tuple[float, float],
+    sign: int,
+) -> float:
+    """What it adds that a stay has one start and work with the toggled stay, and one without."""
+    old, new = (without, with_it) if sign > 0 else (with_it, without)
+    return sign * revise(stays, stay, old, new)
+
+
+@inlined
+def _gain(
+    stays: np.ndarray, stay: int, starts: tuple[float, float], gained: float, sign: int
+) -> float:
+    """The same for a stay that has `gained` work by the toggled one."""
+    work = stays[stay]["work"]
+    with_it, without = (work + gained, work) if sign > 0 else (work, work - gained)
+    return _differ(stays, stay, (starts[0], with_it), (starts[1], without), sign)
 
 
 @inlined
@@ -210,34 +202,52 @@ def _log_share(lines: StationLines, own: np.void, part: float, sign: int) -> flo
 def _recall(lines: StationLines, line: Any, stay: int) -> int:
     """Rebuild, in both queues, the line that a stay finds, with no work done. Returns its size."""
     marks, stays, queue, spare = lines.marks, lines.stays, lines.queues[0], lines.queues[1]
-    now, at = entry_time(marks, stay), marks[entry_mark(stay)]["earlier"]
+    last = first = at = wide(marks[entry_mark(stay)]["earlier"])
+    now = entry_time(marks, stay)
+    # The order of a loose line follows only from all that happened since nobody waited.
+    while line.loose and marks[at]["count"] > line.seats:
+        first = at = wide(marks[at]["earlier"])
+        now = marks[at]["time"]
     count, size, others = marks[at]["count"], wide(0), 0
     while size + others < count:
         who = stay_of(at)
         if not is_exit(at) and exit_time(marks, who) > now:
             if line.protected and stays[who]["start"] <= now:
-                join(line, queue, size, who, stays[who]["rank"])
+                join(line, queue, size, who, stays[who]["rank"], 0)
                 queue[size].start, size = stays[who]["start"], size + 1
             else:
                 spare[others].stay, others = who, others + 1
-        at = marks[at]["earlier"]
+        at = wide(marks[at]["earlier"])
     for i in range(others - 1, -1, -1):  # in the order in which they came
-        join(line, queue, size, wide(spare[i].stay), stays[spare[i].stay]["rank"])
+        join(line, queue, size, wide(spare[i].stay), stays[spare[i].stay]["rank"], 0)
         size += 1
+    while first != last:
+        first = wide(marks[first]["later"])
+        if is_exit(first):
+            leave(line, queue, size, stay_of(first))
+        else:
+            own = stays[stay_of(first)]
+            join(line, queue, size, stay_of(first), own["rank"], own["option"])
+        size += -1 if is_exit(first) else 1
+        serve(line, queue, size, marks[first]["time"], 0.0)
     for i in range(size):
+        if not line.protected and stays[queue[i].stay]["start"] <= now:
+            queue[i].start = stays[queue[i].stay]["start"]
         spare[i] = queue[i]
     return size
 
 
 @inlined
-def _weigh_single(marks: np.ndarray, stays: np.ndarray, stay: int) -> tuple[float, bool]:
+def _weigh_single(marks: np.ndarray, stays: np.ndarray, stay: int, sign: int) -> tuple[float, bool]:
     """A stay starts once it has come and the one ahead has left, and delays only the next."""
     own, end = marks[entry_mark(stay)], exit_time(marks, stay)
     freed, behind = marks[exit_after(own["earlier"])]["time"], stay_of(own["later"])
-    came = entry_time(marks, behind)
-    weight = stays[stay]["rate"] * (max(own["time"], freed) - end)
-    weight += stays[behind]["rate"] * (max(came, end) - max(came, freed))
-    in_order = freed < end < exit_time(marks, behind)
+    came, went, start = entry_time(marks, behind), exit_time(marks, behind), max(own["time"], freed)
+    weight = _differ(stays, stay, (start, end - start), _GONE, sign)
+    if end > came or freed > came:
+        late, early = max(came, end), max(came, freed)
+        weight += _differ(stays, behind, (late, went - late), (early, went - early), sign)
+    in_order = freed < end < went
     if stays[stay]["cut"]:
         in_order = stays[behind]["cut"] != 0
     return weight, in_order

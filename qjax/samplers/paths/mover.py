@@ -1,5 +1,6 @@
 """Sweeps of moves over every task, with the parameter steps between them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,21 @@ from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.timeline import END
 from qjax.lattice.search import has_cycle
 from qjax.logs.log import DEPARTURE, SERVICE
-from qjax.runtime.compiled import compiled, inlined, wide
+from qjax.runtime.compiled import compiled, helper, inlined, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.conjugate import Conditionals, draw_parameters
 from qjax.samplers.contract import Chain
-from qjax.samplers.paths.layout import Readout, StayIndex, lay_out, make_heads, read_out
-from qjax.samplers.paths.lines import GENERAL, StationLines
+from qjax.samplers.paths.layout import (
+    Readout,
+    StayIndex,
+    lay_out,
+    make_heads,
+    make_places,
+    read_out,
+)
+from qjax.samplers.paths.moves.order import merge, separate
 from qjax.samplers.paths.moves.reroute import change_rounds, reroute
+from qjax.samplers.paths.moves.rescale import rescale
 from qjax.samplers.paths.moves.retime import retime
 from qjax.samplers.paths.moves.scratch import (
     LARGEST_GROUP,
@@ -26,10 +35,26 @@ from qjax.samplers.paths.moves.scratch import (
     read_parameters,
     set_rates,
 )
-from qjax.samplers.paths.moves.slides import slide_all
+from qjax.samplers.paths.moves.shapes import draw_laws, set_form
+from qjax.samplers.paths.moves.slides import list_slides, slide_all
+from qjax.samplers.paths.moves.trades import trade_all
+from qjax.samplers.paths.moves.turns import draw_turns, set_strictness
+from qjax.samplers.paths.records import GENERAL, RANKED, StationLines
 
-_THOROUGH = 0.1  # of the sweeps
+
+class Schedule(NamedTuple):
+    """The make-up of a sweep."""
+
+    passes: int  # of slides
+    mirrored: float  # the share of those that mirror
+    thorough: float  # the share of the sweeps that also redraw the times that can slide
+    rescaling: bool
+
+
+_EXPONENTIAL, _OF_LAWS = Schedule(4, 0.85, 0.1, False), Schedule(8, 0.5, 0.04, True)
+_LOOSE = Schedule(2, 0.5, 1.0, True)  # What hides there is the order, which slides keep.
 _ALONE, _TOGETHER = 0.35, 0.35  # the chances, at each end of a leg, of rerouting it in these ways
+_WHOLE = 0.4  # of those, with each task's next legs
 
 
 class Mover:
@@ -37,6 +62,9 @@ class Mover:
 
     def __init__(self, logged: LoggedNetwork) -> None:
         self.logged, self.heads, self.scratch = logged, make_heads(logged), make_scratch(logged)
+        self.places = make_places(logged, self.heads)
+        self.schedule = _OF_LAWS if self.places["law"].any() else _EXPONENTIAL
+        self.schedule = _LOOSE if self.heads["loose"].any() else self.schedule
         self.ends, self.cyclic = _ends_of_legs(logged), has_cycle(logged.arrays)
         self.spare = 2 * LONGEST * LARGEST_GROUP + len(logged.arrays.newcomers) // 4
 
@@ -45,7 +73,8 @@ class Mover:
         """The cost of a sweep, in tasks at quick lines. A general line weighs all who wait."""
         arrays = self.logged.arrays
         crowd = self.logged.timeline.gap_crowd[arrays.step_gap[arrays.newcomers]]
-        return float(np.sum(1 + (self.heads["kind"] == GENERAL).any() * (crowd / 10) ** 2))
+        general = np.isin(self.heads["kind"], (GENERAL, RANKED)).any()
+        return float(np.sum(1 + 2 * self.places["law"].any() + general * (crowd / 10) ** 2))
 
     def move(
         self, chain: Chain, path: HiddenPath, sweeps: int, prior: Conditionals, others: np.ndarray
@@ -55,13 +84,14 @@ class Mover:
         `others` is the statistics of all else. Returns the new path, and those plus its own.
         """
         scratch, total, rates = self.scratch, np.empty_like(others), self.scratch.rates
-        jumping = prior.rates[np.diff(prior.neighbour_starts)[prior.rates] == 0]
+        jumping = np.concatenate([prior.rates, prior.of_laws])
+        jumping = jumping[np.diff(prior.neighbour_starts)[jumping] == 0]
         rates["shape"], rates["low"], rates["high"] = 0.0, prior.low, prior.high
         rates["shape"][jumping] = prior.shape[jumping] + others[COUNT, jumping]
         rates["rate"][jumping] = prior.rate[jumping] + others[EXPOSURE, jumping]
         while True:
-            lines, index, out = lay_out(self.logged, self.heads, path, self.spare)
-            job = Sweeps(sweeps, prior, others, self.ends, self.cyclic, out, total)
+            lines, index, out = lay_out(self.logged, self.heads, self.places, path, self.spare)
+            job = Sweeps(sweeps, self.schedule, prior, others, self.ends, self.cyclic, out, total)
             rng, scratch.theta[:], scratch.counts[:] = chain.rng.copy(), chain.theta, 0
             if (stays := run_sweeps(self.logged.arrays, lines, index, scratch, job, rng)) >= 0:
                 chain.rng, chain.theta = rng, scratch.theta.copy()
@@ -89,6 +119,7 @@ class Sweeps(NamedTuple):
     """What to do, and where the results go."""
 
     number: int
+    schedule: Schedule
     prior: Conditionals  # of the parameters to draw between sweeps
     others: np.ndarray  # the statistics of all but this path
     ends: np.ndarray  # each leg that may be rerouted, at both of its ends, in the log's order
@@ -107,14 +138,19 @@ def run_sweeps(
     rng: np.ndarray,
 ) -> int:
     """Returns the number of stays in the last path, or -1 if the spare stays ran out."""
-    stays = read_out(arrays, lines, index, job.out)
+    stays, loose = read_out(arrays, lines, index, job.out), False
+    for place in lines.places:
+        loose |= place.strictness_at >= 0
     for sweep in range(job.number):
         if sweep:
             draw_parameters(job.prior, job.statistics, rng, scratch.theta)
-        read_parameters(arrays, scratch)
-        set_rates(arrays, lines, scratch)
-        slide_all(lines, index, scratch, rng)
-        thorough = uniform(rng) < _THOROUGH
+        spread_parameters(arrays, lines, scratch)
+        _slide(lines, index, scratch, job, rng)
+        if loose:
+            draw_turns(lines, job.prior.strictnesses, scratch.theta, rng)
+        if len(job.prior.of_laws):
+            spread_parameters(arrays, lines, scratch)
+        thorough = uniform(rng) < job.schedule.thorough
         for entrance in index.entrances:
             retime(lines, scratch, arrays.step_task, rng, entrance, thorough)
         for end in range(len(job.ends)):
@@ -132,29 +168,66 @@ def run_sweeps(
     return stays
 
 
+@helper
+def spread_parameters(arrays: NetworkArrays, lines: StationLines, scratch: Scratch) -> None:
+    """Pass `scratch.theta` on to the terms, the places and the stays."""
+    read_parameters(arrays, scratch)
+    set_rates(arrays, lines, scratch)
+    for place in lines.places:
+        place.rate, place.log_rate = (
+            scratch.theta[place.rate_at],
+            math.log(scratch.theta[place.rate_at]),
+        )
+        set_strictness(place, scratch.theta)
+        if place.law:
+            set_form(place, scratch.theta[place.cv_at])
+
+
+@inlined
+def _slide(
+    lines: StationLines, index: StayIndex, scratch: Scratch, job: Sweeps, rng: np.ndarray
+) -> None:
+    """The quick moves, a few times over, in turn with the steps on the unknowns of the laws."""
+    separate(lines)
+    used, learning, traded = wide(0), len(job.prior.of_laws) > 0, True
+    for _ in range(job.schedule.passes):
+        used = list_slides(lines, index) if traded or learning else used
+        mirror = uniform(rng) < job.schedule.mirrored and used > 0
+        slide_all(lines, index.turns[:used], scratch, rng, mirror)
+        traded = trade_all(lines, scratch, rng)
+        if learning:
+            draw_laws(lines, job.prior, scratch.theta, rng, mirror)
+        if not used:
+            break
+        if learning and job.schedule.rescaling:
+            rescale(lines, job.prior, scratch.theta, rng, index.turns)
+    merge(lines)
+
+
 @inlined
 def _group(
     arrays: NetworkArrays, scratch: Scratch, rng: np.ndarray, ends: np.ndarray, end: int
 ) -> int:
     """Choose the legs to reroute, if any, and return their number.
 
-    They are one leg; a task's next few, since a change of class outlasts a leg; or those that begin
-    or end one after another, since tasks in one FCFS line can often only change routes together.
+    They are one leg; or those that begin or end one after another, since tasks in one FCFS line can
+    often only change routes together. Either may take each task's neighbouring legs along, since a
+    change of class outlasts a leg, and a record may be of another visit than it was taken for.
     """
     chance, legs = uniform(rng), wide(0)
     if chance > _ALONE + _TOGETHER:
         return legs
-    if chance < _ALONE / 3:
-        while legs < LARGEST_GROUP and (not legs or arrays.step_kind[ends[end] + legs] == SERVICE):
-            scratch.group[legs] = ends[end] + legs
-            legs += 1
-        return legs
-    span = 1 if chance < _ALONE else 2 + int((LARGEST_GROUP - 1) * uniform(rng) ** 2)
+    whole = uniform(rng) < _WHOLE
+    most = LARGEST_GROUP // 2 if whole else LARGEST_GROUP
+    span = 1 if chance < _ALONE else 2 + int((most - 1) * uniform(rng) ** 2)
     span, backward = min(span, len(ends) - end), uniform(rng) < 0.3
     for i in range(span):
-        step, fresh = ends[end + (span - 1 - i if backward else i)], True
+        step, fresh = ends[end + (span - 1 - i if backward else i)], legs < LARGEST_GROUP
         for k in range(legs):
             fresh = fresh and arrays.step_task[scratch.group[k]] != arrays.step_task[step]
-        scratch.group[legs] = step
-        legs += fresh
+        if whole and arrays.step_kind[step] == SERVICE and uniform(rng) < 0.7:
+            step -= 1
+        while fresh:
+            scratch.group[legs], step, legs = step, step + 1, legs + 1
+            fresh = whole and legs < LARGEST_GROUP and arrays.step_kind[step] == SERVICE
     return legs

@@ -306,3 +306,11 @@ def test_the_doctor_at_twice_the_load(models):
     rates = assert_converged(fit(model, qjax.simulate(model, realizations=1, horizon=2000, seed=1)))
     truth = [values["service_rate"]["buffer"], *values["service_rate"]["doctor"].values()]
     assert ((rates["q2.5"] < truth) & (truth < rates["q97.5"])).sum() >= 12  # of 15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [7, 9])
+def test_tasks_that_hold_each_other_to_a_change_of_class_are_freed(cases, seed):
+    inputs = cases / "class-loop.toml", cases / "class-loop.csv"
+    found = fit(*inputs, max_states=16, draws=2500, seed=seed)
+    assert_agrees(found, table_of(fit(*inputs, method="exact")))

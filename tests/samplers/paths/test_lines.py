@@ -8,13 +8,17 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from qjax.dynamics.replay import entry_mark, exit_mark
+from qjax.dynamics.terms import NO_MOVE
 from qjax.runtime.rng import stream
 from qjax.samplers.paths.layout import lay_out, read_out
-from qjax.samplers.paths.lines import GENERAL, NO_LINE, entry_time, exit_time, toggle
-from qjax.samplers.paths.moves import slides
-from qjax.samplers.paths.moves.scratch import read_parameters, set_rates
+from qjax.samplers.paths.lines import entry_time, exit_time, toggle
+from qjax.samplers.paths.mover import spread_parameters
+from qjax.samplers.paths.moves import order, slides
+from qjax.samplers.paths.records import GENERAL, NO_LINE
+from qjax.samplers.paths.work import settle
 from tests import reference
 from tests.dynamics.paths import replayed
+from tests.laws import LAWS, distribution
 from tests.networks import DISCIPLINES
 from tests.samplers.paths.drift import NETWORKS, Case, busy_log
 
@@ -24,8 +28,7 @@ NAMES = [name for name in NETWORKS if name.partition("_")[0] in (*DISCIPLINES, "
 
 @numba.njit(_nrt=False)
 def refresh(arrays, lines, index, scratch, out):
-    read_parameters(arrays, scratch)
-    set_rates(arrays, lines, scratch)
+    spread_parameters(arrays, lines, scratch)
     return read_out(arrays, lines, index, out)
 
 
@@ -36,19 +39,20 @@ def retime(lines, stay, part):
     low, high = entry_time(marks, before), exit_time(marks, stay)
     gain = -toggle(lines, before, -sign) - toggle(lines, stay, -sign)
     marks[exit_mark(before)]["time"] = marks[entry_mark(stay)]["time"] = low + part * (high - low)
-    return gain + toggle(lines, before, sign) + toggle(lines, stay, sign)
+    gain += toggle(lines, before, sign) + toggle(lines, stay, sign)
+    return gain + settle(lines, lines.faults[0] == 0)
 
 
 @numba.njit(_nrt=False)
 def slide(lines, stay, part):
     if not slides.can_slide(lines.stays, stay):
         return 0.0
-    slides.separate(lines)
+    order.separate(lines)
     leeway = slides.leeway_of(lines, stay)
     new = leeway.low + part * (leeway.high - leeway.low)
     gain, odds = slides.weigh_slide(lines, stay, leeway, new)
     slides.make_slide(lines, stay, new)
-    slides.merge(lines)
+    order.merge(lines)
     return gain + np.log(odds)
 
 
@@ -57,7 +61,9 @@ class Laid:
         heads = case.mover.heads.copy()
         heads["kind"] = GENERAL if general else heads["kind"]
         self.case, self.first = case, case.exact_path()
-        self.lines, self.index, self.out = lay_out(case.logged, heads, self.first, 0)
+        self.lines, self.index, self.out = lay_out(
+            case.logged, heads, case.mover.places, self.first, 0
+        )
         case.mover.scratch.theta[:] = case.theta
         self.path()
 
@@ -67,14 +73,25 @@ class Laid:
 
     def log_density(self, path):
         _, work, log_shares = replayed(self.case.logged, path)
-        return log_shares - self.case.theta[self.case.logged.arrays.place_rate[path.place]] @ work
+        network, theta = self.case.logged.network, self.case.theta
+        for index, place in enumerate(network.places if log_shares > -np.inf else ()):
+            cv, here = theta[place.cv] if place.law else 1.0, path.place == index
+            law = distribution(
+                network.model.law_at(network.stations[place.station]), cv, 1 / theta[place.rate]
+            )
+            cut = path.ended_by[here] == NO_MOVE
+            log_shares += np.where(cut, law.logsf(work[here]), law.logpdf(work[here])).sum()
+        return log_shares
 
 
-@pytest.fixture(scope="module", params=NAMES)
+@pytest.fixture(
+    scope="module", params=[*NAMES, *(f"{name} {LAWS[at % 3]}" for at, name in enumerate(NAMES))]
+)
 def case(request):
-    """Its last tasks are cut off."""
-    log = reference.cut(busy_log(request.param), 0.0, 2.0).dropna(subset="time")
-    return Case(NETWORKS[request.param] | {"window_end": 2.0}, log)
+    """Its last tasks are cut off. Under a law, its lattice's draws are only possible paths."""
+    name, _, law = request.param.partition(" ")
+    log = reference.cut(busy_log(name), 0.0, 2.0).dropna(subset="time")
+    return Case(NETWORKS[name] | {"window_end": 2.0, "service": law or "exponential"}, log)
 
 
 @pytest.mark.parametrize(("move", "general"), [(retime, False), (retime, True), (slide, False)])

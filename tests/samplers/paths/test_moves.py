@@ -6,8 +6,8 @@ import pytest
 
 from qjax.dynamics.density import statistics
 from qjax.dynamics.timeline import PLACEMENT
-from qjax.samplers.paths.lines import GENERAL
 from qjax.samplers.paths.moves.scratch import RATE_JUMPS
+from qjax.samplers.paths.records import GENERAL
 from tests import reference
 from tests.networks import random_case
 from tests.samplers.paths.drift import LIMIT, NETWORKS, Case, busy_log

@@ -17,7 +17,7 @@ from qjax.dynamics.timeline import END, PLACEMENT
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import truncated_gamma, uniform
 from qjax.samplers.paths.layout import StayIndex, locate
-from qjax.samplers.paths.lines import StationLines, entry_time, exit_time
+from qjax.samplers.paths.lines import entry_time, exit_time
 from qjax.samplers.paths.moves.retime import exchange, length_of
 from qjax.samplers.paths.moves.scratch import (
     CYCLES,
@@ -30,6 +30,7 @@ from qjax.samplers.paths.moves.scratch import (
     count_move,
     read_parameters,
 )
+from qjax.samplers.paths.records import TURN, StationLines
 
 ANYWHERE = -2  # as the target of a leg
 _STUCK = -1
@@ -113,27 +114,28 @@ def reroute(
 ) -> None:
     """Redraw the first `legs` of `scratch.group`, given by their opening steps.
 
-    They belong to different tasks, or else follow each other in one.
+    Those of one task must follow each other, and may then meet at other places than before.
     """
     tasks, log_odds = wide(0), 0.0
     spare, new = index.spare[0], 0
-    joined = legs > 1 and scratch.group[1] == scratch.group[0] + 1
     for k in range(legs):
         step, routes, segments = scratch.group[k], scratch.routes[tasks], scratch.segments[tasks]
         old, after = _read_leg(lines.stays, index.legs[step], segments[OLD], routes[OLD])
         if old > LONGEST:
             return
-        follows, gain = joined and k > 0, 0.0
-        routes[NEW, 0] = scratch.routes[k - 1, NEW, new] if follows else routes[OLD, 0]
-        opened = follows or arrays.step_kind[step] == PLACEMENT
-        target = wide(ANYWHERE if joined and k < legs - 1 else lines.stays[after]["place"])
+        follows, gain = k > 0 and scratch.group[k - 1] == step - 1, 0.0
+        leads = k < legs - 1 and scratch.group[k + 1] == step + 1
+        routes[NEW, 0] = scratch.routes[tasks - 1, NEW, new] if follows else routes[OLD, 0]
+        fixed = arrays.step_kind[step] == PLACEMENT and not lines.stays[index.legs[step]]["latent"]
+        opened = follows or fixed
+        target = wide(ANYWHERE if leads else lines.stays[after]["place"])
         leg = Leg(step, target, opened)
         for side in (NEW, OLD):
             count, weight = walk(arrays, scratch, rng, leg, routes[side], side == NEW)
             if not count:
                 return
             gain, new = (weight, count) if side == NEW else (gain - weight, new)
-            same = not joined and new == old <= (_RETIMED if legs == 1 else 1)
+            same = not (follows or leads) and new == old <= (_RETIMED if legs == 1 else 1)
             for i in range(new + 1 if same else 0):
                 same = same and routes[NEW, i] == routes[OLD, i]
             if same:
@@ -197,7 +199,8 @@ def make_segment(
         own["step"] = model["step"] + (i > 0 and is_recorded(route[0]))
         own["cut"] = route[i + 1] == NO_MOVE
         own["low"], own["high"] = (-FAR, FAR) if i else (model["low"], model["high"])
-        own["option"] = 0 if i else model["option"]
+        if not i and model["latent"] != TURN:  # Any other option is about to be drawn.
+            own["option"], own["latent"] = model["option"], model["latent"] or own["latent"]
 
 
 @inlined

@@ -4,16 +4,11 @@ import math
 
 import numpy as np
 
-from qjax.dynamics.replay import entry_mark, exit_mark
+from qjax.dynamics.replay import FAR, entry_mark, exit_mark
 from qjax.model.disciplines import share
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import exponential, uniform
 from qjax.samplers.paths.lines import (
-    NO_LINE,
-    SERVERS,
-    SHARED,
-    SINGLE,
-    StationLines,
     entry_time,
     exit_after,
     exit_time,
@@ -29,12 +24,25 @@ from qjax.samplers.paths.moves.scratch import (
     OLD,
     RETIMINGS,
     SWAPS,
+    TURNS,
     Scratch,
     count_move,
 )
 from qjax.samplers.paths.moves.slides import can_slide
+from qjax.samplers.paths.moves.turns import propose_option
+from qjax.samplers.paths.records import (
+    GENERAL,
+    LEAD,
+    NO_LINE,
+    RANKED,
+    SERVERS,
+    SINGLE,
+    StationLines,
+)
+from qjax.samplers.paths.work import settle
 
 _FAR_RADIUS = (LONGEST - 1) // 2
+_HEMMED = 0.3  # of the sweeps
 
 
 @helper
@@ -51,9 +59,12 @@ def exchange(
     They cover the same spans, and may be the same stays, which then only get new times. Each
     task's are proposed with the later tasks out of the way. `log_odds` is the part of the
     acceptance ratio that comes from the routes. The two stays of `pair`, unless it is empty, must
-    still be neighbours afterwards.
+    still be neighbours afterwards. Other stays than before get new options, and so does a segment
+    of one stay, or else a random half.
     """
     marks, flat, pivot, placed = lines.marks, uniform(rng) < 0.3, uniform(rng), 0
+    old, new = segments[0, OLD], segments[0, NEW]
+    options = old[0]["stay"] != new[0]["stay"] or not old[1]["stay"] or uniform(rng) < 0.5
     for turn in range(2 * tasks):
         side = NEW if turn >= tasks else OLD
         task = turn - tasks if side == NEW else tasks - 1 - turn
@@ -61,6 +72,7 @@ def exchange(
         if side == OLD:
             for i in range(count):
                 segment[i]["time"] = entry_time(marks, segment[i]["stay"])
+                segment[i]["option"] = lines.stays[segment[i]["stay"]]["option"]
                 log_odds -= toggle(lines, segment[i]["stay"], wide(-1))
             segment[count]["time"] = exit_time(marks, segment[count - 1]["stay"])
         elif log_odds > -math.inf:  # and not NaN
@@ -69,12 +81,17 @@ def exchange(
             marks[exit_mark(segment[count - 1]["stay"])]["time"] = old[length_of(old)]["time"]
         else:
             break
+        for i in range(count if options else 0):
+            if lines.stays[segment[i]["stay"]]["latent"]:
+                odds = propose_option(lines, rng, segment[i]["stay"], side == NEW)
+                log_odds += odds if side == NEW else -odds
         density = _times(lines, rng, segment, pivot, flat, side == NEW)
         log_odds += -density if side == NEW else density
         if side == NEW and log_odds > -math.inf:
             placed += 1
             for i in range(count):
                 log_odds += toggle(lines, segment[i]["stay"], wide(1))
+    log_odds += settle(lines, placed == tasks and not lines.faults[0])
     accepted = not lines.faults[0] and (log_odds > 0 or log_odds > -exponential(rng))
     if accepted and len(pair):
         accepted = pair[1] in (neighbour(marks, pair[0], False), neighbour(marks, pair[0], True))
@@ -89,8 +106,10 @@ def exchange(
             stay = segment[i]["stay"]
             marks[entry_mark(stay)]["time"] = segment[i]["time"]
             marks[exit_mark(stay)]["time"] = segment[i + 1]["time"]
+            lines.stays[stay]["option"] = segment[i]["option"]
             toggle(lines, stay, wide(1))
     lines.faults[0] = 0
+    settle(lines, accepted)
     return False
 
 
@@ -199,21 +218,29 @@ def retime(
         before, after = wide(stays[stay]["before"]), wide(stays[stay]["after"])
         opens, closes = is_open(stays, stay), after > 0 and is_open(stays, after)
         kind = stays[stay]["kind"]
-        ordered = kind not in (NO_LINE, SHARED) and (thorough or kind != SERVERS)
+        ordered = kind in (SINGLE, GENERAL) or (kind in (SERVERS, RANKED) and thorough)
+        # Slides pass no mark in a RANKED line, which holds a hidden time far more than a tick does.
+        hemmed = RANKED in (kind, stays[before]["kind"]) and stays[stay]["low"] == -FAR
+        hemmed = hemmed and uniform(rng) < _HEMMED
         # A brief stay would pin the time between two long ones, unless both of its ends move.
         brief = stays[stay]["rate"] > 2 * min(stays[before]["rate"], stays[after]["rate"])
-        for move in range(3):
+        brief = brief and not stays[stay]["law"]
+        for move in range(4):
             tasks = wide(1 + (move == 2))
-            if move == 0 and opens and (thorough or not can_slide(stays, stay)):
+            if move == 3:
+                if not (stays[stay]["latent"] and (thorough or stays[stay]["latent"] == LEAD)):
+                    continue
+                _gather(lines, rng, scratch.segments[0], stay, wide(0), wide(0))
+            elif move == 0 and opens and (thorough or hemmed or not can_slide(stays, stay)):
                 _gather(lines, rng, scratch.segments[0], before, wide(0), wide(1))
-            elif move == 1 and opens and closes and (ordered or brief or thorough):
+            elif move == 1 and opens and closes and (ordered or brief or thorough or hemmed):
                 radius = wide(1 if uniform(rng) < 0.7 else _FAR_RADIUS)
                 _gather(lines, rng, scratch.segments[0], stay, radius, radius)
             elif not (move == 2 and ordered and _pair_up(lines, scratch, step_task, rng, stay)):
                 continue
             pair = scratch.group[: 2 * tasks - 2]
             accepted = exchange(lines, rng, scratch.segments, tasks, 0.0, pair)
-            count_move(scratch, SWAPS if move == 2 else RETIMINGS, accepted)
+            count_move(scratch, (RETIMINGS, RETIMINGS, SWAPS, TURNS)[move], accepted)
         stay = after
 
 
@@ -227,9 +254,13 @@ def _pair_up(
     is_an_end = other < 2 * len(lines.heads)
     if is_an_end or step_task[stays[other]["step"]] == step_task[stays[stay]["step"]]:
         return False
-    opens = is_open(stays, stay), is_open(stays, other)
+    opens = (
+        is_open(stays, stay),
+        is_open(stays, other),
+        stays[stay]["latent"] + stays[other]["latent"] > 0,
+    )
     closes = is_open(stays, stays[stay]["after"]), is_open(stays, stays[other]["after"])
-    if not ((opens[0] or opens[1]) and (closes[0] or closes[1])):
+    if not ((opens[0] or opens[1] or opens[2]) and (closes[0] or closes[1])):
         return False
     radius = wide(1 if chance % 0.5 < 0.35 else _FAR_RADIUS)
     for task in range(2):
@@ -246,7 +277,8 @@ def _gather(
 
     Now and then each time is held near where it is, by a range that is placed at random.
     """
-    stays, count, narrow = lines.stays, 1, uniform(rng) < 0.3
+    stays, count = lines.stays, 1
+    narrow = uniform(rng) < (0.7 if stays[at]["law"] else 0.3)
     last = at
     while back and is_open(stays, at):
         at, back, count = wide(stays[at]["before"]), back - 1, count + 1
@@ -255,7 +287,7 @@ def _gather(
     for i in range(count):
         low, high = stays[at]["low"], stays[at]["high"]
         if narrow and i:
-            width = 4 / max(stays[at]["rate"], stays[stays[at]["before"]]["rate"])
+            width = 4 / max(_pace(lines, at), _pace(lines, wide(stays[at]["before"])))
             start = entry_time(lines.marks, at) - uniform(rng) * width
             low, high = max(low, start), min(high, start + width)
         for side in (OLD, NEW):
@@ -263,3 +295,10 @@ def _gather(
             own["stay"], own["low"], own["high"] = at, low, high
             segments[side, i + 1]["stay"] = 0
         at = wide(stays[at]["after"])
+
+
+@inlined
+def _pace(lines: StationLines, stay: int) -> float:
+    """One over the standard deviation of a stay's work, or over its mean if that is less."""
+    own = lines.stays[stay]
+    return own.rate / (min(lines.places[own.place].cv, 1.0) if own.law else 1.0)  # type: ignore[no-any-return]

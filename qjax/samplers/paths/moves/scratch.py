@@ -7,17 +7,19 @@ import numpy as np
 from qjax.dynamics.arrays import LoggedNetwork, NetworkArrays
 from qjax.dynamics.replay import is_exit, stay_of
 from qjax.runtime.compiled import helper, inlined, record
-from qjax.samplers.paths.lines import StationLines, ends_of
+from qjax.samplers.paths.lines import ends_of
+from qjax.samplers.paths.records import StationLines
 
-MOVES = ("slides", "retimings", "swaps", "reroutings", "jumps", "cycles")
-SLIDES, RETIMINGS, SWAPS, REROUTINGS, RATE_JUMPS, CYCLES = range(len(MOVES))
+MOVES = ("slides", "trades", "retimings", "swaps", "turns", "reroutings", "jumps", "cycles")
+SLIDES, TRADES, RETIMINGS, SWAPS, TURNS, REROUTINGS, RATE_JUMPS, CYCLES = range(len(MOVES))
 
 OLD, NEW = range(2)
 LARGEST_GROUP, LONGEST = 6, 16  # tasks that move at once, and stays in a segment
 
 # A *segment* is some consecutive stays of one task: a row of these, up to a stay of 0. The move
-# that begins each but the first is proposed between `low` and `high`. `time` is where it was.
-SEGMENT = record(i8="stay", f8="low high time")
+# that begins each but the first is proposed between `low` and `high`. `time` and `option` are what
+# it had.
+SEGMENT = record(i8="stay option", f8="low high time")
 # A parameter. `shape`, `rate`, `low` and `high` are a service rate's Gamma given all but these
 # stays, with a `shape` of 0 if it may not jump. `users` counts the stays that have it.
 RATE = record(f8="shape rate low high", i8="users")

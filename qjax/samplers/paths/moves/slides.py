@@ -1,6 +1,7 @@
 """The cheapest move: one time slides, and only the span that it crosses is weighed.
 
-That weight is a closed form for exponential service, which a property test ties to the replay.
+In a line that shares and interrupts nothing, that changes the work of three stays at most. A
+property test ties each weight here to the replay.
 """
 
 import math
@@ -13,34 +14,43 @@ from qjax.model.disciplines import share
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.paths.layout import StayIndex
-from qjax.samplers.paths.lines import (
+from qjax.samplers.paths.lines import ends_of, entry_time, exit_time, is_open
+from qjax.samplers.paths.moves.order import freed_for, rate_of, start_of
+from qjax.samplers.paths.moves.scratch import SLIDES, Scratch, count_move
+from qjax.samplers.paths.moves.slices import slice_step
+from qjax.samplers.paths.records import (
+    DELAY,
     GENERAL,
+    NO_LINE,
+    RANKED,
     SERVERS,
     SHARED,
     SINGLE,
     StationLines,
-    ends_of,
-    entry_time,
-    exit_after,
-    exit_time,
-    is_open,
 )
-from qjax.samplers.paths.moves.scratch import SLIDES, Scratch, count_move
+from qjax.samplers.paths.work import weigh_stay
 
-_PASSES, _MIRRORED = 4, 0.85  # in a sweep, and the share of them that mirror
+_IN_ORDER = SINGLE, SERVERS, RANKED  # the kinds of line whose order a slide keeps
+_NARROW = 0.25  # of a mean service; in less room than this, a density is nearly flat
 
 
 class Leeway(NamedTuple):
-    """How far a move can slide and keep the order of every FCFS line, and whom it touches there."""
+    """How far a move can slide and keep the order of every line, and whose work it changes.
+
+    Stay 0 stands for nobody, and for a stay in a SHARED line, which is weighed apart.
+    """
 
     low: float
     high: float
-    ending_rate: float  # of the stay that it ends, if that is in such a line
-    heir_rate: float  # of the stay that takes over its server,
+    ending: int  # the stay that it ends,
+    started: float  # and when that one's service began
+    heir: int  # the stay that takes over its server,
     heir_came: float  # and when that one came
-    beginning_rate: float  # of the stay that it begins, if that is in such a line,
+    beginning: int  # the stay that it begins,
     freed: float  # and when a server is free for it
-    shared_pace: float  # about how fast the density changes in SHARED lines
+    pace: float  # the fastest rate of the two stays that it parts
+    shared: bool  # whether either is in a SHARED line
+    curved: bool  # whether any of the three has service that is not exponential
 
 
 @inlined
@@ -51,57 +61,64 @@ def can_slide(stays: np.ndarray, stay: int) -> bool:
 
 
 @helper
-def slide_all(lines: StationLines, index: StayIndex, scratch: Scratch, rng: np.ndarray) -> None:
-    """Slide every time that can, a few times over.
+def list_slides(lines: StationLines, index: StayIndex) -> int:
+    """List in `index.turns` the stays whose beginnings can slide. Returns their number.
 
-    They take turns in an order that no slide changes: that of an FCFS line, or else of the tasks.
+    They take turns in an order that no slide changes: that of their line, or else of the tasks.
     """
     marks, stays, turns, used = lines.marks, lines.stays, index.turns, 0
-    separate(lines)
     for line in range(len(lines.heads)):
         first, last = ends_of(line)
         at = marks[first]["later"]
-        while at != last and lines.heads[line]["kind"] in (SINGLE, SERVERS):
+        while at != last and lines.heads[line]["kind"] in _IN_ORDER:
             turns[used] = stay = stay_of(at)
-            used += is_open(stays, stay) and can_slide(stays, stay)
+            used += not is_exit(at) and is_open(stays, stay) and can_slide(stays, stay)
             at = marks[at]["later"]
     for entrance in index.entrances:
         stay = wide(stays[entrance]["after"])
         while stay:
             turns[used] = stay
-            if is_open(stays, stay) and stays[stay]["kind"] not in (SINGLE, SERVERS):
+            if is_open(stays, stay) and stays[stay]["kind"] not in _IN_ORDER:
                 used += can_slide(stays, stay)
             stay = wide(stays[stay]["after"])
-    for _ in range(_PASSES):
-        mirror = uniform(rng) < _MIRRORED
-        for turn in range(used):
-            count_move(scratch, SLIDES, _slide(lines, rng, turns[turn], mirror))
-    merge(lines)
+    return used
+
+
+@helper
+def slide_all(
+    lines: StationLines, turns: np.ndarray, scratch: Scratch, rng: np.ndarray, mirror: bool
+) -> None:
+    """Slide the beginning of each of these stays, in lines that `separate` has taken apart."""
+    for stay in turns:
+        count_move(scratch, SLIDES, _slide(lines, rng, stay, mirror))
 
 
 @inlined
 def _slide(lines: StationLines, rng: np.ndarray, stay: int, mirror: bool) -> bool:
-    """A Metropolis step on the beginning of a stay.
+    """A step on the beginning of a stay.
 
     To `mirror` the time in its range trades the spans on its two sides. Done to one task after
-    another, that carries a span along a whole queue, where random steps would only diffuse.
+    another, that carries a span along a whole queue, where random steps would only diffuse. Where
+    the density is curved, that range is a slice of it.
     """
     leeway, old = leeway_of(lines, stay), entry_time(lines.marks, stay)
-    low, high = leeway.low, leeway.high
-    width = 5 / max(leeway.ending_rate, leeway.beginning_rate, leeway.shared_pace)
-    if mirror and not leeway.shared_pace and high - low < 2 * width:
-        new = low + (high - old)
+    low, high, width = leeway.low, leeway.high, 5 / leeway.pace
+    if leeway.curved and not leeway.shared and (high - low) * leeway.pace > _NARROW:
+        new = _slice((lines, leeway), rng, old, low, high, mirror)
     else:
-        start = old - uniform(rng) * width
-        low, high = max(low, start), min(high, start + width)
-        new = low + uniform(rng) * (high - low)
-    if not low < new < high:
-        return False
-    gain, odds = weigh_slide(lines, stay, leeway, new)
-    if (gain < -1e-12 or odds != 1) and uniform(rng) > odds * math.exp(gain):
-        return False
+        if mirror and not leeway.shared and high - low < 2 * width:
+            new = low + (high - old)
+        else:
+            start = old - uniform(rng) * width
+            low, high = max(low, start), min(high, start + width)
+            new = low + uniform(rng) * (high - low)
+        if not low < new < high:
+            return False
+        gain, odds = weigh_slide(lines, stay, leeway, new)
+        if (not gain > -1e-12 or odds != 1) and not uniform(rng) < odds * math.exp(gain):
+            return False
     make_slide(lines, stay, new)
-    return True
+    return new != old
 
 
 @inlined
@@ -111,36 +128,65 @@ def leeway_of(lines: StationLines, stay: int) -> Leeway:
     right, before = stays[stay], wide(stays[stay]["before"])
     left, low = stays[before], max(right["low"], entry_time(marks, before))
     high = min(right["high"], exit_time(marks, stay))
-    ending = heir_rate = came = beginning = freed = pace = 0.0
-    if left["kind"] in (SINGLE, SERVERS):
+    ending = heir = beginning = wide(0)
+    started = came = freed = pace = 0.0
+    if left["kind"] in _IN_ORDER:
         single = left["kind"] == SINGLE  # Its links run through the entries, each before its exit.
         link = marks[exit_mark(before) - single]
         low = max(low, marks[link["earlier"] + single]["time"])
         high = min(high, marks[link["later"] + single]["time"])
-        heir = link["later"] if single else link["partner"]
-        ending, heir_rate, came = left["rate"], stays[stay_of(heir)]["rate"], marks[heir]["time"]
-    elif left["kind"] == SHARED:
-        pace = left["rate"] * share(lines.heads[left["line"]], marks[entry_mark(before)]["count"])
-    if right["kind"] in (SINGLE, SERVERS):
+        heir = stay_of(wide(link["later"] if single else link["partner"]))
+        came = entry_time(marks, heir)
+    if right["kind"] in _IN_ORDER:
         link = marks[entry_mark(stay)]
         low = max(low, marks[link["earlier"]]["time"])
         high = min(high, marks[link["later"]]["time"])
-        opener = exit_after(link["earlier"]) if right["kind"] == SINGLE else link["partner"]
-        beginning, freed = right["rate"], marks[opener]["time"]
-    elif right["kind"] == SHARED:
+    if left["kind"] == SHARED:
+        pace = left["rate"] * share(lines.heads[left["line"]], marks[entry_mark(before)]["count"])
+    elif left["kind"] != NO_LINE:
+        ending, pace = before, rate_of(lines, left)
+        started = start_of(lines, before)
+    if right["kind"] == SHARED:
         present = marks[exit_mark(stay)]["count"] + 1
         pace = max(pace, right["rate"] * share(lines.heads[right["line"]], present))
-    return Leeway(low, high, ending, heir_rate, came, beginning, freed, pace)
+    elif right["kind"] != NO_LINE:
+        beginning, freed, pace = stay, freed_for(lines, stay), max(pace, rate_of(lines, right))
+    # A stay that starts later in any case is not touched.
+    heir, beginning = heir * (came < high), beginning * (freed < high)
+    shared = left["kind"] == SHARED or right["kind"] == SHARED
+    curved = stays[ending].law + stays[beginning].law > 0
+    return Leeway(low, high, ending, started, heir, came, beginning, freed, pace, shared, curved)
+
+
+@inlined
+def _weigh_three(context: tuple[StationLines, Leeway], time: float) -> float:
+    """What the stays of a leeway add, if its move comes at this time."""
+    lines, leeway = context
+    own = lines.stays[leeway.ending]
+    weight = weigh_stay(lines, own, rate_of(lines, own), leeway.started, time - leeway.started)
+    for stay, ready in ((leeway.heir, leeway.heir_came), (leeway.beginning, leeway.freed)):
+        if stay:
+            own, start = lines.stays[stay], max(ready, time)
+            work = exit_time(lines.marks, stay) - start
+            weight += weigh_stay(lines, own, rate_of(lines, own), start, work)
+    return weight
+
+
+_slice = slice_step(_weigh_three)
 
 
 @inlined
 def weigh_slide(lines: StationLines, stay: int, leeway: Leeway, new: float) -> tuple[float, float]:
     """The density's ratio, as exp(first) * second, if a stay begins at `new`."""
-    old, came, freed = entry_time(lines.marks, stay), leeway.heir_came, leeway.freed
-    gain = leeway.ending_rate * (old - new) + leeway.heir_rate * (max(came, new) - max(came, old))
-    gain, odds = gain + leeway.beginning_rate * (max(freed, new) - max(freed, old)), 1.0
-    for mark in (exit_mark(wide(lines.stays[stay]["before"])), entry_mark(stay)):
-        if lines.stays[stay_of(mark)]["kind"] == SHARED:
+    stays, old, odds = lines.stays, entry_time(lines.marks, stay), 1.0
+    if leeway.curved:
+        gain = _weigh_three((lines, leeway), new) - _weigh_three((lines, leeway), old)
+    else:
+        gain = stays[leeway.ending].rate * (old - new)
+        for who, ready in ((leeway.heir, leeway.heir_came), (leeway.beginning, leeway.freed)):
+            gain += stays[who].rate * (max(ready, new) - max(ready, old))
+    for mark in (exit_mark(wide(stays[stay]["before"])), entry_mark(stay)):
+        if stays[stay_of(mark)]["kind"] == SHARED:
             exponent, factor = _weigh_shift(lines, mark, new)
             gain, odds = gain + exponent, odds * factor
     return gain, odds
@@ -149,9 +195,16 @@ def weigh_slide(lines: StationLines, stay: int, leeway: Leeway, new: float) -> t
 @inlined
 def make_slide(lines: StationLines, stay: int, new: float) -> None:
     for mark in (exit_mark(wide(lines.stays[stay]["before"])), entry_mark(stay)):
-        if lines.stays[stay_of(mark)]["kind"] == SHARED:
-            _shift(lines.marks, mark, new, lines.stays[stay_of(mark)]["rate"])
-        lines.marks[mark]["time"] = new
+        move_mark(lines, mark, new)
+
+
+@inlined
+def move_mark(lines: StationLines, mark: int, new: float) -> None:
+    """Give a mark a new time. In a line without an order it may pass others."""
+    own = lines.stays[stay_of(mark)]
+    if own.kind in (SHARED, DELAY):
+        _shift(lines.marks, mark, new, own.rate)
+    lines.marks[mark].time = new
 
 
 @inlined
@@ -200,53 +253,3 @@ def _shift(marks: np.ndarray, mark: int, new: float, rate: float) -> None:
     own["count"], own["load"] = marks[earlier]["count"] + step, marks[earlier]["load"] + step * rate
     own["earlier"], own["later"] = earlier, later
     marks[earlier]["later"] = marks[later]["earlier"] = mark
-
-
-@helper
-def separate(lines: StationLines) -> None:
-    """Link the entries and the exits of each SERVERS line in two chains, and pair them off.
-
-    With c servers, the k-th task to come starts once the (k - c)-th to go has gone. So while the
-    order of the entries and that of the exits are kept, each mark affects one other: its `partner`.
-    """
-    marks = lines.marks
-    for line in range(len(lines.heads)):
-        if lines.heads[line]["kind"] != SERVERS:
-            continue
-        head, tail = ends_of(line)
-        at, came, went = wide(marks[head]["later"]), head, exit_after(head)
-        while at != tail:
-            earlier, later = went if is_exit(at) else came, wide(marks[at]["later"])
-            marks[earlier]["later"], marks[at]["earlier"], marks[at]["partner"] = at, earlier, tail
-            came, went = (came, at) if is_exit(at) else (at, went)
-            at = later
-        marks[came]["later"], marks[went]["later"] = tail, exit_after(tail)
-        came, went, free = wide(marks[head]["later"]), exit_after(head), lines.heads[line]["seats"]
-        while came != tail:
-            free -= 1
-            if free < 0:
-                went = wide(marks[went]["later"])
-            marks[came]["partner"], marks[went]["partner"] = went, came
-            came = wide(marks[came]["later"])
-
-
-@helper
-def merge(lines: StationLines) -> None:
-    """Undo `separate`, at the marks' present times."""
-    marks = lines.marks
-    for line in range(len(lines.heads)):
-        if lines.heads[line]["kind"] != SERVERS:
-            continue
-        (last, tail), count = ends_of(line), 0
-        came, went = wide(marks[last]["later"]), wide(marks[exit_after(last)]["later"])
-        while went != exit_after(tail):
-            at = went if marks[went]["time"] <= marks[came]["time"] else came
-            later, count = wide(marks[at]["later"]), count + (-1 if is_exit(at) else 1)
-            came, went = (came, later) if is_exit(at) else (later, went)
-            marks[last]["later"], marks[at]["earlier"], marks[at]["count"] = at, last, count
-            if not is_exit(at):
-                own, freed = lines.stays[stay_of(at)], marks[marks[at]["partner"]]["time"]
-                own["start"] = max(marks[at]["time"], freed)
-                own["work"] = marks[exit_after(at)]["time"] - own["start"]
-            last = at
-        marks[last]["later"], marks[tail]["earlier"] = tail, last

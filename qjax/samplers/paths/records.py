@@ -1,0 +1,55 @@
+"""A path as the moves hold it: its stays, linked into lines.
+
+A line is one station in one busy period. It links its stays' marks in the order of time. Its first
+and last links belong to two stays of no task, which are the first rows of `stays`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.model.disciplines import Line
+from qjax.model.laws import Form
+from qjax.runtime.compiled import record
+
+# `count` and `load` are the number of tasks just after a mark, and the sum of their rates.
+MARK = record(f8="time load", i4="earlier later count partner")
+# `term`, `step` and `option` are those of the move that begins a stay, which must fall between
+# `low` and `high`. `before` and `after` are its task's other stays, and `cut` says that it outlasts
+# the watch. The closed forms keep no `work` or `start` for exponential service. Where a service can
+# be interrupted, a `start` may be too late, unless it is the watch's. `pending` and `listed` link
+# stays into lists.
+STAY = record(
+    f8="rate low high start work old_start old_work",
+    i4="line kind place rank term step option before after cut law latent pending listed",
+)
+# What a stay's option is, if the moves draw it: see moves/turns.py.
+LEAD, TURN = 1, 2
+# A line's kind, the mark at which the last search in it ended, its station and its rule. With the
+# rule first, Numba would take this for a subtype of a rule's own record, and warn the user.
+HEAD = record(i4=" ".join(["kind", "cursor", "station", *Line._fields]))
+# A place's parameters, with the fields ending in `_at` as their indices in theta. `centre` and
+# `spread` are about the mean and sd of the log of its law. `rescales` is its station, if that suits
+# moves/rescale.py, or else -1. The rest are sums over its stays, for the steps on its parameters.
+PLACE = record(
+    f8=" ".join(["rate log_rate cv strictness", *Form._fields, "centre spread log_spread"])
+    + " work logs squares",
+    i4="law rate_at cv_at strictness_at rescales count listed in_turn out_of_turn",
+)
+
+# Kinds of line. GENERAL is right for every discipline. SERVERS is FCFS, and RANKED is any other
+# that shares and interrupts nothing; both are weighed as GENERAL is, but their times can slide.
+# SINGLE is one FCFS server, and links only its entries. In DELAY nobody waits, and SHARED is
+# exponential processor sharing. NO_LINE is for the stays before and after a task's own.
+NO_LINE, SINGLE, SHARED, GENERAL, SERVERS, RANKED, DELAY = range(7)
+
+
+class StationLines(NamedTuple):
+    """All the lines of a path."""
+
+    marks: np.ndarray
+    stays: np.ndarray
+    heads: np.ndarray
+    places: np.ndarray
+    queues: np.ndarray  # [2, width] scratch for the replay
+    faults: np.ndarray  # [1] how many tasks leave while they are not served; 0 between moves

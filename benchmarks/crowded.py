@@ -32,7 +32,8 @@ from qjax.samplers.contract import Chain
 from qjax.samplers.diagnostics import diagnose
 from qjax.samplers.paths.crowded import CrowdedChain, PathUpdate
 from qjax.samplers.paths.records import GENERAL
-from qjax.samplers.problem import Problem, prepare, starting_values
+from qjax.samplers.preparing import prepare
+from qjax.samplers.problem import Problem, starting_values
 from qjax.samplers.settings import Settings
 
 PARTS = ("server", "sharing", "doctor", "steps", "lines")

@@ -12,7 +12,8 @@ from qjax.model.network import resolve
 from qjax.runtime.rng import stream
 from qjax.samplers.contract import Chain
 from qjax.samplers.gibbs.paper import PaperIteration
-from qjax.samplers.problem import Problem, prepare
+from qjax.samplers.preparing import prepare
+from qjax.samplers.problem import Problem
 from qjax.samplers.settings import Settings
 
 

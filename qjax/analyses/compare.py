@@ -190,9 +190,7 @@ def _shared_terms(
 
 def _penalised(fit: FitData, score: _Score, share: float) -> _Score:
     """Akaike's estimate of a score, from the likelihood at the posterior mean."""
-    network = fit.network
-    free = len(network.unknown) - len(network.indices("arrival_rate")) - len(network.simplices)
-    penalty = np.full(len(score.elpd), share * free / len(score.elpd))
+    penalty = np.full(len(score.elpd), share * fit.network.dimension / len(score.elpd))
     return _Score(score.elpd - penalty, penalty * np.nan, penalty)
 
 

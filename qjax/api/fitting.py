@@ -28,11 +28,11 @@ from qjax.results import folders
 from qjax.runtime.checkpoint import Checkpoint, require_same
 from qjax.runtime.compiled import SOURCE_DIGEST
 from qjax.runtime.devices import cores, from_the_leader, gather, is_leader, make_room_to_compile
-from qjax.runtime.rng import stream
 from qjax.runtime.runner import Runner, say
 from qjax.samplers.choice import choose
 from qjax.samplers.driver import sample
-from qjax.samplers.problem import Problem, prepare, starting_path
+from qjax.samplers.preparing import prepare
+from qjax.samplers.problem import Problem
 from qjax.samplers.settings import TIME_LIMIT, Settings
 from qjax.tables import printable
 
@@ -196,7 +196,10 @@ def sentences(model: Model, log: Log, max_states: int | None, set_aside: bool) -
     network = resolve(model, log.classes)
     problem = prepare(network, log, settings)
     if problem.crowded is not None:
-        starting_path(problem.crowded, stream(0))
+        from qjax.samplers.paths.thaw import why_no_path
+
+        if error := why_no_path(problem.crowded):
+            raise error
     lattice = problem.lattice
     yield printable(f"The model {model.source}")
     yield f"  It explains {'the rest of ' if problem.warnings else ''}the log."

@@ -43,3 +43,9 @@ def empty_path(stays: int) -> HiddenPath:
 def concatenate(paths: Iterable[HiddenPath]) -> HiddenPath:
     """The rows of one path after those of another."""
     return HiddenPath._make(map(np.concatenate, zip(*paths, strict=True)))
+
+
+def joined(first: HiddenPath, second: HiddenPath) -> HiddenPath:
+    """One path out of those of different tasks."""
+    both = concatenate([first, second])
+    return both.select(np.argsort(both.task, kind="stable"))

@@ -73,11 +73,18 @@ def serve(line: Any, queue: np.ndarray, size: int, now: float, span: float) -> N
 
 @inlined
 def leave(line: Any, queue: np.ndarray, size: int, stay: int) -> tuple[float, float, float]:
-    """Take a stay out. Returns its start, its work, and the share of a server that it had."""
+    """Take a stay out. Returns its start, its work, and the share of a server that it had.
+
+    If it had none, the last is minus its *faults*: by how many places it missed a seat.
+    """
     at, served = 0, in_service(line, size)
     while queue[at].stay != stay:
         at += 1
-    found = queue[at].start, queue[at].work, share(line, served) if at < served else 0.0
+    found = (
+        queue[at].start,
+        queue[at].work,
+        share(line, served) if at < served else served - 1.0 - at,
+    )
     for i in range(at, size - 1):
         queue[i] = queue[i + 1]
     return found
@@ -89,8 +96,8 @@ def replay(
 ) -> float:
     """Fill in `path.work` and `start`, from `marks` that run through one station after another.
 
-    Returns the log of the product of the shares with which stays end, which is -inf if one ends
-    while it is not served.
+    Returns the log of the product of the shares with which stays end. If one ends while it is not
+    served, that is -inf, and its work is 0.
     """
     size, now, log_shares, line = 0, 0.0, 0.0, arrays.lines[0, 0]
     for mark in marks:
@@ -102,7 +109,8 @@ def replay(
         if is_exit(mark):
             start[stay], path.work[stay], part = leave(line, queue, size, stay)
             if part < 1 and path.ended_by[stay] != NO_MOVE:
-                log_shares += math.log(part)
+                log_shares += math.log(max(part, 0.0))
+                path.work[stay] *= part > 0
         else:
             join(line, queue, size, stay, arrays.place_rank[place], path.option[stay])
         size, now = size - 1 if is_exit(mark) else size + 1, time

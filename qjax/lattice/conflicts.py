@@ -68,8 +68,9 @@ def require_whole(lattice: Lattice, max_states: int) -> None:
     )
 
 
-def dead_end_error(logged: LoggedNetwork, dead_end: DeadEnd) -> InputError:
+def dead_end_error(dead_end: DeadEnd) -> InputError:
     """The error for a crowded period through which the search found no path."""
+    logged = dead_end.logged
     where = f"  - {explain(logged, dead_end.gap, dead_end.blame)}\n"
     names = logged.log.source, logged.network.model.source
     if dead_end.proven:

@@ -38,7 +38,7 @@ from qjax.runtime.rng import scramble, uniform
 
 _FULL, _EXHAUSTED, _STALLED = -1, -2, -3
 _PATIENCE = 400  # expansions without progress before backing up
-_ATTEMPTS = 700
+ATTEMPTS = 700
 EAGERNESS, NOISE = range(2)
 NEXT, LAST = range(2)
 
@@ -46,8 +46,8 @@ NEXT, LAST = range(2)
 class DeadEnd(Exception):
     """No path was found. `proven` says that none exists; `blame` is the pruner's."""
 
-    def __init__(self, gap: int, blame: np.ndarray, proven: bool) -> None:
-        self.gap, self.blame, self.proven = gap, blame, proven
+    def __init__(self, logged: LoggedNetwork, gap: int, blame: np.ndarray, proven: bool) -> None:
+        self.logged, self.gap, self.blame, self.proven = logged, gap, blame, proven
 
 
 class _Stack(NamedTuple):
@@ -64,10 +64,11 @@ class _Stack(NamedTuple):
     temper: np.ndarray  # how much of EAGERNESS and of NOISE this attempt has
     deepest: np.ndarray
     detours: bool  # whether an early move may lead away from a task's next step
+    attempts: int
 
 
-def find_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
-    """A path through all of the busy periods. Raises `DeadEnd`."""
+def find_path(logged: LoggedNetwork, rng: np.ndarray, attempts: int = ATTEMPTS) -> HiddenPath:
+    """A path through all of the busy periods. Raises `DeadEnd` after so many stalls in one."""
     arrays, period_gaps = logged.arrays, logged.timeline.period_gaps.tolist()
     generator = np.random.default_rng(rng[0])
     liking, urgency, pruner = (
@@ -89,6 +90,7 @@ def find_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
             np.zeros(2),
             np.zeros(1, np.int64),
             not has_cycle(arrays),
+            attempts,
         )
         while period < len(period_gaps) - 1:
             found = _search(
@@ -98,7 +100,7 @@ def find_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
                 room *= 4
                 break
             if found < 0:
-                raise DeadEnd(int(stack.deepest[0]) + 1, pruner.blame, found == _EXHAUSTED)
+                raise DeadEnd(logged, int(stack.deepest[0]) + 1, pruner.blame, found == _EXHAUSTED)
             parts.append(stack.jumps[1 : found + 1].copy())
             period += 1
     jumps = np.concatenate(parts, dtype=JUMP)
@@ -149,7 +151,7 @@ def _search(
         stalled += 1
         if level < 0 or stalled > _PATIENCE * min(1 + attempts // 8, 30) + 20 * crowd:
             stalled, attempts, level = 0, attempts + 1, max(level, 0)
-            if attempts > _ATTEMPTS:
+            if attempts > stack.attempts:
                 return _STALLED
             back = (4 * crowd + 4) * 2.0 ** (min(attempts / 4, 5) - 6 * uniform(rng))
             while level > 0 and (

@@ -119,6 +119,11 @@ class Network:
                 following[route.source].append(route.target)
         return tuple(tuple(places) for places in following)
 
+    @property
+    def dimension(self) -> int:
+        """The free unknowns, without the arrival rates."""
+        return len(self.unknown) - len(self.indices("arrival_rate")) - len(self.simplices)
+
     def indices(self, kind: str) -> list[int]:
         """The indices of the unknown parameters of one kind."""
         return [int(i) for i in self.unknown if self.parameters[i].kind == kind]

@@ -14,6 +14,7 @@ from qjax.samplers.problem import Problem, starting_values
 from qjax.samplers.settings import Settings
 
 _MOST_UNKNOWNS = 150  # for proposals or NUTS, whose tuning grows with the square of their number
+_BRIEF_WARMUP = 160  # iterations, for a run that will go on and drop more if that is too few
 
 
 class Choice(NamedTuple):
@@ -48,8 +49,8 @@ def choose(problem: Problem, settings: Settings) -> Choice:
         )
     if asked != "auto":
         return Choice(asked, "it was asked for")
-    if problem.dimension > _MOST_UNKNOWNS:
-        return Choice("gibbs", f"conjugate steps cope best with {problem.dimension:,} unknowns")
+    if (unknowns := problem.network.dimension) > _MOST_UNKNOWNS:
+        return Choice("gibbs", f"conjugate steps cope best with {unknowns:,} unknowns")
     return Choice(
         "exact",
         f"every hidden path can be summed out: the largest gap has {lattice.largest:,} "
@@ -69,7 +70,14 @@ def start_sampler(
     from qjax.samplers.paths.mixed import MixedSampler, fit_proposals
 
     rng, crowded = np.random.default_rng([settings.seed, 0]), len(problem.lattice.crowded) > 0
-    starts = starting_values(problem.network, problem.log, problem.prior, settings.chains, rng)
+    starts = starting_values(
+        problem.network,
+        problem.log,
+        problem.prior,
+        settings.chains,
+        rng,
+        apart=not problem.mostly_light,
+    )
     make: Any = partial(CrowdedIteration, replace(problem, summing=False), settings)
     if choice.frames and problem.mostly_light:
         make = partial(PaperCrowdedIteration if crowded else PaperIteration, problem, settings)
@@ -81,5 +89,6 @@ def start_sampler(
             return mixed
         starts = mixed.read(lambda chain: chain.theta)
     sampler = ChainSampler(make, starts, settings.seed, runner)
-    sampler.warm_up(settings.warmup)
+    brief = problem.is_large and settings.warmup is None and settings.draws is None
+    sampler.warm_up(_BRIEF_WARMUP if brief else settings.warmup)
     return sampler

@@ -12,6 +12,7 @@ from qjax.samplers.diagnostics import is_adequate
 from qjax.samplers.problem import Problem
 from qjax.samplers.settings import DRAWS, Settings
 
+_FEWER_DRAWS = 350  # at which a large problem is first judged
 _GROWTH = 1.4  # of a run that is not yet adequate
 _MOST_KEPT = 10_000  # draws of one chain; a longer run keeps every second, every fourth, ...
 _DROPPED = 0.2  # of a run that had to go on, whose warm-up was probably too short as well
@@ -79,7 +80,8 @@ def sample(problem: Problem, settings: Settings, runner: Runner) -> Posterior:
 def _draw(
     sampler: Sampler, problem: Problem, settings: Settings, runner: Runner, fixed: bool
 ) -> Drawn:
-    wanted, stride, dropped = settings.draws or DRAWS, 1, 0.0
+    usual = _FEWER_DRAWS if problem.is_large and not fixed else DRAWS
+    wanted, stride, dropped = settings.draws or usual, 1, 0.0
     parts, count = [], 0
     while True:
         runner.bar.expect(wanted * stride)

@@ -7,7 +7,7 @@ import numpy as np
 
 from qjax.dynamics.arrays import LoggedNetwork, attach_log
 from qjax.dynamics.jumps import path_of
-from qjax.dynamics.path import HiddenPath, concatenate
+from qjax.dynamics.path import HiddenPath, joined
 from qjax.errors import InputError, warn
 from qjax.lattice.bridges import Bridges
 from qjax.lattice.conflicts import require_explained
@@ -19,7 +19,7 @@ from qjax.runtime.devices import make_room_to_compile
 from qjax.runtime.rng import stream
 from qjax.samplers.contract import Chain, Posterior
 from qjax.samplers.paths.kept import stored_path
-from qjax.samplers.settings import MAX_STATES
+from qjax.samplers.settings import CHEAP_BUDGET, MAX_STATES
 
 _WARMUP, _APART = 200, 5  # updates before the first path at given values, and between two
 _DEPENDENT = f"come from a Markov chain, {_APART} updates apart, and may resemble each other."
@@ -29,7 +29,7 @@ def paths_at(network: Network, log: Log, theta: np.ndarray, seed: int) -> Iterat
     """A path of the whole log for each row of `theta`."""
     make_room_to_compile()
     lattice = build_lattice(
-        attach_log(network, log), 64 if network.beyond_markov else 4 * MAX_STATES
+        attach_log(network, log), CHEAP_BUDGET if network.beyond_markov else 4 * MAX_STATES
     )
     require_explained(lattice)
     if network.beyond_markov:
@@ -43,7 +43,7 @@ def paths_at(network: Network, log: Log, theta: np.ndarray, seed: int) -> Iterat
         f"paths {_DEPENDENT}"
     )
     heavy = _by_chain(attach_log(network, log, lattice.crowded), theta, stream(seed, 3))
-    return map(_joined, light, heavy)
+    return map(joined, light, heavy)
 
 
 def posterior_paths(
@@ -72,7 +72,7 @@ def posterior_paths(
     wanted = np.repeat(np.isin(np.arange(len(first_task) - 1), chosen), np.diff(first_task))
 
     stored = (stored_path(kept, draw) for draw in draws)
-    return map(_joined, paths, (path.select(wanted[path.task]) for path in stored))
+    return map(joined, paths, (path.select(wanted[path.task]) for path in stored))
 
 
 def draws_behind(posterior: Posterior, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -100,8 +100,3 @@ def _by_chain(logged: LoggedNetwork, theta: np.ndarray, rng: np.ndarray) -> Iter
                 update([chain], warming=not number)
                 chain.iterations += number > 0
         yield chain.path
-
-
-def _joined(first: HiddenPath, second: HiddenPath) -> HiddenPath:
-    both = concatenate([first, second])
-    return both.select(np.argsort(both.task, kind="stable"))

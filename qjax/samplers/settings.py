@@ -7,6 +7,7 @@ from qjax.model import fields as check
 
 METHODS = ("auto", "exact", "gibbs", "map")
 DRAWS, TIME_LIMIT, OMEGA, MAX_STATES = 1000, 540.0, 2.0, 5000
+CHEAP_BUDGET = 64  # states in a gap, where the paths will be sampled anyway
 MOST_CHAINS, MOST_DRAWS = 1024, 10**8
 
 

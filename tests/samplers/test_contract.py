@@ -14,7 +14,7 @@ from qjax.runtime.runner import Runner
 from qjax.samplers import chains, choice
 from qjax.samplers.contract import Outcome, Posterior
 from qjax.samplers.exact import collapsed
-from qjax.samplers.problem import prepare
+from qjax.samplers.preparing import prepare
 from qjax.samplers.settings import Settings
 from tests.networks import DISCIPLINES, NETWORKS
 from tests.samplers.agreement import assert_agrees, expected, ordinary_log
@@ -58,7 +58,7 @@ def started(name, discipline, **more):
     settings = Settings(**{"warmup": 100} | options | more)
     with pytest.MonkeyPatch.context() as patch, jax.enable_x64():
         if discipline == "lcfs":  # Any budget that crowds its log crowds 12 of 58 tasks or more.
-            patch.setattr("qjax.samplers.problem._CROWDED_SHARE", 0.25)
+            patch.setattr("qjax.samplers.problem.CROWDED_SHARE", 0.25)
         problem = problem_of(discipline, crowded)
         if name == "Nuts":
             patch.setattr(collapsed, "LEAST_EFFICIENCY", 2.0)

@@ -19,16 +19,17 @@ from qjax.samplers.conjugate import Conditionals, draw_parameters, make_conditio
 from qjax.samplers.contract import Chain, Iteration, Outcome
 from qjax.samplers.paths.clamps.sweep import ClampedChain, ClampedSweep
 from qjax.samplers.paths.kept import KeptPaths, keep, none_kept, stored_form
-from qjax.samplers.paths.layout import with_leads
 from qjax.samplers.paths.mover import Mover
 from qjax.samplers.paths.moves.scratch import MOVES
-from qjax.samplers.problem import Problem, starting_path
+from qjax.samplers.paths.thaw import first_path, soften
+from qjax.samplers.problem import Problem
 from qjax.samplers.settings import Settings
 
-_TASKS_IN_AN_UPDATE, _FEWEST_SWEEPS, _MOST_SWEEPS = 12_000, 2, 25
+_TASKS_IN_AN_UPDATE, _FEW_SWEEPS, _MOST_SWEEPS = 12_000, 2, 25
 _CLAMPS_EVERY, _CLAMPS_EVERY_IF_CUT = 400, 50  # sweeps
 # A path first adjusts to the starting values, for so many updates or so much effort.
 _ADJUSTING, _ADJUSTING_EFFORT = 25, 5e6
+_SOFTENED_AT = 40  # updates into the warm-up, when the parameters are about right
 _STUCK = 0.02
 # So many draws of the warm-up judge a chain's sweeps. They halve if no parameter's correlation with
 # its last draw reaches the first level, and double again if one passes the second.
@@ -42,21 +43,21 @@ class CrowdedChain(ClampedChain):
     moves: np.ndarray  # [kind of move, (tried, accepted)]
     kept: KeptPaths
     recent: np.ndarray  # [draw, parameter] of the warm-up, since its sweeps were last judged
-    sweeps: int  # in an update
+    sweeps: float  # in an update
     updates: int = 0  # those of the warm-up included
 
 
 class PathUpdate:
-    """An update is several sweeps of moves: at most `sweeps`, which depends on the log alone."""
+    """An update is several sweeps of moves: at first `sweeps`, which depends on the log alone."""
 
     def __init__(self, logged: LoggedNetwork, max_states: int, clamp: float, device: Any) -> None:
         self.logged, self.mover, timeline = logged, Mover(logged), logged.timeline
         self.clamps = ClampedSweep(logged, max_states, clamp, device)
         sweeps = int(_TASKS_IN_AN_UPDATE / self.mover.effort)
-        self.sweeps = min(max(sweeps, _FEWEST_SWEEPS), _MOST_SWEEPS)
-        self.every = (
-            _CLAMPS_EVERY_IF_CUT if logged.has_placements else _CLAMPS_EVERY
-        ) // self.sweeps
+        lightest = self.mover.lightest
+        self.sweeps = min(sweeps, _MOST_SWEEPS) if sweeps >= _FEW_SWEEPS else lightest
+        apart = _CLAMPS_EVERY_IF_CUT if logged.has_placements else _CLAMPS_EVERY
+        self.every = int(apart / self.sweeps)
         self.fixed = make_conditionals(logged.network, make_prior(logged.network)).only([])
         # One clock through all the periods, for `_shapes`.
         self.clock = np.cumsum(timeline.gap_length) - timeline.gap_length
@@ -66,13 +67,14 @@ class PathUpdate:
 
     def start(self, chain: Chain) -> CrowdedChain:
         """The chain, with a first path."""
-        sweeps = min(_ADJUSTING * self.sweeps, 2 + int(_ADJUSTING_EFFORT / self.mover.effort))
-        path, nothing = starting_path(self.logged, chain.rng), no_statistics(self.logged.network)
-        path = with_leads(self.logged, path) if self.logged.network.beyond_markov else path
+        sweeps = min(
+            _ADJUSTING * max(self.sweeps, 1), 2 + int(_ADJUSTING_EFFORT / self.mover.effort)
+        )
+        path, nothing = first_path(self.logged, chain), no_statistics(self.logged.network)
         path = self.mover.move(chain, path, sweeps, self.fixed, nothing)[0]
         return CrowdedChain(
             **vars(self.clamps.start(chain, path)),
-            shapes=self._shapes(path),
+            shapes=np.zeros(len(self.logged.timeline.periods), np.int64),
             changes=np.zeros(len(self.logged.timeline.periods), np.int64),
             moves=np.zeros((len(MOVES), 2), np.int64),
             kept=none_kept(len(chain.theta)),
@@ -98,12 +100,14 @@ class PathUpdate:
             self.clamps(chains, warming)
         found = list(others or [no_statistics(self.logged.network)] * len(chains))
         for at, chain in enumerate(chains):
+            if warming and chain.updates == _SOFTENED_AT:
+                chain.path = soften(self.logged, chain.path, chain)
             moved = self.mover.move(chain, chain.path, chain.sweeps, prior or self.fixed, found[at])
             (chain.path, found[at]), chain.updates = moved, chain.updates + 1
-            before, chain.shapes = chain.shapes, self._shapes(chain.path)
-            if not warming:
-                chain.moves += self.mover.scratch.counts
-                chain.changes += chain.shapes != before
+            chain.moves += self.mover.scratch.counts * (not warming)
+            if not (warming or self.logged.network.beyond_markov):
+                before, chain.shapes = chain.shapes, self._shapes(chain.path)
+                chain.changes += (chain.shapes != before) * (chain.iterations > 0)
         return found
 
     def _shapes(self, path: HiddenPath) -> np.ndarray:
@@ -147,7 +151,8 @@ class CrowdedIteration(Iteration[CrowdedChain]):
             ranks = chain.recent.argsort(0).argsort(0)[:, self.problem.network.unknown]
             worst = 1 - ((np.diff(ranks, axis=0) ** 2).mean(0) / ranks.var(0)).min(initial=2) / 2
             wanted = chain.sweeps * (0.5 if worst < _EASY else 2 if worst > _HARD else 1)
-            chain.sweeps = int(np.clip(wanted, _FEWEST_SWEEPS, self.update.sweeps))
+            fewest, most = sorted([_FEW_SWEEPS, self.update.sweeps])
+            chain.sweeps = float(np.clip(wanted, fewest, most))
             chain.recent = chain.recent[:0]
 
     def shrink(self) -> None:

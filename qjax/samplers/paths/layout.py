@@ -14,6 +14,7 @@ from qjax.model.disciplines import UNLIMITED, Line
 from qjax.model.laws import EXPONENTIAL, LAWS
 from qjax.model.network import OUTSIDE
 from qjax.runtime.compiled import compiled, helper, inlined, wide
+from qjax.samplers.paths.choices import in_single_file
 from qjax.samplers.paths.lines import ends_of, entry_time, exit_after, exit_time, link
 from qjax.samplers.paths.records import (
     DELAY,
@@ -22,6 +23,7 @@ from qjax.samplers.paths.records import (
     LEAD,
     MARK,
     NO_LINE,
+    PIECE,
     PLACE,
     RANKED,
     SERVERS,
@@ -82,7 +84,9 @@ def make_places(logged: LoggedNetwork, heads: np.ndarray) -> np.ndarray:
     own = [(p.law, p.rate, p.cv, p.strictness) for p in logged.network.places]
     places[["law", "rate_at", "cv_at", "strictness_at"]] = own
     station, others = logged.network.place_station, heads["station"][heads["kind"] != SINGLE]
-    places["rescales"] = np.where(np.isin(station, others), -1, station)
+    single = ~np.isin(np.arange(len(logged.network.stations)), others)
+    places["rescales"] = np.where(single[station], station, -1)
+    places["in_file"] = in_single_file(logged, single)[station]
     return places
 
 
@@ -108,7 +112,8 @@ def lay_out(
     room, steps = 2 * len(heads) + len(path.task) + 2 * tasks + spare, len(arrays.step_kind)
     marks, stays = np.zeros(2 * room, MARK), np.zeros(room, STAY)
     queues, faults = np.zeros((2, logged.width + 1), QUEUED), np.zeros(1, np.int64)
-    lines = StationLines(marks, stays, heads.copy(), places, queues, faults)
+    pieces = np.empty(2 * room if (heads["kind"] == SHARED).any() else 0, PIECE)
+    lines = StationLines(marks, stays, heads.copy(), places, queues, pieces, faults, np.inf)
     index = StayIndex._make(np.zeros(size, np.int64) for size in (tasks, steps, room + 1, room))
     drawn = bool(logged.network.beyond_markov)
     lead = path.option if drawn else with_leads(logged, path).option

@@ -17,6 +17,7 @@ from qjax.samplers.paths.records import DELAY, NO_LINE, SHARED, SINGLE, StationL
 from qjax.samplers.paths.work import ABSENT, revise
 
 _GONE = FAR, ABSENT  # the start and work of a stay that is out of its line
+_NEVER = 1 << 30  # faults. The closed form of a SINGLE line can bear none, at any penalty.
 
 
 @inlined
@@ -113,7 +114,7 @@ def toggle(lines: StationLines, stay: int, sign: int) -> float:
             link(marks, line, entry_mark(stay) + end)
     if kind == SINGLE:
         weight, in_order = _weigh_single(marks, lines.stays, stay, sign)
-        lines.faults[0] += sign * (not in_order)
+        lines.faults[0] += sign * _NEVER * (not in_order)
     elif kind == DELAY:
         start = entry_time(marks, stay)
         weight = _differ(lines.stays, stay, (start, exit_time(marks, stay) - start), _GONE, sign)
@@ -191,10 +192,10 @@ def _gain(
 
 @inlined
 def _log_share(lines: StationLines, own: np.void, part: float, sign: int) -> float:
-    """The log of the share with which a stay ends. None at all is counted as a fault instead."""
+    """The log of the share with which a stay ends. With none, its faults are counted."""
     if own["cut"] or part == 1:
         return 0.0
-    lines.faults[0] += sign * (part == 0)
+    lines.faults[0] += sign * int(max(-part, 0.0))
     return math.log(part) if part > 0 else 0.0
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from qjax.dynamics.arrays import LoggedNetwork, NetworkArrays
 from qjax.dynamics.density import COUNT, EXPOSURE, add_statistics
 from qjax.dynamics.path import HiddenPath
-from qjax.dynamics.timeline import END
 from qjax.lattice.search import has_cycle
-from qjax.logs.log import DEPARTURE, SERVICE
+from qjax.logs.log import SERVICE
 from qjax.runtime.compiled import compiled, helper, inlined, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.conjugate import Conditionals, draw_parameters
 from qjax.samplers.contract import Chain
+from qjax.samplers.paths.choices import ends_of_legs
 from qjax.samplers.paths.layout import (
     Readout,
     StayIndex,
@@ -23,6 +23,7 @@ from qjax.samplers.paths.layout import (
     make_places,
     read_out,
 )
+from qjax.samplers.paths.moves.hops import hop_all
 from qjax.samplers.paths.moves.order import merge, separate
 from qjax.samplers.paths.moves.reroute import change_rounds, reroute
 from qjax.samplers.paths.moves.rescale import rescale
@@ -39,7 +40,7 @@ from qjax.samplers.paths.moves.shapes import draw_laws, set_form
 from qjax.samplers.paths.moves.slides import list_slides, slide_all
 from qjax.samplers.paths.moves.trades import trade_all
 from qjax.samplers.paths.moves.turns import draw_turns, set_strictness
-from qjax.samplers.paths.records import GENERAL, RANKED, StationLines
+from qjax.samplers.paths.records import GENERAL, RANKED, SERVERS, StationLines
 
 
 class Schedule(NamedTuple):
@@ -48,11 +49,10 @@ class Schedule(NamedTuple):
     passes: int  # of slides
     mirrored: float  # the share of those that mirror
     thorough: float  # the share of the sweeps that also redraw the times that can slide
-    rescaling: bool
 
 
-_EXPONENTIAL, _OF_LAWS = Schedule(4, 0.85, 0.1, False), Schedule(8, 0.5, 0.04, True)
-_LOOSE = Schedule(2, 0.5, 1.0, True)  # What hides there is the order, which slides keep.
+_EXPONENTIAL, _OF_LAWS = Schedule(4, 0.85, 0.1), Schedule(8, 0.5, 0.02)
+_LOOSE = Schedule(2, 0.5, 1.0)  # What hides there is the order, which slides keep.
 _ALONE, _TOGETHER = 0.35, 0.35  # the chances, at each end of a leg, of rerouting it in these ways
 _WHOLE = 0.4  # of those, with each task's next legs
 
@@ -65,8 +65,16 @@ class Mover:
         self.places = make_places(logged, self.heads)
         self.schedule = _OF_LAWS if self.places["law"].any() else _EXPONENTIAL
         self.schedule = _LOOSE if self.heads["loose"].any() else self.schedule
-        self.ends, self.cyclic = _ends_of_legs(logged), has_cycle(logged.arrays)
+        self.lightest = 0.5 if self.schedule == _OF_LAWS else 1.0  # of a sweep that is worthwhile
+        self.all_ends, self.cyclic = ends_of_legs(logged), has_cycle(logged.arrays)
+        self.all_tasks, self.penalty = np.unique(logged.arrays.step_task), math.inf
+        self.keep_to(self.all_tasks)
         self.spare = 2 * LONGEST * LARGEST_GROUP + len(logged.arrays.newcomers) // 4
+
+    def keep_to(self, tasks: np.ndarray) -> None:
+        """From now on, retime and reroute only these tasks of the log."""
+        self.tasks = np.flatnonzero(np.isin(self.all_tasks, tasks))
+        self.ends = self.all_ends[np.isin(self.logged.arrays.step_task[self.all_ends], tasks)]
 
     @property
     def effort(self) -> float:
@@ -74,14 +82,15 @@ class Mover:
         arrays = self.logged.arrays
         crowd = self.logged.timeline.gap_crowd[arrays.step_gap[arrays.newcomers]]
         general = np.isin(self.heads["kind"], (GENERAL, RANKED)).any()
-        return float(np.sum(1 + 2 * self.places["law"].any() + general * (crowd / 10) ** 2))
+        return float(np.sum(1 + 3 * self.places["law"].any() + general * (crowd / 10) ** 2))
 
     def move(
-        self, chain: Chain, path: HiddenPath, sweeps: int, prior: Conditionals, others: np.ndarray
+        self, chain: Chain, path: HiddenPath, sweeps: float, prior: Conditionals, others: np.ndarray
     ) -> tuple[HiddenPath, np.ndarray]:
         """Sweep a path, and between sweeps draw the chain's parameters of `prior`.
 
-        `others` is the statistics of all else. Returns the new path, and those plus its own.
+        Less than one sweep makes that share of its passes. `others` is the statistics of all else.
+        Returns the new path, and those plus its own.
         """
         scratch, total, rates = self.scratch, np.empty_like(others), self.scratch.rates
         jumping = np.concatenate([prior.rates, prior.of_laws])
@@ -89,30 +98,17 @@ class Mover:
         rates["shape"], rates["low"], rates["high"] = 0.0, prior.low, prior.high
         rates["shape"][jumping] = prior.shape[jumping] + others[COUNT, jumping]
         rates["rate"][jumping] = prior.rate[jumping] + others[EXPOSURE, jumping]
+        passes = math.ceil(self.schedule.passes * min(sweeps, 1))
+        plan = math.ceil(sweeps), self.schedule._replace(passes=passes), prior, others
         while True:
             lines, index, out = lay_out(self.logged, self.heads, self.places, path, self.spare)
-            job = Sweeps(sweeps, self.schedule, prior, others, self.ends, self.cyclic, out, total)
+            lines = lines._replace(penalty=self.penalty)
+            job = Sweeps(*plan, self.tasks, self.ends, self.cyclic, out, total)
             rng, scratch.theta[:], scratch.counts[:] = chain.rng.copy(), chain.theta, 0
             if (stays := run_sweeps(self.logged.arrays, lines, index, scratch, job, rng)) >= 0:
                 chain.rng, chain.theta = rng, scratch.theta.copy()
                 return out.path.select(slice(stays)), total
             self.spare *= 2
-
-
-def _ends_of_legs(logged: LoggedNetwork) -> np.ndarray:
-    """Each leg's opening step, once for its beginning and once for its end, in the log's order.
-
-    Where every route is fixed there are none.
-    """
-    arrays, period_gaps = logged.arrays, logged.timeline.period_gaps
-    legs = np.flatnonzero(~np.isin(arrays.step_kind, (DEPARTURE, END)))
-    if np.diff(arrays.place_routes)[: len(logged.network.places)].max() == 1:
-        entrances = arrays.step_entrance[arrays.newcomers]
-        legs = legs[: len(legs) * (np.diff(arrays.place_routes)[entrances].max() > 1)]
-    opens = arrays.step_gap[legs]
-    closing = period_gaps[np.searchsorted(period_gaps, opens, side="right")] - 0.5
-    gaps = np.concatenate([opens, np.minimum(arrays.step_gap[legs + 1], closing)])
-    return np.tile(legs, 2)[np.argsort(gaps, kind="stable")]
 
 
 class Sweeps(NamedTuple):
@@ -122,6 +118,7 @@ class Sweeps(NamedTuple):
     schedule: Schedule
     prior: Conditionals  # of the parameters to draw between sweeps
     others: np.ndarray  # the statistics of all but this path
+    tasks: np.ndarray  # those to retime
     ends: np.ndarray  # each leg that may be rerouted, at both of its ends, in the log's order
     cyclic: bool  # whether hidden moves can go round
     out: Readout
@@ -151,8 +148,8 @@ def run_sweeps(
         if len(job.prior.of_laws):
             spread_parameters(arrays, lines, scratch)
         thorough = uniform(rng) < job.schedule.thorough
-        for entrance in index.entrances:
-            retime(lines, scratch, arrays.step_task, rng, entrance, thorough)
+        for task in job.tasks:
+            retime(arrays, lines, scratch, rng, index.entrances[task], thorough)
         for end in range(len(job.ends)):
             if index.spare[0] < LONGEST * (LARGEST_GROUP + 1):
                 return -1
@@ -189,17 +186,22 @@ def _slide(
 ) -> None:
     """The quick moves, a few times over, in turn with the steps on the unknowns of the laws."""
     separate(lines)
-    used, learning, traded = wide(0), len(job.prior.of_laws) > 0, True
-    for _ in range(job.schedule.passes):
-        used = list_slides(lines, index) if traded or learning else used
+    used, learning, several = wide(0), len(job.prior.of_laws) > 0, False
+    for line in lines.heads:
+        several |= line.kind == SERVERS
+    for number in range(job.schedule.passes):
+        used = list_slides(lines, index) if several or learning or not number else used
         mirror = uniform(rng) < job.schedule.mirrored and used > 0
         slide_all(lines, index.turns[:used], scratch, rng, mirror)
-        traded = trade_all(lines, scratch, rng)
+        if several:
+            hop_all(lines, index.entrances, scratch, rng)
+        if several and not number % 2:
+            trade_all(lines, scratch, rng)
         if learning:
             draw_laws(lines, job.prior, scratch.theta, rng, mirror)
         if not used:
             break
-        if learning and job.schedule.rescaling:
+        if learning and number % 2:
             rescale(lines, job.prior, scratch.theta, rng, index.turns)
     merge(lines)
 

@@ -30,12 +30,16 @@ LEAD, TURN = 1, 2
 HEAD = record(i4=" ".join(["kind", "cursor", "station", *Line._fields]))
 # A place's parameters, with the fields ending in `_at` as their indices in theta. `centre` and
 # `spread` are about the mean and sd of the log of its law. `rescales` is its station, if that suits
-# moves/rescale.py, or else -1. The rest are sums over its stays, for the steps on its parameters.
+# moves/rescale.py, or else -1. `in_file` says that tasks pass it in the order of their arrival. The
+# rest are sums over its stays, for the steps on its parameters, but for `least`: in thaw.py a
+# service of fewer mean services than that is weighed as one of so many.
 PLACE = record(
-    f8=" ".join(["rate log_rate cv strictness", *Form._fields, "centre spread log_spread"])
+    f8=" ".join(["rate log_rate cv strictness least", *Form._fields, "centre spread log_spread"])
     + " work logs squares",
-    i4="law rate_at cv_at strictness_at rescales count listed in_turn out_of_turn",
+    i4="law rate_at cv_at strictness_at rescales in_file count listed in_turn out_of_turn",
 )
+# From `start` on, a time has the density height * exp(slope * (time - start)), and `mass` before.
+PIECE = record(f8="start mass height slope")
 
 # Kinds of line. GENERAL is right for every discipline. SERVERS is FCFS, and RANKED is any other
 # that shares and interrupts nothing; both are weighed as GENERAL is, but their times can slide.
@@ -52,4 +56,6 @@ class StationLines(NamedTuple):
     heads: np.ndarray
     places: np.ndarray
     queues: np.ndarray  # [2, width] scratch for the replay
-    faults: np.ndarray  # [1] how many tasks leave while they are not served; 0 between moves
+    pieces: np.ndarray  # scratch for moves/sharing.py
+    faults: np.ndarray  # [1] those that the present move has added: see `leave`
+    penalty: float  # what each takes off the log density, which is infinite but in thaw.py

@@ -29,7 +29,8 @@ def weigh_stay(lines: StationLines, own: Any, rate: float, start: float, work: f
     """What a stay adds, apart from its terms and its share."""
     if not own.law:
         return -rate * work
-    return weigh_work(lines.places[own.place], rate * work, has_begun(own, start), own.cut != 0)
+    place = lines.places[own.place]
+    return weigh_work(place, max(rate * work, place.least), has_begun(own, start), own.cut != 0)
 
 
 @inlined

@@ -11,7 +11,6 @@ import pytest
 import qjax
 from qjax.dynamics.density import statistics
 from qjax.dynamics.jumps import jumps_of, path_of
-from qjax.dynamics.terms import NO_MOVE, is_recorded
 from qjax.model.network import resolve
 from qjax.model.values import theta_from
 from qjax.runtime.rng import stream
@@ -21,10 +20,10 @@ from qjax.samplers.paths.clamps.sweep import ClampedSweep
 from qjax.samplers.paths.crowded import CrowdedIteration
 from qjax.samplers.paths.mixed import MixedSampler
 from qjax.samplers.paths.mover import Mover
-from qjax.samplers.problem import prepare, starting_path
+from qjax.samplers.preparing import prepare
 from qjax.samplers.settings import Settings
 from tests import reference
-from tests.networks import log_of, random_case
+from tests.networks import log_of
 from tests.samplers.agreement import assert_agrees, fit, table_of
 from tests.samplers.paths.drift import LIMIT, NETWORKS, Case, busy_log
 
@@ -100,65 +99,19 @@ def test_clamps_that_forget_a_server_are_caught():
     assert np.abs(case.drift(600).errors).max() > 2 * LIMIT
 
 
-@pytest.mark.parametrize("seed", range(25))
-def test_a_starting_path_is_found_and_serves_every_task_that_moves(seed):
-    logged = Case(*random_case(seed, most_tasks=5)).logged
-    path = starting_path(logged, stream(seed))
-    arrays, jumps = logged.arrays, jumps_of(logged, path)
-    shown = jumps[is_recorded(jumps["term"])]
-    np.testing.assert_array_equal(np.sort(shown["step"]), np.arange(len(arrays.step_kind)))
-    np.testing.assert_array_equal(arrays.step_gap[shown["step"]], shown["gap"])
-    assert (path.work > 0).all()
-
-
-OVERLOADED = {
-    "three into one": {
-        "stations": {"a": {}, "b": {}, "c": {}, "d": {}},
-        "routes": {"entry": {"a": 0.3, "b": 0.3, "c": 0.4}, "d": "exit"}
-        | dict.fromkeys("abc", "d"),
-        "values": {"arrival_rate": 1.4, "service_rate": {"a": 0.3, "b": 0.4, "c": 0.35, "d": 1.0}},
-    },
-    "several servers": {
-        "stations": {"a": {"servers": 3}, "b": {"servers": 2}},
-        "routes": {"entry": "a", "a": "b", "b": "exit"},
-        "values": {"arrival_rate": 1.4, "service_rate": {"a": 0.38, "b": 0.5}},
-    },
-}
-
-
-@pytest.mark.parametrize("spoilt", ["not", "rounded", "cut"])
-@pytest.mark.parametrize("name", OVERLOADED)
-def test_a_starting_path_is_found_with_dozens_inside(name, spoilt):
-    table = log_of(OVERLOADED[name], realizations=1, horizon=120, seed=1)
-    table = reference.rounded(table, 1.0) if spoilt == "rounded" else table
-    table = reference.cut(table, 72, 126).dropna(subset="time") if spoilt == "cut" else table
-    logged = problem_of(OVERLOADED[name], table, max_states=2).crowded
-    assert logged.width > 30
-    for seed in range(4):
-        path = starting_path(logged, stream(seed))
-        assert (path.work[path.ended_by != NO_MOVE] > 0).all()
-
-
 def problem_of(model, log, **settings):
     model = qjax.Model.from_dict(model)
     log = qjax.read_log(log, model)
     return prepare(resolve(model, log.classes), log, Settings(**settings))
 
 
-def test_each_chain_starts_from_a_path_of_its_own():
-    problem = problem_of(PS_TANDEM, log_of(PS_TANDEM, realizations=1, horizon=60), max_states=8)
-    paths = [starting_path(problem.crowded, stream(seed)) for seed in range(4)]
-    gaps = {jumps_of(problem.crowded, path)["gap"].tobytes() for path in paths}
-    assert len(gaps) == 4
-
-
 @pytest.mark.parametrize(
     ("load", "method", "budget"), [(0.25, "auto", 5000), (0.7, "auto", 64), (1.0, "exact", 64)]
 )
 def test_a_large_log_is_probed_before_its_lattice_is_built(load, method, budget, monkeypatch):
-    monkeypatch.setattr("qjax.samplers.problem._WORTH_PROBING", 100)
-    monkeypatch.setattr("qjax.samplers.problem._COSTLY", 1000)
-    monkeypatch.setattr("qjax.samplers.problem.MAX_STATES", 5000 if load < 1 else 200)
+    monkeypatch.setattr("qjax.samplers.preparing._WORTH_PROBING", 100)
+    monkeypatch.setattr("qjax.samplers.preparing._COSTLY", 1000)
+    monkeypatch.setattr("qjax.samplers.preparing.MAX_STATES", 5000 if load < 1 else 200)
     values = PS_TANDEM["values"] | {"arrival_rate": load}
     log = log_of(PS_TANDEM, values, realizations=1, horizon=200 / load, seed=1)
     assert problem_of(PS_TANDEM, log, method=method).max_states == budget

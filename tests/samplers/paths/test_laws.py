@@ -9,7 +9,7 @@ from qjax.model.priors import LOG_CV_MEAN, LOG_CV_SD
 from qjax.model.twins import carried_over
 from qjax.samplers.paths.layout import with_leads
 from qjax.samplers.paths.mover import Mover
-from qjax.samplers.paths.moves.scratch import TRADES, TURNS
+from qjax.samplers.paths.moves.scratch import HOPS, TRADES, TURNS
 from tests import reference
 from tests.laws import LAWS
 from tests.networks import DISCIPLINES
@@ -50,11 +50,11 @@ def test_a_loose_line_keeps_its_posterior(name, law, spoilt, runs):
 @pytest.mark.parametrize("runs", SIZES)
 @pytest.mark.parametrize("mirrored", [0.0, 1.0])
 @pytest.mark.parametrize("spoilt", SPOILT)
-def test_slides_and_trades_alone_keep_the_posterior(spoilt, mirrored, runs):
+def test_slides_hops_and_trades_alone_keep_the_posterior(spoilt, mirrored, runs):
     truth = Truth(with_law("several_in_a_row", "lognormal"), runs, **SPOILT[spoilt])
     truth.mover.schedule = truth.mover.schedule._replace(mirrored=mirrored, thorough=0.0)
     assert np.abs(truth.drift(3)).max() < LIMIT
-    assert truth.mover.scratch.counts[TRADES, 1] > runs
+    assert truth.mover.scratch.counts[[HOPS, TRADES], 1].min() > runs
 
 
 @pytest.mark.parametrize(("kind", "factor"), [("service_cv", 1.5), ("strictness", 0.6)])
@@ -99,6 +99,12 @@ def test_tasks_inside_at_the_start_move_under_their_prior(name, replicates):
     errors, hidden, moved = case.drift(replicates)
     assert case.logged.has_placements and moved[hidden].mean() > 0.9
     assert np.abs(errors).max() < LIMIT
+
+
+def test_where_a_task_is_at_the_end_moves_though_its_route_is_fixed():
+    truth = Truth(with_law("several_in_a_row", "gamma"), 100, cut=True)
+    last = [path.place[path.is_last] for path in (truth.moved(0)[0], truth.moved(8)[0])]
+    assert (last[0] != last[1]).sum() > 20
 
 
 def start_of(discipline, rows):

@@ -13,13 +13,13 @@ from qjax.runtime.rng import stream
 from qjax.samplers.paths.layout import lay_out, read_out
 from qjax.samplers.paths.lines import entry_time, exit_time, toggle
 from qjax.samplers.paths.mover import spread_parameters
-from qjax.samplers.paths.moves import order, slides
+from qjax.samplers.paths.moves import hops, order, sharing, slides, trades
 from qjax.samplers.paths.records import GENERAL, NO_LINE
 from qjax.samplers.paths.work import settle
 from tests import reference
 from tests.dynamics.paths import replayed
 from tests.laws import LAWS, distribution
-from tests.networks import DISCIPLINES
+from tests.networks import DISCIPLINES, log_of
 from tests.samplers.paths.drift import NETWORKS, Case, busy_log
 
 pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
@@ -50,10 +50,39 @@ def slide(lines, stay, part):
     order.separate(lines)
     leeway = slides.leeway_of(lines, stay)
     new = leeway.low + part * (leeway.high - leeway.low)
-    gain, odds = slides.weigh_slide(lines, stay, leeway, new)
+    gain = slides.weigh_slide(lines, stay, leeway, new)
+    if leeway.shared:
+        pieces = lines.pieces[: sharing.tabulate(lines, stay, leeway.low, leeway.high)]
+        gain += in_table(pieces, new) - in_table(pieces, entry_time(lines.marks, stay))
     slides.make_slide(lines, stay, new)
     order.merge(lines)
-    return gain + np.log(odds)
+    return gain
+
+
+@numba.njit(_nrt=False)
+def in_table(pieces, time):
+    for piece in pieces[::-1]:
+        if piece.start <= time:
+            return np.log(piece.height) + piece.slope * (time - piece.start)
+    return np.nan
+
+
+@numba.njit(_nrt=False)
+def hop_or_trade(lines, stay, other, part):
+    """With no `other`, a hop. One that is refused gives NaN if it was never tried."""
+    if not hops.can_hop(lines.stays, stay) or (other and not trades.can_trade(lines, stay, other)):
+        return np.nan
+    order.separate(lines)
+    low, high = entry_time(lines.marks, lines.stays[stay].before), exit_time(lines.marks, stay)
+    new, gain = low + part * (high - low), np.nan
+    if not other:
+        gain = hops.weigh_hop(lines, stay, new)
+        hops.make_hop(lines, stay, new)
+    elif order.start_of(lines, lines.stays[other].before) < entry_time(lines.marks, stay):
+        gain = trades.weigh_trade(lines, stay, other)
+        trades.make_trade(lines, stay, other)
+    order.merge(lines)
+    return gain
 
 
 class Laid:
@@ -111,6 +140,37 @@ def test_a_moved_time_is_weighed_as_the_replay_weighs_it(case, move, general, se
     assert gain == pytest.approx(laid.log_density(after) - laid.log_density(laid.first), abs=1e-9)
     if general:  # A law with a memory needs each stay's work to be kept up.
         np.testing.assert_allclose(kept["work"], stays["work"], atol=1e-9)
+
+
+@pytest.mark.parametrize("law", ["exponential", "lognormal"])
+@pytest.mark.parametrize("last", [{"servers": 2}, {"discipline": "delay"}], ids=str)
+def test_hops_and_trades_are_weighed_as_the_replay_weighs_them(law, last):
+    model = NETWORKS["several_in_a_row"] | {"window_end": 2.0, "service": law}
+    model |= {"stations": {"a": {"servers": 3}, "b": last}}
+    log = log_of(
+        model | {"service": "exponential"},
+        model["values"] | {"arrival_rate": 3.0},
+        realizations=6,
+        seed=1,
+    )
+    log = log[log.groupby("realization")["task"].transform("nunique") <= 7]
+    case, rng, seen = (
+        Case(model, reference.cut(log, 0.0, 2.0).dropna(subset="time")),
+        np.random.default_rng(0),
+        set(),
+    )
+    for _ in range(150):
+        laid = Laid(case)
+        stays = laid.lines.stays
+        hidden = np.flatnonzero((stays["low"] < stays["high"]) & (stays["kind"] != NO_LINE))
+        stay, trading = rng.choice(hidden), rng.random() < 0.7
+        other = trading * rng.choice(hidden[stays["line"][hidden] == stays["line"][stay]])
+        gain = hop_or_trade(laid.lines, stay, other, rng.random())
+        if not np.isnan(gain):
+            change = laid.log_density(laid.path()) - laid.log_density(laid.first)
+            assert gain == pytest.approx(change, abs=1e-9)
+            seen.add((trading, np.isfinite(gain)))
+    assert seen >= {(True, True), (False, True), (False, False)}
 
 
 def assert_has_no_density(laid):

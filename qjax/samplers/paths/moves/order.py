@@ -79,6 +79,13 @@ def merge(lines: StationLines) -> None:
 
 
 @inlined
+def pace_of(lines: StationLines, stay: int) -> float:
+    """One over the standard deviation of a stay's work, or over its mean if that is less."""
+    own = lines.stays[stay]
+    return rate_of(lines, own) / (min(float(lines.places[own.place].cv), 1.0) if own.law else 1.0)
+
+
+@inlined
 def rate_of(lines: StationLines, own: Any) -> float:
     """While the lines are apart, the rate of a law changes at its place alone."""
     return float(lines.places[own.place].rate if own.law else own.rate)

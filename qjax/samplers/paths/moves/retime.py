@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.replay import FAR, entry_mark, exit_mark
+from qjax.dynamics.timeline import PLACEMENT
 from qjax.model.disciplines import share
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import exponential, uniform
@@ -18,6 +20,7 @@ from qjax.samplers.paths.lines import (
     served_before,
     toggle,
 )
+from qjax.samplers.paths.moves.order import pace_of
 from qjax.samplers.paths.moves.scratch import (
     LONGEST,
     NEW,
@@ -92,7 +95,8 @@ def exchange(
             for i in range(count):
                 log_odds += toggle(lines, segment[i]["stay"], wide(1))
     log_odds += settle(lines, placed == tasks and not lines.faults[0])
-    accepted = not lines.faults[0] and (log_odds > 0 or log_odds > -exponential(rng))
+    log_odds -= lines.penalty * lines.faults[0] if lines.faults[0] else 0.0
+    accepted, lines.faults[0] = log_odds > 0 or log_odds > -exponential(rng), 0
     if accepted and len(pair):
         accepted = pair[1] in (neighbour(marks, pair[0], False), neighbour(marks, pair[0], True))
     if accepted:
@@ -200,9 +204,9 @@ def _backward(
 
 @inlined
 def retime(
+    arrays: NetworkArrays,
     lines: StationLines,
     scratch: Scratch,
-    step_task: np.ndarray,
     rng: np.ndarray,
     entrance: int,
     thorough: bool,
@@ -210,8 +214,7 @@ def retime(
     """Redraw each open time of a task that cannot slide, and try other places in its lines.
 
     A stay with two open ends can change places alone. Otherwise its neighbour must move too. A
-    `thorough` sweep also redraws the times that can slide, since slides take small steps and keep
-    the orders at several servers.
+    `thorough` sweep also redraws the times that can slide or hop, since those steps are small.
     """
     stays, stay = lines.stays, wide(lines.stays[entrance]["after"])
     while stay:
@@ -219,12 +222,14 @@ def retime(
         opens, closes = is_open(stays, stay), after > 0 and is_open(stays, after)
         kind = stays[stay]["kind"]
         ordered = kind in (SINGLE, GENERAL) or (kind in (SERVERS, RANKED) and thorough)
+        in_file = kind == SINGLE and lines.places[stays[stay]["place"]].in_file and not thorough
         # Slides pass no mark in a RANKED line, which holds a hidden time far more than a tick does.
         hemmed = RANKED in (kind, stays[before]["kind"]) and stays[stay]["low"] == -FAR
         hemmed = hemmed and uniform(rng) < _HEMMED
         # A brief stay would pin the time between two long ones, unless both of its ends move.
         brief = stays[stay]["rate"] > 2 * min(stays[before]["rate"], stays[after]["rate"])
         brief = brief and not stays[stay]["law"]
+        free = ordered and not in_file
         for move in range(4):
             tasks = wide(1 + (move == 2))
             if move == 3:
@@ -233,10 +238,10 @@ def retime(
                 _gather(lines, rng, scratch.segments[0], stay, wide(0), wide(0))
             elif move == 0 and opens and (thorough or hemmed or not can_slide(stays, stay)):
                 _gather(lines, rng, scratch.segments[0], before, wide(0), wide(1))
-            elif move == 1 and opens and closes and (ordered or brief or thorough or hemmed):
+            elif move == 1 and opens and closes and (free or brief or thorough or hemmed):
                 radius = wide(1 if uniform(rng) < 0.7 else _FAR_RADIUS)
                 _gather(lines, rng, scratch.segments[0], stay, radius, radius)
-            elif not (move == 2 and ordered and _pair_up(lines, scratch, step_task, rng, stay)):
+            elif not (move == 2 and ordered and _pair_up(arrays, lines, scratch, rng, stay, free)):
                 continue
             pair = scratch.group[: 2 * tasks - 2]
             accepted = exchange(lines, rng, scratch.segments, tasks, 0.0, pair)
@@ -246,13 +251,23 @@ def retime(
 
 @inlined
 def _pair_up(
-    lines: StationLines, scratch: Scratch, step_task: np.ndarray, rng: np.ndarray, stay: int
+    arrays: NetworkArrays,
+    lines: StationLines,
+    scratch: Scratch,
+    rng: np.ndarray,
+    stay: int,
+    free: bool,
 ) -> bool:
-    """Gather segments around a stay and a neighbour, if only together they can change places."""
-    stays, chance = lines.stays, uniform(rng)
+    """Gather segments around a stay and a neighbour, if only together they can change places.
+
+    Unless its order is `free`, they can do so only if the log does not say who came first.
+    """
+    stays, chance, step_task = lines.stays, uniform(rng), arrays.step_task
     other = neighbour(lines.marks, stay, chance < 0.5)
     is_an_end = other < 2 * len(lines.heads)
     if is_an_end or step_task[stays[other]["step"]] == step_task[stays[stay]["step"]]:
+        return False
+    if not free and _came_in(arrays, stays, stay) != _came_in(arrays, stays, other):
         return False
     opens = (
         is_open(stays, stay),
@@ -262,11 +277,20 @@ def _pair_up(
     closes = is_open(stays, stays[stay]["after"]), is_open(stays, stays[other]["after"])
     if not ((opens[0] or opens[1] or opens[2]) and (closes[0] or closes[1])):
         return False
-    radius = wide(1 if chance % 0.5 < 0.35 else _FAR_RADIUS)
+    radius = wide(1 if chance % 0.5 < 0.35 * free else _FAR_RADIUS)
     for task in range(2):
         scratch.group[task] = other if task else stay
         _gather(lines, rng, scratch.segments[task], scratch.group[task], radius, radius)
     return True
+
+
+@inlined
+def _came_in(arrays: NetworkArrays, stays: np.ndarray, stay: int) -> int:
+    """The gap in which a stay's task arrived, or -1 if it was inside at the start."""
+    while stays[stays[stay]["before"]]["kind"] != NO_LINE:
+        stay = wide(stays[stay]["before"])
+    step = stays[stay]["step"]
+    return wide(-1 if arrays.step_kind[step] == PLACEMENT else arrays.step_gap[step])
 
 
 @helper
@@ -287,7 +311,7 @@ def _gather(
     for i in range(count):
         low, high = stays[at]["low"], stays[at]["high"]
         if narrow and i:
-            width = 4 / max(_pace(lines, at), _pace(lines, wide(stays[at]["before"])))
+            width = 4 / max(pace_of(lines, at), pace_of(lines, wide(stays[at]["before"])))
             start = entry_time(lines.marks, at) - uniform(rng) * width
             low, high = max(low, start), min(high, start + width)
         for side in (OLD, NEW):
@@ -295,10 +319,3 @@ def _gather(
             own["stay"], own["low"], own["high"] = at, low, high
             segments[side, i + 1]["stay"] = 0
         at = wide(stays[at]["after"])
-
-
-@inlined
-def _pace(lines: StationLines, stay: int) -> float:
-    """One over the standard deviation of a stay's work, or over its mean if that is less."""
-    own = lines.stays[stay]
-    return own.rate / (min(lines.places[own.place].cv, 1.0) if own.law else 1.0)  # type: ignore[no-any-return]

@@ -17,6 +17,7 @@ from qjax.samplers.paths.layout import StayIndex
 from qjax.samplers.paths.lines import ends_of, entry_time, exit_time, is_open
 from qjax.samplers.paths.moves.order import freed_for, rate_of, start_of
 from qjax.samplers.paths.moves.scratch import SLIDES, Scratch, count_move
+from qjax.samplers.paths.moves.sharing import draw_shared
 from qjax.samplers.paths.moves.slices import slice_step
 from qjax.samplers.paths.records import (
     DELAY,
@@ -106,16 +107,19 @@ def _slide(lines: StationLines, rng: np.ndarray, stay: int, mirror: bool) -> boo
     if leeway.curved and not leeway.shared and (high - low) * leeway.pace > _NARROW:
         new = _slice((lines, leeway), rng, old, low, high, mirror)
     else:
-        if mirror and not leeway.shared and high - low < 2 * width:
-            new = low + (high - old)
-        else:
+        width *= 1 + leeway.shared
+        whole = mirror and high - low < 2 * width
+        if not whole:
             start = old - uniform(rng) * width
             low, high = max(low, start), min(high, start + width)
-            new = low + uniform(rng) * (high - low)
+        if leeway.shared:
+            new = draw_shared(lines, rng, stay, low, high, mirror)
+        else:
+            new = low + (high - old if whole else uniform(rng) * (high - low))
         if not low < new < high:
             return False
-        gain, odds = weigh_slide(lines, stay, leeway, new)
-        if (not gain > -1e-12 or odds != 1) and not uniform(rng) < odds * math.exp(gain):
+        gain = weigh_slide(lines, stay, leeway, new)
+        if not gain > -1e-12 and not uniform(rng) < math.exp(gain):
             return False
     make_slide(lines, stay, new)
     return new != old
@@ -176,66 +180,25 @@ _slice = slice_step(_weigh_three)
 
 
 @inlined
-def weigh_slide(lines: StationLines, stay: int, leeway: Leeway, new: float) -> tuple[float, float]:
-    """The density's ratio, as exp(first) * second, if a stay begins at `new`."""
-    stays, old, odds = lines.stays, entry_time(lines.marks, stay), 1.0
+def weigh_slide(lines: StationLines, stay: int, leeway: Leeway, new: float) -> float:
+    """The log of the density's ratio if a stay begins at `new`, without the SHARED lines."""
+    stays, old = lines.stays, entry_time(lines.marks, stay)
     if leeway.curved:
-        gain = _weigh_three((lines, leeway), new) - _weigh_three((lines, leeway), old)
-    else:
-        gain = stays[leeway.ending].rate * (old - new)
-        for who, ready in ((leeway.heir, leeway.heir_came), (leeway.beginning, leeway.freed)):
-            gain += stays[who].rate * (max(ready, new) - max(ready, old))
-    for mark in (exit_mark(wide(stays[stay]["before"])), entry_mark(stay)):
-        if stays[stay_of(mark)]["kind"] == SHARED:
-            exponent, factor = _weigh_shift(lines, mark, new)
-            gain, odds = gain + exponent, odds * factor
-    return gain, odds
+        return _weigh_three((lines, leeway), new) - _weigh_three((lines, leeway), old)
+    gain = stays[leeway.ending].rate * (old - new)
+    for who, ready in ((leeway.heir, leeway.heir_came), (leeway.beginning, leeway.freed)):
+        gain += stays[who].rate * (max(ready, new) - max(ready, old))
+    return float(gain)
 
 
 @inlined
 def make_slide(lines: StationLines, stay: int, new: float) -> None:
+    """Give a stay a new beginning. In a line without an order its mark may pass others."""
     for mark in (exit_mark(wide(lines.stays[stay]["before"])), entry_mark(stay)):
-        move_mark(lines, mark, new)
-
-
-@inlined
-def move_mark(lines: StationLines, mark: int, new: float) -> None:
-    """Give a mark a new time. In a line without an order it may pass others."""
-    own = lines.stays[stay_of(mark)]
-    if own.kind in (SHARED, DELAY):
-        _shift(lines.marks, mark, new, own.rate)
-    lines.marks[mark].time = new
-
-
-@inlined
-def _weigh_shift(lines: StationLines, mark: int, new: float) -> tuple[float, float]:
-    """The density's ratio, as exp(first) * second, if a mark of a SHARED line moves to `new`."""
-    marks, own = lines.marks, lines.stays[stay_of(mark)]
-    rate, line, now = own["rate"], lines.heads[own["line"]], marks[mark]["time"]
-    forward = new > now
-    shrinks = forward != is_exit(mark)
-    at = mark if forward else wide(marks[mark]["earlier"])  # the mark that a span follows
-    cost, product, first = 0.0, 1.0, marks[at]["count"] - shrinks + 1
-    while True:
-        others, load = marks[at]["count"] - shrinks, marks[at]["load"] - rate * shrinks
-        each = share(line, others + 1)
-        shared = others >= line["capacity"]
-        hazard = each * (rate - (load / others if shared else 0.0))
-        crossed = wide(marks[at]["later"]) if forward else at
-        time = marks[crossed]["time"]
-        arrived = (time >= new) == forward
-        cost += hazard * abs((new if arrived else time) - now)
-        if arrived:
-            break
-        now, ends = time, is_exit(crossed)
-        tasks = others + (not forward)  # beside this one, just before the other's end
-        product *= tasks / (tasks + 1) if ends & (tasks >= line["capacity"]) else 1.0
-        if product < 1e-100:
-            cost -= math.log(product)
-            product = 1.0
-        at = crossed if forward else wide(marks[at]["earlier"])
-    ending = each / share(line, first) if is_exit(mark) else 1.0
-    return (cost, ending / product) if shrinks else (-cost, ending * product)
+        own = lines.stays[stay_of(mark)]
+        if own.kind in (SHARED, DELAY):
+            _shift(lines.marks, mark, new, own.rate)
+        lines.marks[mark].time = new
 
 
 @inlined

@@ -4,15 +4,19 @@
 
 - server: the model scripts/models/rpc-pipeline.toml, on LOG or on 90 ms of simulated arrivals.
 - sharing: two processor-sharing stations in a row at a load of 0.9, for 1,500 time units.
+- three: three FCFS stations in a row at a load of 0.7, with 3,000 tasks.
 - doctor: the paper's third example at twice its arrival rates, for 2,000 hours.
 - steps: on the server's log and one core, the clamped sweeps alone and the moves on tasks alone.
 - lines: a sweep of moves with the closed forms of each kind of line, and with the replay alone.
+- sweeps: a sweep of moves through those three stations, with more and more tasks.
 """
 
 import argparse
 import re
+import resource
 import tempfile
 import time
+import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -36,13 +40,19 @@ from qjax.samplers.preparing import prepare
 from qjax.samplers.problem import Problem, starting_values
 from qjax.samplers.settings import Settings
 
-PARTS = ("server", "sharing", "doctor", "steps", "lines")
+PARTS = ("server", "sharing", "three", "doctor", "steps", "lines", "sweeps")
 SERVER = measure.MODELS / "rpc-pipeline.toml"
 SHARING = """
 rate_order = [["first", "second"]]
 stations = { first.discipline = "ps", second.discipline = "ps" }
 routes = { entry = "first", first = "second", second = "exit" }
 values = { arrival_rate = 0.9, service_rate = { first = 1.0, second = 1.3 } }
+"""
+THREE = """
+rate_order = [["a", "b"], ["b", "c"]]
+stations = { a = {}, b = {}, c = {} }
+routes = { entry = "a", a = "b", b = "c", c = "exit" }
+values = { arrival_rate = 0.7, service_rate = { a = 1.0, b = 1.3, c = 1.7 } }
 """
 LINES = {"one FCFS server": {}, "three FCFS servers": {"servers": 3}, "ps": {"discipline": "ps"}}
 CHAINS = 4
@@ -64,11 +74,9 @@ def simulate(model: Path, horizon: float, seed: int, scratch: Path) -> Path:
 
 def time_fit(name: str, model: Path, log: Path, scratch: Path, *options: object) -> None:
     found = measure.fit(model, log, scratch / "fit", *options)
-    table, diagnostics = found.summary, found.run["diagnostics"]
+    table = found.summary
     measure.show(
-        f"{name}: {found.cost.seconds:.0f} s, {found.cost.mebibytes:,.0f} MiB, stopped by "
-        f"'{diagnostics['stopped']}'. Over all unknowns the smallest ESS is "
-        f"{table['ess_bulk'].min():,.0f} and the largest R-hat {table['r_hat'].max():.3f}.",
+        f"{name}: {found.outcome}",
         table[table["parameter"] == "service_rate"].set_index(["station", "class"])[
             ["mean", "q2.5", "q97.5", "ess_bulk"]
         ],
@@ -142,13 +150,31 @@ def time_lines(seconds: float) -> None:
     measure.show("lines: microseconds of a sweep for each task", pd.DataFrame(rows).T)
 
 
+def time_sweeps(sizes: list[int]) -> None:
+    model, rows = qjax.Model.from_dict(tomllib.loads(THREE)), {}
+    for tasks in sizes:
+        log = qjax.read_log(qjax.simulate(model, horizon=tasks / 0.7, seed=1), model)
+        update = PathUpdate(attach_log(resolve(model), log), 64, 0.0, None)
+        chain = update.start(Chain(theta=theta_from(update.logged.network), rng=stream(0)))
+        sweeps, nothing = 10 * sizes[-1] // tasks, no_statistics(update.logged.network)
+        began = time.perf_counter()
+        update.mover.move(chain, chain.path, sweeps, update.fixed, nothing)
+        rows[len(log.tasks)] = {
+            "ms a sweep": 1000 * (time.perf_counter() - began) / sweeps,
+            "peak MiB so far": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            / measure.MEBIBYTE,
+        }
+    measure.show("sweeps: by the number of tasks", pd.DataFrame(rows).T)
+
+
 def main(args: argparse.Namespace, scratch: Path) -> None:
     print(measure.machine())
     size, options = (0.1, ["--draws", 20, "--warmup", 5]) if args.quick else (1.0, [])
     server_log = args.server or simulate(SERVER, 90, args.seed, scratch)
     if "server" in args.parts:
         time_fit("server", SERVER, server_log, scratch, *options)
-    for name, text, horizon in (("sharing", SHARING, 1500), ("doctor", busy_doctor(), 2000)):
+    fits = ("sharing", SHARING, 1500), ("three", THREE, 4286), ("doctor", busy_doctor(), 2000)
+    for name, text, horizon in fits:
         if name in args.parts:
             (model := scratch / f"{name}.toml").write_text(text)
             time_fit(
@@ -159,6 +185,8 @@ def main(args: argparse.Namespace, scratch: Path) -> None:
             time_steps(server_problem(server_log), 30 * size)
     if "lines" in args.parts:
         time_lines(2 * size)
+    if "sweeps" in args.parts:
+        time_sweeps([round(size * tasks) for tasks in (3000, 30_000, 300_000)])
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import pandas as pd
 from qjax.runtime.devices import cores
 
 MODELS = Path(__file__).parent.parent / "scripts" / "models"
+MEBIBYTE = 2 ** (20 if sys.platform == "darwin" else 10)  # in the unit of a peak resident set
 # A child's peak memory starts from its parent's, so a small process stands in between.
 _METER = """
 import os, sys, time
@@ -45,6 +46,16 @@ class Fitted(NamedTuple):
         rates = self.summary[self.summary["parameter"] == "service_rate"]
         return float(rates["ess_bulk"].min(skipna=False))
 
+    @property
+    def outcome(self) -> str:
+        """Two sentences on what it cost and how far it got."""
+        return (
+            f"{self.cost.seconds:.0f} s, {self.cost.mebibytes:,.0f} MiB, stopped by "
+            f"'{self.run['diagnostics']['stopped']}'. Over all unknowns the smallest ESS is "
+            f"{self.summary['ess_bulk'].min():,.0f} and the largest R-hat "
+            f"{self.summary['r_hat'].max():.3f}."
+        )
+
 
 def measure(*command: object) -> Cost:
     """Run a command, which must succeed."""
@@ -56,7 +67,7 @@ def measure(*command: object) -> Cost:
         raise SystemExit(f"{' '.join(words)} failed:\n{done.stderr}")
     output, _, last = done.stdout.rstrip().rpartition("\n")
     seconds, cpu_seconds, peak = map(float, last.split())
-    return Cost(seconds, cpu_seconds, peak / 2 ** (20 if sys.platform == "darwin" else 10), output)
+    return Cost(seconds, cpu_seconds, peak / MEBIBYTE, output)
 
 
 def qjax(*words: object) -> Cost:

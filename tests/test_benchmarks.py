@@ -51,5 +51,18 @@ def test_scaling(tmp_path):
 
 def test_crowded():
     printed = benchmark("crowded.py")
-    for start in ("server: ", "sharing: ", "doctor: ", "clamped sweeps ", "moves on tasks ", "ps "):
+    assert "sweeps: by the number of tasks" in printed
+    for start in (
+        "server: ",
+        "sharing: ",
+        "three: ",
+        "doctor: ",
+        "clamped sweeps ",
+        "moves on tasks ",
+        "ps ",
+    ):
         assert re.search(rf"(?m)^{start} *\d", printed)
+
+
+def test_laws():
+    assert len(re.findall(r"(?m)^steady, \w+: \d+ s", benchmark("laws.py"))) == 2

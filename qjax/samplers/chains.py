@@ -145,7 +145,7 @@ def _to_arrays(record: Any, name: str) -> dict[str, np.ndarray]:
 
 def _from_arrays(kind: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if name in arrays:
-        return int(arrays[name]) if kind is int else arrays[name]
+        return kind(arrays[name]) if kind in (int, float) else arrays[name]
     return kind(
         **{own: _from_arrays(t, f"{name}.{own}", arrays) for own, t in _fields(kind).items()}
     )

@@ -84,6 +84,7 @@ def test_predict_uses_pollaczek_and_khinchine_only_where_it_is_exact(cv):
     assert table.loc[[("waiting_time_p95", "a")]].iloc[0]["method"] == "simulation"
 
 
+@pytest.mark.slow
 def test_an_annealed_ratio_is_that_of_the_exact_likelihoods():
     model = clinic()
     fit = made_up_fit(model, qjax.simulate(model, realizations=8, horizon=10, seed=1))
@@ -97,6 +98,7 @@ def test_an_annealed_ratio_is_that_of_the_exact_likelihoods():
     assert np.abs(found.log - exact).max() < 0.15 * exact.std() and found.error < 0.5
 
 
+@pytest.mark.slow
 def test_compare_gives_the_likelihood_of_each_law_where_nothing_is_hidden():
     rng = np.random.default_rng(0)
     work = distribution("lognormal", 0.7).rvs(300, rng)

@@ -90,6 +90,7 @@ def test_every_formula_agrees_with_simulation(name, effort):
     assert np.abs(found).max() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rates", "servers"), [(UNEQUAL, 1), (HALF, 2)])
 @pytest.mark.parametrize("discipline", DISCIPLINES)
 def test_no_discipline_gets_a_formula_that_does_not_hold(discipline, rates, servers):

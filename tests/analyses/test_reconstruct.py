@@ -40,6 +40,7 @@ def coverage(table, hidden, name):
     return inside.mean(), np.sqrt((residuals**2).sum()) / len(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -62,6 +63,7 @@ def test_intervals_cover_the_truth_nine_times_in_ten(simulated, fit, table, opti
     assert 0.9 - 3 * waiting_error < waiting < 0.95 + 3 * waiting_error
 
 
+@pytest.mark.slow
 def test_intervals_from_the_wrong_rates_do_not(simulated):
     values = MODEL.values | {"service_rate": {"desk": 0.9, "lab": 3.0}}
     wrong = made_up_fit(dataclasses.replace(MODEL, values=values), simulated[0])

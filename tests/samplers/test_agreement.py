@@ -145,3 +145,12 @@ def test_logs_cut_at_both_ends(name, sampler, window):
     log = reference.cut(log_of(model, realizations=30, horizon=4.0, seed=4), 1.5, 4.0)
     log = pd.concat(runs_of(log.dropna(subset="time"), 4))
     assert_agrees(fit(model, log, **SAMPLERS[sampler]), reference.posterior(model, log))
+
+
+@pytest.mark.slow
+def test_an_unrecorded_fcfs_loop_agrees_with_exact():
+    model = NETWORKS["loop"] | {"observed_fraction": 0}
+    log = pd.concat(runs_of(log_of(model, realizations=24, seed=3), 5))
+    found = fit(model, log, max_states=BUDGET, draws=2500)
+    assert found.posterior.diagnostics["crowded_periods"] > 0
+    assert_agrees(found, table_of(fit(model, log, **SAMPLERS["exact"])))

@@ -20,13 +20,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 SLOW = pytest.mark.slow
 
 
+@SLOW
 @pytest.mark.parametrize(
     "name",
-    [
-        "fcfs_2",
-        *(pytest.param(f"{name}_1", marks=SLOW) for name in DISCIPLINES),
-        *(pytest.param(name, marks=SLOW) for name in ("bottleneck", "loop", "switching", "bounds")),
-    ],
+    ["fcfs_2", *(f"{name}_1" for name in DISCIPLINES), "bottleneck", "loop", "switching", "bounds"],
 )
 def test_gamma_with_a_cv_of_1_gives_the_exponential_posterior(name):
     stations = {key: station | {"cv": 1} for key, station in NETWORKS[name]["stations"].items()}
@@ -185,3 +182,21 @@ def test_the_ticket_counters_fit_with_nothing_set_aside(data):
     means = found.summary.set_index("parameter")["mean"]
     assert len(found.log.tasks) == 403 and found.posterior.diagnostics["stopped"] == "adequate"
     assert 1 / means["service_rate"] == pytest.approx(37.0, rel=0.03) and means["strictness"] > 0.8
+
+
+@SLOW
+def test_no_chain_keeps_slow_tasks_at_the_wrong_station(cases, data):
+    """Without the thaw in the warm-up, the chains disagree on the nurses' CV for good."""
+    table, rng = pd.read_csv(data / "walk-in.csv"), np.random.default_rng(0)
+    keys = table[["realization", "task"]]
+    parts = [keys.assign(time=table[name], event=name) for name in ("arrival", "departure")]
+    for station in ("reception", "nurse"):
+        moves = keys.assign(time=table[f"left_{station}"], event="service", station=station)
+        parts.append(moves[rng.random(len(table)) < 0.3])
+    model = qjax.load_model(cases / "walk-in.toml")
+    model = replace(model, service="lognormal", observed_fraction=0.3)
+    found = fit(model, pd.concat(parts), time_limit=200)
+    assert found.posterior.diagnostics["stopped"] == "adequate"
+    rows = found.summary[found.summary["parameter"].str.startswith("service")]
+    truth = [1 / 3, 1 / 7, 1 / 12, 0.5, 0.5, 0.6]
+    assert (np.abs(rows["mean"] - truth) < 3 * rows["sd"]).all()

@@ -77,7 +77,14 @@ def catalogue_lattice(name, kind="clean"):
 
 @pytest.mark.parametrize("sweep", SWEEPS)
 @pytest.mark.parametrize(
-    ("name", "kind"), [("loop", "tied"), ("self_loop", "clean"), ("priority_1", "cut")]
+    ("name", "kind"),
+    [
+        ("loop", "tied"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [("self_loop", "clean"), ("priority_1", "cut")]
+        ),
+    ],
 )
 def test_paths_have_the_exact_mean_statistics(name, kind, sweep):
     lattice = catalogue_lattice(name, kind)

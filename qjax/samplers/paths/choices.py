@@ -23,6 +23,8 @@ def ends_of_legs(logged: LoggedNetwork) -> np.ndarray:
     ends = np.tile(legs, 2)[np.argsort(gaps, kind="stable")]
     is_open = np.zeros(len(arrays.task_staffing), bool)
     _find_open_routes(arrays, is_open)
+    if not is_open.any():
+        return np.asarray(ends[:0])
     near = np.convolve(is_open[arrays.step_task[ends]], np.ones(2 * LARGEST_GROUP + 1))
     return np.asarray(ends[near[LARGEST_GROUP:-LARGEST_GROUP] > 0])
 

@@ -70,7 +70,7 @@ class PathUpdate:
         sweeps = min(
             _ADJUSTING * max(self.sweeps, 1), 2 + int(_ADJUSTING_EFFORT / self.mover.effort)
         )
-        path, nothing = first_path(self.logged, chain), no_statistics(self.logged.network)
+        path, nothing = first_path(self.logged, chain.rng), no_statistics(self.logged.network)
         path = self.mover.move(chain, path, sweeps, self.fixed, nothing)[0]
         return CrowdedChain(
             **vars(self.clamps.start(chain, path)),

@@ -6,11 +6,13 @@ paths where the search gives up. It also frees tasks that hold each other to unl
 no move on a few of them could do. Nothing here has to keep the posterior.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from qjax.dynamics.arrays import LoggedNetwork, attach_log
 from qjax.dynamics.density import no_statistics
-from qjax.dynamics.path import HiddenPath, empty_path, joined
+from qjax.dynamics.path import HiddenPath, concatenate, empty_path, joined
 from qjax.dynamics.terms import NO_MOVE
 from qjax.errors import InputError
 from qjax.lattice.conflicts import dead_end_error
@@ -27,23 +29,29 @@ from qjax.samplers.paths.records import DELAY, GENERAL, SERVERS, SHARED, SINGLE
 from qjax.samplers.problem import starting_values
 
 _BRIEF_SEARCH = 12  # attempts, before thawing is the quicker way
-_RISING = 1.0, 1.5, 2.0, 3.0, 4.0  # penalties, each for a round of sweeps over all tasks
-_MENDING = 5.0, 8.0, 8.0, 8.0, 3.0  # and then over those near a fault, again and again
+# Penalties, each for a round of sweeps. They rise for all tasks, and then mend or melt again those
+# near a fault.
+_RISING, _MENDING = (1.0, 1.5, 2.0, 3.0, 4.0), (5.0, 8.0, 8.0, 8.0, 8.0, 8.0, 8.0)
+_PENALTIES = (_RISING + _MENDING) * 2
+# For each fresh start on the periods that are left, whether single FCFS servers are relaxed too.
+# They come late, since one task that holds such a server faults all others.
+_STARTS = ((False,) * 7 + (True,)) * 3
 # Penalties, each with the `least` work.
 _SOFTENING = (0.5, 0.4), (1.0, 0.3), (1.5, 0.25), (2.0, 0.2), (3.0, 0.15), (5.0, 0.1), (20.0, 0.05)
-_SWEEPS, _ROUNDS_TO_FIND, _ROUNDS_TO_FREE = 10, 300, 25
+_BATCHES = 40  # of periods, each searched alone once the whole has stalled
+_SWEEPS = 8  # in a round
 _MOST_TO_FREE = 1000  # tasks. In a larger log, a few that are held hardly move the parameters.
 
 
-def first_path(logged: LoggedNetwork, chain: Chain) -> HiddenPath:
+def first_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
     """A path for a chain to start from. Raises `InputError` if none is found."""
     try:
-        path = possible_path(logged, chain)
+        path = possible_path(logged, rng)
     except DeadEnd as dead_end:
         raise dead_end_error(dead_end) from None
     if len(logged.arrays.newcomers) > _MOST_TO_FREE or not _returns(logged):
         return path
-    return _filled(_thaw(logged, path, chain, _ROUNDS_TO_FREE, singles=True), path)
+    return _filled(_thaw(logged, path, rng, singles=True), path)
 
 
 def soften(logged: LoggedNetwork, path: HiddenPath, chain: Chain) -> HiddenPath:
@@ -55,16 +63,13 @@ def soften(logged: LoggedNetwork, path: HiddenPath, chain: Chain) -> HiddenPath:
     mover = Mover(logged)
     if not (mover.places["law"].any() and (mover.heads["kind"] == SERVERS).any()):
         return path
-    network = logged.network
-    fixed, nothing = (
-        make_conditionals(network, make_prior(network)).only([]),
-        no_statistics(network),
-    )
+    network, nothing = logged.network, no_statistics(logged.network)
+    fixed = make_conditionals(network, make_prior(network)).only([])
     thawed, sound = path, empty_path(0)
     for mover.penalty, mover.places["least"] in _SOFTENING:
         thawed = mover.move(chain, thawed, _SWEEPS, fixed, nothing)[0]
         sound = _filled(_without_faults(logged, thawed), sound)
-    return _filled(sound, path)
+    return Mover(logged).move(chain, _filled(sound, path), _SWEEPS, fixed, nothing)[0]
 
 
 def _filled(path: HiddenPath, spare: HiddenPath) -> HiddenPath:
@@ -83,49 +88,55 @@ def _without_faults(logged: LoggedNetwork, path: HiddenPath) -> HiddenPath:
 
 def why_no_path(logged: LoggedNetwork) -> InputError | None:
     """The error, if no path is found."""
-    network, log, rng = logged.network, logged.log, np.random.default_rng(0)
-    theta = starting_values(network, log, prior_for(network, log), 1, rng)[0]
     try:
-        possible_path(logged, Chain(theta=theta, rng=stream(0)))
+        possible_path(logged, stream(0))
     except DeadEnd as dead_end:
         return dead_end_error(dead_end)
     return None
 
 
-def possible_path(logged: LoggedNetwork, chain: Chain) -> HiddenPath:
-    """Any path through all of the busy periods. Raises `DeadEnd`.
+def possible_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
+    """Any path through all of the busy periods. Raises `DeadEnd`."""
+    if len((found := _found_quickly(logged, rng)).task):
+        return found
+    tasks, periods = logged.timeline.period_tasks, logged.timeline.periods
+    batch = (np.cumsum(tasks) - tasks) * _BATCHES // tasks.sum()
+    parts = (periods[batch == number] for number in np.unique(batch[tasks > 0]))
+    found = concatenate(
+        _found_quickly(attach_log(logged.network, logged.log, p), rng) for p in parts
+    )
+    for singles in (*_STARTS, None):
+        if not len(lacking := np.setdiff1d(logged.arrays.step_task, found.task)):
+            break
+        left = attach_log(logged.network, logged.log, _periods_of(logged, lacking))
+        if singles is None:
+            return joined(found, _ready(left, find_path(left, rng, ATTEMPTS)))
+        with suppress(DeadEnd):
+            found = joined(found, _thaw(left, _unordered_path(left, rng, singles), rng, singles))
+    return found
 
-    Single FCFS servers are relaxed last, since one task that holds such a server faults all others.
-    """
+
+def _found_quickly(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
+    """A path, or one of no stays if the search stalls."""
     try:
-        return _search(logged, logged, chain, _BRIEF_SEARCH)
+        return _ready(logged, find_path(logged, rng, _BRIEF_SEARCH))
     except DeadEnd as dead_end:
         if dead_end.proven:
             raise
-    found, left = empty_path(0), logged
-    for singles in (False, True):
-        try:
-            path = _search(left, _without_order(left, singles), chain, _BRIEF_SEARCH)
-        except DeadEnd:
-            continue
-        found = joined(found, _thaw(left, path, chain, _ROUNDS_TO_FIND, singles))
-        if not len(periods := np.setdiff1d(left.timeline.periods, _periods_of(left, found.task))):
-            return found
-        left = attach_log(logged.network, logged.log, periods)
-    return joined(found, _search(left, left, chain, ATTEMPTS))
+    return empty_path(0)
 
 
-def _search(logged: LoggedNetwork, rules: LoggedNetwork, chain: Chain, attempts: int) -> HiddenPath:
-    path = find_path(rules, chain.rng, attempts)
+def _ready(logged: LoggedNetwork, path: HiddenPath) -> HiddenPath:
     return with_leads(logged, path) if logged.network.beyond_markov else path
 
 
-def _without_order(logged: LoggedNetwork, singles: bool) -> LoggedNetwork:
-    """With no waiting at the stations that keep an order, but at single servers only if asked."""
+def _unordered_path(logged: LoggedNetwork, rng: np.ndarray, singles: bool) -> HiddenPath:
+    """One that ignores the orders of the relaxed lines."""
     lines, heads = logged.arrays.lines.copy(), make_heads(logged)
-    stations = heads["station"][_relaxed(heads["kind"], singles)]
-    lines[:, np.unique(stations)] = tuple(DISCIPLINES["delay"].line(1))
-    return logged._replace(arrays=logged.arrays._replace(lines=lines))
+    stations = np.unique(heads["station"][_relaxed(heads["kind"], singles)])
+    lines[:, stations] = tuple(DISCIPLINES["delay"].line(1))
+    rules = logged._replace(arrays=logged.arrays._replace(lines=lines))
+    return _ready(logged, find_path(rules, rng, _BRIEF_SEARCH))
 
 
 def _relaxed(kind: np.ndarray, singles: bool) -> np.ndarray:
@@ -148,9 +159,7 @@ def _periods_of(logged: LoggedNetwork, tasks: np.ndarray) -> np.ndarray:
     return np.searchsorted(busy_periods(logged.log).first_task, tasks, side="right") - 1
 
 
-def _thaw(
-    logged: LoggedNetwork, path: HiddenPath, chain: Chain, rounds: int, singles: bool
-) -> HiddenPath:
+def _thaw(logged: LoggedNetwork, path: HiddenPath, rng: np.ndarray, singles: bool) -> HiddenPath:
     """The busy periods that end with no fault. Service is exponential, with rates of its own."""
     network, mover, nothing = logged.network, Mover(logged), no_statistics(logged.network)
     mover.places["law"], mover.schedule = 0, Schedule(2, 0.8, 0.1)
@@ -159,14 +168,15 @@ def _thaw(
     prior = prior_for(network, logged.log)
     steps = make_conditionals(network, prior)
     steps = steps._replace(rates=np.array(prior.service, np.int64), of_laws=steps.of_laws[:0])
-    own = Chain(theta=chain.theta.copy(), rng=chain.rng)
-    for number, mover.penalty in enumerate((_RISING + _MENDING * rounds)[:rounds], 1):
-        path = mover.move(own, path, _SWEEPS, steps, nothing)[0]
-        if number >= len(_RISING):
+    theta = starting_values(network, logged.log, prior, 1, np.random.default_rng(rng[0]))[0]
+    chain = Chain(theta=theta, rng=rng)
+    for number, mover.penalty in enumerate(_PENALTIES):
+        path = mover.move(chain, path, _SWEEPS, steps, nothing)[0]
+        if mover.penalty >= _RISING[-1]:
             if not len(faults := _faults(path)):
                 break
-            mover.keep_to(path.task[_near(logged, path, faults, everywhere=number % 3 == 0)])
-    chain.rng = own.rng
+            mover.keep_to(path.task[_near(logged, path, faults, everywhere=number % 3 == 2)])
+    rng[:] = chain.rng
     return _without_faults(logged, path)
 
 

@@ -19,7 +19,7 @@ from qjax.samplers.paths.work import settle
 from tests import reference
 from tests.dynamics.paths import replayed
 from tests.laws import LAWS, distribution
-from tests.networks import DISCIPLINES, log_of
+from tests.networks import DISCIPLINES
 from tests.samplers.paths.drift import NETWORKS, Case, busy_log
 
 pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
@@ -146,19 +146,9 @@ def test_a_moved_time_is_weighed_as_the_replay_weighs_it(case, move, general, se
 @pytest.mark.parametrize("last", [{"servers": 2}, {"discipline": "delay"}], ids=str)
 def test_hops_and_trades_are_weighed_as_the_replay_weighs_them(law, last):
     model = NETWORKS["several_in_a_row"] | {"window_end": 2.0, "service": law}
-    model |= {"stations": {"a": {"servers": 3}, "b": last}}
-    log = log_of(
-        model | {"service": "exponential"},
-        model["values"] | {"arrival_rate": 3.0},
-        realizations=6,
-        seed=1,
-    )
-    log = log[log.groupby("realization")["task"].transform("nunique") <= 7]
-    case, rng, seen = (
-        Case(model, reference.cut(log, 0.0, 2.0).dropna(subset="time")),
-        np.random.default_rng(0),
-        set(),
-    )
+    model |= {"stations": {"a": {"servers": 2}, "b": last}}
+    log = reference.cut(busy_log("several_in_a_row"), 0.0, 2.0).dropna(subset="time")
+    case, rng, seen = Case(model, log), np.random.default_rng(0), set()
     for _ in range(150):
         laid = Laid(case)
         stays = laid.lines.stays

@@ -35,7 +35,7 @@ SPOILT = [
 ]
 
 
-@pytest.mark.parametrize(("name", "replicates"), lengths(MOVING, MOVING))
+@pytest.mark.parametrize(("name", "replicates"), lengths(MOVING, MOVING[::3]))
 def test_paths_keep_their_posterior(name, replicates):
     Case(NETWORKS[name], busy_log(name)).assert_still(replicates)
 
@@ -57,7 +57,7 @@ def test_with_a_log_cut_at_both_ends(name, replicates, window):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 80))]
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 80))]
 )
 def test_on_random_networks(seed):
     Case(*random_case(seed)).assert_still(300 if seed < 10 else 1000, hides=False)

@@ -8,10 +8,8 @@ from qjax.dynamics.arrays import attach_log
 from qjax.dynamics.jumps import jumps_of, path_of
 from qjax.dynamics.terms import NO_MOVE, is_recorded
 from qjax.lattice.search import DeadEnd, find_path
-from qjax.logs.scales import prior_for
 from qjax.model.network import resolve
 from qjax.runtime.rng import stream
-from qjax.samplers.contract import Chain
 from qjax.samplers.paths import thaw
 from qjax.samplers.problem import starting_values
 from tests import reference
@@ -22,14 +20,8 @@ from tests.samplers.paths.test_crowded import PS_TANDEM, problem_of
 pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 
 
-def chain_for(logged, seed):
-    network, log, rng = logged.network, logged.log, np.random.default_rng(seed)
-    theta = starting_values(network, log, prior_for(network, log), 1, rng)[0]
-    return Chain(theta=theta, rng=stream(seed))
-
-
 def start(logged, seed):
-    return thaw.first_path(logged, chain_for(logged, seed))
+    return thaw.first_path(logged, stream(seed))
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -119,8 +111,8 @@ def test_a_thaw_finds_a_path_where_the_search_gives_up(service, spoilt, monkeypa
     with pytest.raises(DeadEnd):
         find_path(logged, stream(0), 30)
     monkeypatch.setattr(thaw, "ATTEMPTS", 0)
-    path = thaw.possible_path(logged, chain_for(logged, 0))
-    np.testing.assert_array_equal(np.unique(path.task), np.arange(len(logged.log.tasks)))
+    path = thaw.possible_path(logged, stream(0))
+    np.testing.assert_array_equal(np.unique(path.task), np.unique(logged.arrays.step_task))
     assert (path.work[path.ended_by != NO_MOVE] > 0).all()
     if service == "exponential":  # The states' own rules agree that everyone was served.
         again = path_of(logged, jumps_of(logged, path))
@@ -128,7 +120,7 @@ def test_a_thaw_finds_a_path_where_the_search_gives_up(service, spoilt, monkeypa
 
 
 def test_where_all_gives_up_the_log_is_said_to_be_possible_still(monkeypatch):
-    for name, value in {"ATTEMPTS": 0, "_BRIEF_SEARCH": 0, "_ROUNDS_TO_FIND": 1}.items():
+    for name, value in {"ATTEMPTS": 0, "_BRIEF_SEARCH": 0, "_PENALTIES": (0.1,)}.items():
         monkeypatch.setattr(thaw, name, value)
     logged = ward("exponential", log_of(WARD, realizations=2, horizon=90, seed=1))
     assert "may still be possible" in str(thaw.why_no_path(logged))

@@ -94,8 +94,8 @@ def exchange(
             placed += 1
             for i in range(count):
                 log_odds += toggle(lines, segment[i]["stay"], wide(1))
-    log_odds += settle(lines, placed == tasks and not lines.faults[0])
     log_odds -= lines.penalty * lines.faults[0] if lines.faults[0] else 0.0
+    log_odds += settle(lines, log_odds > -math.inf)
     accepted, lines.faults[0] = log_odds > 0 or log_odds > -exponential(rng), 0
     if accepted and len(pair):
         accepted = pair[1] in (neighbour(marks, pair[0], False), neighbour(marks, pair[0], True))

@@ -6,7 +6,7 @@ before it then lies after it.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,68 +42,77 @@ def draw_shared(
     return float(pieces[at].start + span * (1 - x / 2 if abs(x) < 1e-8 else math.log1p(x) / x))
 
 
+class Side(NamedTuple):
+    """The stay on one side of a time, as the walk along its line needs it."""
+
+    mark: int
+    time: float
+    rate: float
+    capacity: float
+
+
 @inlined
 def tabulate(lines: StationLines, stay: int, low: float, high: float) -> int:
     """Fill in `lines.pieces`, and return their number. One more holds the whole mass."""
     marks, pieces = lines.marks, lines.pieces
-    ending, beginning = exit_mark(wide(lines.stays[stay].before)), entry_mark(stay)
-    left, left_time, lost, each = _find(lines, ending, low)
-    right, right_time, gained, _ = _find(lines, beginning, low)
+    ending, left = _side(lines, exit_mark(wide(lines.stays[stay].before)), low)
+    beginning, right = _side(lines, entry_mark(stay), low)
+    left_time, right_time, lost, gained, each = FAR, FAR, 0.0, 0.0, 1.0
+    if left >= 0:
+        left_time, lost, each, _ = _after(marks, ending, left, True)
+    if right >= 0:
+        right_time, gained, _, _ = _after(marks, beginning, right, False)
     now, height, mass, count = low, 1.0, 0.0, 0
     while True:
-        piece, end = pieces[count], min(left_time, right_time, high)
-        piece.start, piece.mass, piece.height, piece.slope = now, mass, height * each, gained - lost
-        growth = (end - now) * _mean_growth(piece.slope * (end - now))
-        mass, height = mass + piece.height * growth, height * (1 + piece.slope * growth)
+        piece, end, slope = pieces[count], min(left_time, right_time, high), gained - lost
+        piece.start, piece.mass, piece.height, piece.slope = now, mass, height * each, slope
+        growth = (end - now) * _mean_growth(slope * (end - now))
+        mass, height = mass + height * each * growth, height * (1 + slope * growth)
         now, count = end, count + 1
         if end >= high:
             pieces[count].mass = mass
             return count
         if left_time <= right_time:
             left = wide(marks[left].later)
-            left_time, lost, each, slowed = _after(lines, ending, left)
+            left_time, lost, each, slowed = _after(marks, ending, left, True)
             height *= slowed
         else:
             right = wide(marks[right].later)
-            right_time, gained, _, slowed = _after(lines, beginning, right)
-            height /= slowed
+            right_time, gained, _, slowed = _after(marks, beginning, right, False)
+            height *= slowed
 
 
 @inlined
 def _mean_growth(x: float) -> float:
-    return 1 + x * (0.5 + x / 6) if abs(x) < _FLAT else math.expm1(x) / x
+    return 1 + x * (0.5 + x * (1 / 6)) if abs(x) < _FLAT else math.expm1(x) / x
 
 
 @inlined
-def _find(lines: StationLines, own: int, time: float) -> tuple[int, float, float, float]:
-    """The last mark of its line up to a time that is before `own`, and what follows that mark."""
-    if lines.stays[stay_of(own)].kind != SHARED:
-        return own, FAR, 0.0, 1.0
-    at = wide(lines.marks[own].earlier)
-    while lines.marks[at].time > time:
-        at = wide(lines.marks[at].earlier)
-    until, hazard, each, _ = _after(lines, own, at)
-    return at, until, hazard, each
+def _side(lines: StationLines, mark: int, low: float) -> tuple[Side, int]:
+    """That of a mark, and the last mark of its line up to `low`, or -1 if it is not SHARED."""
+    own, at = lines.stays[stay_of(mark)], wide(-1)
+    if own.kind == SHARED:
+        at = wide(lines.marks[mark].earlier)
+        while lines.marks[at].time > low:
+            at = wide(lines.marks[at].earlier)
+    return Side(mark, lines.marks[mark].time, own.rate, float(lines.heads[own.line].capacity)), at
 
 
 @inlined
-def _after(lines: StationLines, own: int, at: int) -> tuple[float, float, float, float]:
-    """What it does that the stay of `own` is in its line after another mark, `at`.
+def _after(
+    marks: np.ndarray, side: Side, at: int, ending: bool
+) -> tuple[float, float, float, float]:
+    """What it does that a side's stay is in its line after the mark `at`.
 
-    Returns until when that holds, what it adds to the line's hazard, its share of a server, and the
-    factor by which it cuts the share of a task that leaves at that mark.
+    Returns until when that holds, what it adds to the line's hazard, and its share of a server.
+    Last is the factor on the time's density for passing that mark: the stay cuts the share of a
+    task that leaves there.
     """
-    stay: Any = lines.stays[stay_of(own)]
-    mark, line = lines.marks[at], lines.heads[stay.line]
-    # The counts include the stay up to its exit, or from its entry.
-    counted = (mark.time < lines.marks[own].time) == is_exit(own)
-    others, load = mark.count - counted, mark.load - stay.rate * counted
-    each = share(line, others + 1)
-    hazard = each * (stay.rate - (load / others if others >= line.capacity else 0.0))
-    slowed = is_exit(at) and at != own and others + 1 >= line.capacity
-    return (
-        lines.marks[mark.later].time,
-        hazard,
-        each,
-        (others + 1) / (others + 2) if slowed else 1.0,
-    )
+    mark = marks[at]
+    counted = (mark.time < side.time) == ending  # whether the mark's count includes the stay
+    others, load = float(mark.count - counted), mark.load - side.rate * counted
+    each = share(side, others + 1)
+    hazard = each * (side.rate - (load / others if others >= side.capacity else 0.0))
+    cuts = is_exit(at) & (at != side.mark) & (others + 1 >= side.capacity)
+    factor = (others + 1) / (others + 1 + cuts) if ending else (others + 1 + cuts) / (others + 1)
+    return marks[mark.later].time, hazard, each, factor

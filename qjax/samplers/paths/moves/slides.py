@@ -1,7 +1,7 @@
 """The cheapest move: one time slides, and only the span that it crosses is weighed.
 
 In a line that shares and interrupts nothing, that changes the work of three stays at most. A
-property test ties each weight here to the replay.
+property test ties each weight here to the replay. SHARED lines are weighed in sharing.py.
 """
 
 import math

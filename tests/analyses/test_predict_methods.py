@@ -80,8 +80,13 @@ def scores(model, effort, seed=0):
     return np.array(result), sum(queue.exact for queue in found.queues)
 
 
-@pytest.mark.parametrize("effort", [0.15, pytest.param(3, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize(
+    ("name", "effort"),
+    [
+        *((name, 0.15) for name in list(NETWORKS)[:3]),
+        *(pytest.param(name, 3, marks=pytest.mark.slow) for name in NETWORKS),
+    ],
+)
 def test_every_formula_agrees_with_simulation(name, effort):
     model, exact = NETWORKS[name]
     found, count = scores(model, effort)

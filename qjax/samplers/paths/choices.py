@@ -7,13 +7,12 @@ from qjax.dynamics.states import can_hide, can_show
 from qjax.dynamics.timeline import END
 from qjax.logs.log import ARRIVAL, DEPARTURE
 from qjax.runtime.compiled import compiled, wide
-from qjax.samplers.paths.moves.scratch import LARGEST_GROUP
 
 
-def ends_of_legs(logged: LoggedNetwork) -> np.ndarray:
+def ends_of_legs(logged: LoggedNetwork, reach: int) -> np.ndarray:
     """Each leg's opening step, once for its beginning and once for its end, in the log's order.
 
-    It lists the tasks whose routes are open, and those near enough to be rerouted with them.
+    It lists the tasks whose routes are open, and any within `reach` of those in the list.
     """
     arrays, period_gaps = logged.arrays, logged.timeline.period_gaps
     legs = np.flatnonzero(~np.isin(arrays.step_kind, (DEPARTURE, END)))
@@ -25,8 +24,8 @@ def ends_of_legs(logged: LoggedNetwork) -> np.ndarray:
     _find_open_routes(arrays, is_open)
     if not is_open.any():
         return np.asarray(ends[:0])
-    near = np.convolve(is_open[arrays.step_task[ends]], np.ones(2 * LARGEST_GROUP + 1))
-    return np.asarray(ends[near[LARGEST_GROUP:-LARGEST_GROUP] > 0])
+    near = np.convolve(is_open[arrays.step_task[ends]], np.ones(2 * reach + 1))
+    return np.asarray(ends[near[reach:-reach] > 0])
 
 
 @compiled

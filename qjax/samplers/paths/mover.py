@@ -66,7 +66,7 @@ class Mover:
         self.schedule = _OF_LAWS if self.places["law"].any() else _EXPONENTIAL
         self.schedule = _LOOSE if self.heads["loose"].any() else self.schedule
         self.lightest = 0.5 if self.schedule == _OF_LAWS else 1.0  # of a sweep that is worthwhile
-        self.all_ends, self.cyclic = ends_of_legs(logged), has_cycle(logged.arrays)
+        self.all_ends, self.cyclic = ends_of_legs(logged, LARGEST_GROUP), has_cycle(logged.arrays)
         self.all_tasks, self.penalty = np.unique(logged.arrays.step_task), math.inf
         self.keep_to(self.all_tasks)
         self.spare = 2 * LONGEST * LARGEST_GROUP + len(logged.arrays.newcomers) // 4

@@ -57,6 +57,7 @@ def test_slides_hops_and_trades_alone_keep_the_posterior(spoilt, mirrored, runs)
     assert truth.mover.scratch.counts[[HOPS, TRADES], 1].min() > runs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "factor"), [("service_cv", 1.5), ("strictness", 0.6)])
 def test_a_planted_value_is_caught(kind, factor):
     truth = Truth(with_law("fcfs_2", "gamma", discipline="loose"), 5000)

@@ -113,8 +113,15 @@ class Laid:
         return log_shares
 
 
+LINES = [*NAMES, *(f"{name} {LAWS[at % 3]}" for at, name in enumerate(NAMES))]
+
+
 @pytest.fixture(
-    scope="module", params=[*NAMES, *(f"{name} {LAWS[at % 3]}" for at, name in enumerate(NAMES))]
+    scope="module",
+    params=[
+        pytest.param(line, marks=() if at % 3 == 0 else pytest.mark.slow)
+        for at, line in enumerate(LINES)
+    ],
 )
 def case(request):
     """Its last tasks are cut off. Under a law, its lattice's draws are only possible paths."""

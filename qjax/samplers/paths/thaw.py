@@ -36,8 +36,8 @@ _PENALTIES = (_RISING + _MENDING) * 2
 # For each fresh start on the periods that are left, whether single FCFS servers are relaxed too.
 # They come late, since one task that holds such a server faults all others.
 _STARTS = ((False,) * 7 + (True,)) * 3
-# Penalties, each with the `least` work.
-_SOFTENING = (0.5, 0.4), (1.0, 0.3), (1.5, 0.25), (2.0, 0.2), (3.0, 0.15), (5.0, 0.1), (20.0, 0.05)
+# Penalties, each with the `least` work. A quicker rise leaves a task held now and then.
+_SOFTENING = np.geomspace((0.4, 0.42), (8.0, 0.07), 20).tolist()
 _BATCHES = 40  # of periods, each searched alone once the whole has stalled
 _SWEEPS = 8  # in a round
 _MOST_TO_FREE = 1000  # tasks. In a larger log, a few that are held hardly move the parameters.

@@ -194,7 +194,7 @@ def _slide(
         mirror = uniform(rng) < job.schedule.mirrored and used > 0
         slide_all(lines, index.turns[:used], scratch, rng, mirror)
         if several:
-            hop_all(lines, index.entrances, scratch, rng)
+            hop_all(lines, index, scratch, rng)
         if several and not number % 2:
             trade_all(lines, scratch, rng)
         if learning:

@@ -9,7 +9,7 @@ from qjax.model.priors import LOG_CV_MEAN, LOG_CV_SD
 from qjax.model.twins import carried_over
 from qjax.samplers.paths.layout import with_leads
 from qjax.samplers.paths.mover import Mover
-from qjax.samplers.paths.moves.scratch import HOPS, TRADES, TURNS
+from qjax.samplers.paths.moves.scratch import HOPS, PAIRED_HOPS, TRADES, TURNS
 from tests import reference
 from tests.laws import LAWS
 from tests.networks import DISCIPLINES
@@ -55,6 +55,7 @@ def test_slides_hops_and_trades_alone_keep_the_posterior(spoilt, mirrored, runs)
     truth.mover.schedule = truth.mover.schedule._replace(mirrored=mirrored, thorough=0.0)
     assert np.abs(truth.drift(3)).max() < LIMIT
     assert truth.mover.scratch.counts[[HOPS, TRADES], 1].min() > runs
+    assert truth.mover.scratch.counts[PAIRED_HOPS, 1] > runs / 10
 
 
 @pytest.mark.slow

@@ -76,7 +76,7 @@ def hop_or_trade(lines, stay, other, part):
     low, high = entry_time(lines.marks, lines.stays[stay].before), exit_time(lines.marks, stay)
     new, gain = low + part * (high - low), np.nan
     if not other:
-        gain = hops.weigh_hop(lines, stay, new)
+        gain = hops.weigh_hop(lines, stay, new, np.inf)
         hops.make_hop(lines, stay, new)
     elif order.start_of(lines, lines.stays[other].before) < entry_time(lines.marks, stay):
         gain = trades.weigh_trade(lines, stay, other)

@@ -11,37 +11,75 @@ import numpy as np
 from qjax.dynamics.replay import entry_mark, exit_mark, stay_of
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import exponential, uniform
+from qjax.samplers.paths.layout import StayIndex
 from qjax.samplers.paths.lines import entry_time, exit_time, is_open
 from qjax.samplers.paths.moves.order import freed_for, pace_of, rate_of, start_of
-from qjax.samplers.paths.moves.scratch import HOPS, Scratch, count_move
+from qjax.samplers.paths.moves.scratch import HOPS, PAIRED_HOPS, Scratch, count_move
 from qjax.samplers.paths.moves.slides import can_slide, make_slide
 from qjax.samplers.paths.records import DELAY, NO_LINE, SERVERS, StationLines
 from qjax.samplers.paths.work import weigh_stay
 
-_REACH = 2.0  # standard deviations of the steadier of the two services that the time parts
+# In standard deviations of the steadier of the two services that a time parts.
+_REACH, _REACH_TOGETHER = 2.0, 4.0
+_NEAR = 6  # times, in the order of the tasks
+_PROHIBITIVE = 1e5  # a penalty that only a second hop can take back
 _UNHELD = SERVERS, DELAY, NO_LINE
 
 
 @helper
-def hop_all(lines: StationLines, entrances: np.ndarray, scratch: Scratch, rng: np.ndarray) -> None:
-    """Try a hop of each time that could make one, once `separate`d."""
-    marks, stays = lines.marks, lines.stays
-    for entrance in entrances:
+def hop_all(lines: StationLines, index: StayIndex, scratch: Scratch, rng: np.ndarray) -> None:
+    """Try to hop each time that could, alone and then with one near it, once `separate`d."""
+    stays, turns, used = lines.stays, index.turns, 0
+    for entrance in index.entrances:
         stay = wide(stays[entrance].after)
         while stay:
-            if can_hop(stays, stay):
-                own, before = stays[stay], wide(stays[stay].before)
-                pace = max(pace_of(lines, before), pace_of(lines, stay))
-                reach = min(_REACH / pace, own.high - own.low)
-                new = entry_time(marks, stay) + reach * (2 * uniform(rng) - 1)
-                passes = _passes(lines, exit_mark(before), exit_mark(before), new)
-                if passes or _passes(lines, entry_mark(stay), entry_mark(stay), new):
-                    gain = weigh_hop(lines, stay, new)
-                    accepted = gain > -math.inf and gain > -exponential(rng)
-                    count_move(scratch, HOPS, accepted)
-                    if accepted:
-                        make_hop(lines, stay, new)
-            stay = wide(stays[stay].after)
+            turns[used] = stay
+            used, stay = used + can_hop(stays, stay), wide(stays[stay].after)
+    for at in range(used):
+        stay, new = turns[at], _propose(lines, rng, turns[at], _REACH)
+        if not math.isnan(new):
+            accepted = weigh_hop(lines, stay, new, lines.penalty) > -exponential(rng)
+            count_move(scratch, HOPS, accepted)
+            if accepted:
+                make_hop(lines, stay, new)
+        near = at + 1 + int(_NEAR * uniform(rng) ** 2)
+        if near < used:
+            first, second = (stay, turns[near]) if uniform(rng) < 0.5 else (turns[near], stay)
+            _hop_together(lines, scratch, rng, first, second)
+
+
+@inlined
+def _hop_together(
+    lines: StationLines, scratch: Scratch, rng: np.ndarray, first: int, second: int
+) -> None:
+    """Two times out of one line hop in turn, where the next line would let neither do so alone.
+
+    The reverse takes them in the other order, through the same state in between.
+    """
+    one, other = lines.stays[lines.stays[first].before], lines.stays[lines.stays[second].before]
+    old, new = entry_time(lines.marks, first), _propose(lines, rng, first, _REACH_TOGETHER)
+    if one.line != other.line or NO_LINE in (one.kind, other.kind) or math.isnan(new):
+        return
+    penalty = min(lines.penalty, _PROHIBITIVE)
+    gain = weigh_hop(lines, first, new, penalty)
+    if gain > -math.inf:
+        make_hop(lines, first, new)
+        new = _propose(lines, rng, second, _REACH_TOGETHER)
+        gain += -math.inf if math.isnan(new) else weigh_hop(lines, second, new, penalty)
+        accepted = gain > -exponential(rng)
+        count_move(scratch, PAIRED_HOPS, accepted)
+        make_hop(lines, second if accepted else first, new if accepted else old)
+
+
+@inlined
+def _propose(lines: StationLines, rng: np.ndarray, stay: int, reach: float) -> float:
+    """A time for a stay to begin, or NaN if that would pass no other."""
+    own, before = lines.stays[stay], wide(lines.stays[stay].before)
+    reach = min(reach / max(pace_of(lines, before), pace_of(lines, stay)), own.high - own.low)
+    new = entry_time(lines.marks, stay) + reach * (2 * uniform(rng) - 1)
+    ending, beginning = exit_mark(before), entry_mark(stay)
+    passes = _passes(lines, ending, ending, new) or _passes(lines, beginning, beginning, new)
+    return new if passes else math.nan
 
 
 @inlined
@@ -69,23 +107,23 @@ def _passes(lines: StationLines, own: int, at: int, new: float) -> bool:
     )
 
 
-@inlined
-def weigh_hop(lines: StationLines, stay: int, new: float) -> float:
-    """The log of the density's ratio, if a stay begins at `new`."""
+@helper
+def weigh_hop(lines: StationLines, stay: int, new: float, penalty: float) -> float:
+    """The log of the density's ratio if a stay begins at `new`, at this penalty in its line."""
     marks, stays, before = lines.marks, lines.stays, wide(lines.stays[stay].before)
     low = max(stays[stay].low, entry_time(marks, before))
     if not low < new < min(stays[stay].high, exit_time(marks, stay)):
         return -math.inf
     gain, own = 0.0, exit_mark(before)
     if stays[before].kind != NO_LINE:
-        gain = reweigh(lines, before, start_of(lines, before), new)
+        gain = reweigh(lines, before, start_of(lines, before), new, lines.penalty)
     at, going = own, stays[before].kind == SERVERS
     while going and gain > -math.inf:  # Each heir now starts at the next exit along.
         going, following = _passes(lines, own, at, new), _next(lines, own, at, new)
         heir, freed = stay_of(wide(marks[at].partner)), marks[following].time if going else new
         if entry_time(marks, heir) < max(freed, marks[at].time):
             start = max(entry_time(marks, heir), freed)
-            gain += reweigh(lines, heir, start, exit_time(marks, heir))
+            gain += reweigh(lines, heir, start, exit_time(marks, heir), lines.penalty)
         at = following
     at = own = entry_mark(stay)
     going = stays[stay].kind != NO_LINE
@@ -93,12 +131,12 @@ def weigh_hop(lines: StationLines, stay: int, new: float) -> float:
         going, following = _passes(lines, own, at, new), _next(lines, own, at, new)
         who, came = (stay_of(following), marks[following].time) if going else (stay, new)
         start = max(came, freed_for(lines, stay_of(at)))
-        gain, at = gain + reweigh(lines, who, start, exit_time(marks, who)), following
+        gain, at = gain + reweigh(lines, who, start, exit_time(marks, who), penalty), following
     return gain
 
 
 @helper
-def reweigh(lines: StationLines, stay: int, start: float, end: float) -> float:
+def reweigh(lines: StationLines, stay: int, start: float, end: float, penalty: float) -> float:
     """What it adds that a stay has this start and end, in place of those that it has."""
     own, old_start, old_end = lines.stays[stay], start_of(lines, stay), exit_time(lines.marks, stay)
     if start == old_start and end == old_end:
@@ -106,10 +144,10 @@ def reweigh(lines: StationLines, stay: int, start: float, end: float) -> float:
     cut, rate = own.cut != 0, rate_of(lines, own)
     faults = int(not (start < end or (cut and start == end)))
     faults -= not (old_start < old_end or (cut and old_start == old_end))
-    if faults > 0 and lines.penalty == math.inf:
+    if faults > 0 and penalty == math.inf:
         return -math.inf
     new = weigh_stay(lines, own, rate, start, end - start)
-    new -= lines.penalty * faults if faults else 0.0
+    new -= penalty * faults if faults else 0.0
     return new - weigh_stay(lines, own, rate, old_start, old_end - old_start)
 
 

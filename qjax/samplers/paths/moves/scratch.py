@@ -10,8 +10,13 @@ from qjax.runtime.compiled import helper, inlined, record
 from qjax.samplers.paths.lines import ends_of
 from qjax.samplers.paths.records import StationLines
 
-MOVES = ("slides", "hops", "trades", "retimings", "swaps", "turns", "reroutings", "jumps", "cycles")
-SLIDES, HOPS, TRADES, RETIMINGS, SWAPS, TURNS, REROUTINGS, RATE_JUMPS, CYCLES = range(len(MOVES))
+MOVES = (
+    *("slides", "hops", "paired hops", "trades", "retimings", "swaps", "turns", "reroutings"),
+    *("jumps", "cycles"),
+)
+SLIDES, HOPS, PAIRED_HOPS, TRADES, RETIMINGS, SWAPS, TURNS, REROUTINGS, RATE_JUMPS, CYCLES = range(
+    10
+)
 
 OLD, NEW = range(2)
 LARGEST_GROUP, LONGEST = 6, 16  # tasks that move at once, and stays in a segment

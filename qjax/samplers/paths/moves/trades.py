@@ -74,10 +74,11 @@ def weigh_trade(lines: StationLines, one: int, other: int) -> float:
     gain = 0.0
     for stay, rival in ((one, other), (other, one)):
         own, time = lines.stays[stay], entry_time(lines.marks, rival)
-        gain += reweigh(lines, wide(own.before), start_of(lines, wide(own.before)), time)
+        before = wide(own.before)
+        gain += reweigh(lines, before, start_of(lines, before), time, lines.penalty)
         if own.kind != NO_LINE and gain > -math.inf:
             start = start_of(lines, rival) if own.kind == SERVERS else time
-            gain += reweigh(lines, stay, start, exit_time(lines.marks, stay))
+            gain += reweigh(lines, stay, start, exit_time(lines.marks, stay), lines.penalty)
     return gain
 
 

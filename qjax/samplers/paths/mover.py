@@ -25,9 +25,10 @@ from qjax.samplers.paths.layout import (
 )
 from qjax.samplers.paths.moves.hops import hop_all
 from qjax.samplers.paths.moves.order import merge, separate
-from qjax.samplers.paths.moves.reroute import change_rounds, reroute
+from qjax.samplers.paths.moves.reroute import reroute
 from qjax.samplers.paths.moves.rescale import rescale
 from qjax.samplers.paths.moves.retime import retime
+from qjax.samplers.paths.moves.rounds import change_rounds
 from qjax.samplers.paths.moves.scratch import (
     LARGEST_GROUP,
     LONGEST,
@@ -40,7 +41,7 @@ from qjax.samplers.paths.moves.shapes import draw_laws, set_form
 from qjax.samplers.paths.moves.slides import list_slides, slide_all
 from qjax.samplers.paths.moves.trades import trade_all
 from qjax.samplers.paths.moves.turns import draw_turns, set_strictness
-from qjax.samplers.paths.records import GENERAL, RANKED, SERVERS, StationLines
+from qjax.samplers.paths.records import DELAY, GENERAL, RANKED, SERVERS, SHARED, StationLines
 
 
 class Schedule(NamedTuple):
@@ -55,6 +56,7 @@ _EXPONENTIAL, _OF_LAWS = Schedule(4, 0.85, 0.1), Schedule(8, 0.5, 0.02)
 _LOOSE = Schedule(2, 0.5, 1.0)  # What hides there is the order, which slides keep.
 _ALONE, _TOGETHER = 0.35, 0.35  # the chances, at each end of a leg, of rerouting it in these ways
 _WHOLE = 0.4  # of those, with each task's next legs
+_IN_STEP = 3
 
 
 class Mover:
@@ -66,10 +68,12 @@ class Mover:
         self.schedule = _OF_LAWS if self.places["law"].any() else _EXPONENTIAL
         self.schedule = _LOOSE if self.heads["loose"].any() else self.schedule
         self.lightest = 0.5 if self.schedule == _OF_LAWS else 1.0  # of a sweep that is worthwhile
-        self.all_ends, self.cyclic = ends_of_legs(logged, LARGEST_GROUP), has_cycle(logged.arrays)
+        self.all_ends = ends_of_legs(logged, LARGEST_GROUP)
+        in_order = not np.isin(self.heads["kind"], (SHARED, DELAY)).all()
+        self.in_step = has_cycle(logged.arrays) * (_IN_STEP if in_order else 1)
         self.all_tasks, self.penalty = np.unique(logged.arrays.step_task), math.inf
         self.keep_to(self.all_tasks)
-        self.spare = 2 * LONGEST * LARGEST_GROUP + len(logged.arrays.newcomers) // 4
+        self.spare = 3 * LONGEST * LARGEST_GROUP + len(logged.arrays.newcomers) // 4
 
     def keep_to(self, tasks: np.ndarray) -> None:
         """From now on, retime and reroute only these tasks of the log."""
@@ -103,7 +107,7 @@ class Mover:
         while True:
             lines, index, out = lay_out(self.logged, self.heads, self.places, path, self.spare)
             lines = lines._replace(penalty=self.penalty)
-            job = Sweeps(*plan, self.tasks, self.ends, self.cyclic, out, total)
+            job = Sweeps(*plan, self.tasks, self.ends, self.in_step, out, total)
             rng, scratch.theta[:], scratch.counts[:] = chain.rng.copy(), chain.theta, 0
             if (stays := run_sweeps(self.logged.arrays, lines, index, scratch, job, rng)) >= 0:
                 chain.rng, chain.theta = rng, scratch.theta.copy()
@@ -120,7 +124,7 @@ class Sweeps(NamedTuple):
     others: np.ndarray  # the statistics of all but this path
     tasks: np.ndarray  # those to retime
     ends: np.ndarray  # each leg that may be rerouted, at both of its ends, in the log's order
-    cyclic: bool  # whether hidden moves can go round
+    in_step: int  # the most tasks that change their rounds together; 0 if hidden moves cannot cycle
     out: Readout
     statistics: np.ndarray  # gets `others` plus those of the last path
 
@@ -151,13 +155,15 @@ def run_sweeps(
         for task in job.tasks:
             retime(arrays, lines, scratch, rng, index.entrances[task], thorough)
         for end in range(len(job.ends)):
-            if index.spare[0] < LONGEST * (LARGEST_GROUP + 1):
+            if index.spare[0] < 2 * LONGEST * LARGEST_GROUP:
                 return -1
             legs = _group(arrays, scratch, rng, job.ends, end)
             if legs:
                 reroute(arrays, lines, index, scratch, rng, legs)
-            if job.cyclic:
-                change_rounds(arrays, lines, index, scratch, rng, job.ends[end])
+            for span in range(1, 1 + min(job.in_step, len(job.ends) - end)):
+                legs = _in_a_row(arrays, scratch, job.ends[end : end + span])
+                if legs:
+                    change_rounds(arrays, lines, index, scratch, rng, legs)
         stays = read_out(arrays, lines, index, job.out)
         for i in range(job.others.size):
             job.statistics.flat[i] = job.others.flat[i]
@@ -233,3 +239,14 @@ def _group(
             scratch.group[legs], step, legs = step, step + 1, legs + 1
             fresh = whole and legs < LARGEST_GROUP and arrays.step_kind[step] == SERVICE
     return legs
+
+
+@inlined
+def _in_a_row(arrays: NetworkArrays, scratch: Scratch, ends: np.ndarray) -> int:
+    """Group these legs and return their number, or 0 if two are of one task."""
+    for i in range(len(ends)):
+        scratch.group[i] = ends[i]
+        for k in range(i):
+            if arrays.step_task[ends[k]] == arrays.step_task[ends[i]]:
+                return wide(0)
+    return wide(len(ends))

@@ -5,7 +5,7 @@ import numpy as np
 from qjax.dynamics.arrays import LoggedNetwork, NetworkArrays
 from qjax.dynamics.states import can_hide, can_show
 from qjax.dynamics.timeline import END
-from qjax.logs.log import ARRIVAL, DEPARTURE
+from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
 from qjax.runtime.compiled import compiled, wide
 
 
@@ -49,13 +49,43 @@ def in_single_file(logged: LoggedNetwork, single: np.ndarray) -> np.ndarray:
 
     That holds if each station on the way is one FCFS server, with one station or the entry before.
     """
-    arrays, entry = logged.arrays, len(single)
+    entry, feeds = len(single), _feeds(logged)
+    found = np.arange(entry + 1) == entry
+    for _ in range(entry):
+        found[:entry] = (single & (feeds.sum(0) == 1)[:entry]) & feeds[found].any(0)[:entry]
+    return found[:entry]
+
+
+def seen_shares(logged: LoggedNetwork) -> np.ndarray:
+    """[station] how many of its services the log ends, for each task. It is 1 at a last station."""
+    log = logged.log
+    named = log.event_station[(log.event_kind == SERVICE) & (log.event_station >= 0)]
+    shares = np.bincount(named, minlength=len(logged.network.stations)) / len(log.tasks)
+    onward = _feeds(logged)[:-1].any(1)
+    return np.where(onward, shares, 1.0)
+
+
+def find_seals(
+    logged: LoggedNetwork, fcfs: np.ndarray, delay: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """[station] whether it is *sealed*, and whether its tasks all come from one other or the entry.
+
+    The exits of a sealed station can move without passing any other move: it is FCFS, the log has
+    none of them, and each leads to a `delay`, or to a FCFS line that nothing else feeds.
+    """
+    arrays, feeds = logged.arrays, _feeds(logged)[:, :-1]
+    fed_by_one = feeds.sum(0) == 1
+    sealed = fcfs & (seen_shares(logged) == 0) & ~feeds[:-1, ~(delay | (fcfs & fed_by_one))].any(1)
+    last = arrays.place_station[arrays.route_source[arrays.route_target < 0]]
+    return sealed & ~np.isin(np.arange(len(sealed)), last), fed_by_one
+
+
+def _feeds(logged: LoggedNetwork) -> np.ndarray:
+    """[from, to] whether tasks go from one station to another. The last is the entry."""
+    arrays, entry = logged.arrays, len(logged.network.stations)
     inner = (arrays.route_target >= 0) & (arrays.route_source < len(logged.network.places))
     arrival = np.isin(arrays.route_source, arrays.step_entrance[arrays.step_kind == ARRIVAL])
     feeds = np.zeros((entry + 1, entry + 1), bool)
     ends = arrays.route_source[inner | arrival], arrays.route_target[inner | arrival]
     feeds[arrays.place_station[ends[0]], arrays.place_station[ends[1]]] = True
-    found = np.arange(entry + 1) == entry
-    for _ in range(entry):
-        found[:entry] = (single & (feeds.sum(0) == 1)[:entry]) & feeds[found].any(0)[:entry]
-    return found[:entry]
+    return feeds

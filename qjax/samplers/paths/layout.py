@@ -14,7 +14,7 @@ from qjax.model.disciplines import UNLIMITED, Line
 from qjax.model.laws import EXPONENTIAL, LAWS
 from qjax.model.network import OUTSIDE
 from qjax.runtime.compiled import compiled, helper, inlined, wide
-from qjax.samplers.paths.choices import in_single_file
+from qjax.samplers.paths.choices import find_seals, in_single_file, seen_shares
 from qjax.samplers.paths.lines import ends_of, entry_time, exit_after, exit_time, link
 from qjax.samplers.paths.records import (
     DELAY,
@@ -30,10 +30,13 @@ from qjax.samplers.paths.records import (
     SHARED,
     SINGLE,
     STAY,
+    STRAIN,
     TURN,
     StationLines,
 )
 from qjax.samplers.paths.work import ABSENT
+
+_PINNED = 0.1  # With more of its exits in the log, a station gains little from moving many at once.
 
 
 class StayIndex(NamedTuple):
@@ -83,10 +86,18 @@ def make_places(logged: LoggedNetwork, heads: np.ndarray) -> np.ndarray:
     places = np.zeros(len(logged.network.places), PLACE)
     own = [(p.law, p.rate, p.cv, p.strictness) for p in logged.network.places]
     places[["law", "rate_at", "cv_at", "strictness_at"]] = own
-    station, others = logged.network.place_station, heads["station"][heads["kind"] != SINGLE]
-    single = ~np.isin(np.arange(len(logged.network.stations)), others)
-    places["rescales"] = np.where(single[station], station, -1)
-    places["in_file"] = in_single_file(logged, single)[station]
+    station, kinds = (
+        logged.network.place_station,
+        heads["kind"].reshape(-1, len(logged.network.stations)),
+    )
+    single, fcfs, delay = (
+        np.asarray(np.isin(kinds, some).all(0)) for some in (SINGLE, (SINGLE, SERVERS), DELAY)
+    )
+    sealed, fed_by_one = find_seals(logged, fcfs, delay)
+    pinned = seen_shares(logged) > _PINNED
+    places["rescales"] = np.where(((single & ~pinned) | sealed)[station], station, -1)
+    places["relays"], places["pinned"] = (sealed & fed_by_one)[station], pinned[station]
+    places["in_file"], places["spread"] = in_single_file(logged, single)[station], 1.0
     return places
 
 
@@ -113,7 +124,10 @@ def lay_out(
     marks, stays = np.zeros(2 * room, MARK), np.zeros(room, STAY)
     queues, faults = np.zeros((2, logged.width + 1), QUEUED), np.zeros(1, np.int64)
     pieces = np.empty(2 * room if (heads["kind"] == SHARED).any() else 0, PIECE)
-    lines = StationLines(marks, stays, heads.copy(), places, queues, pieces, faults, np.inf)
+    strains = np.empty(room, STRAIN)
+    lines = StationLines(
+        marks, stays, heads.copy(), places, queues, pieces, strains, faults, np.inf
+    )
     index = StayIndex._make(np.zeros(size, np.int64) for size in (tasks, steps, room + 1, room))
     drawn = bool(logged.network.beyond_markov)
     lead = path.option if drawn else with_leads(logged, path).option

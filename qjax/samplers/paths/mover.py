@@ -10,6 +10,7 @@ from qjax.dynamics.density import COUNT, EXPOSURE, add_statistics
 from qjax.dynamics.path import HiddenPath
 from qjax.lattice.search import has_cycle
 from qjax.logs.log import SERVICE
+from qjax.logs.scales import service_scale
 from qjax.runtime.compiled import compiled, helper, inlined, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.conjugate import Conditionals, draw_parameters
@@ -39,6 +40,7 @@ from qjax.samplers.paths.moves.scratch import (
 )
 from qjax.samplers.paths.moves.shapes import draw_laws, set_form
 from qjax.samplers.paths.moves.slides import list_slides, slide_all
+from qjax.samplers.paths.moves.stretch import stretch_all
 from qjax.samplers.paths.moves.trades import trade_all
 from qjax.samplers.paths.moves.turns import draw_turns, set_strictness
 from qjax.samplers.paths.records import DELAY, GENERAL, RANKED, SERVERS, SHARED, StationLines
@@ -50,6 +52,7 @@ class Schedule(NamedTuple):
     passes: int  # of slides
     mirrored: float  # the share of those that mirror
     thorough: float  # the share of the sweeps that also redraw the times that can slide
+    spacing: float = 0.0  # the busy time for each task, if each pass also stretches the times
 
 
 _EXPONENTIAL, _OF_LAWS = Schedule(4, 0.85, 0.1), Schedule(8, 0.5, 0.02)
@@ -68,6 +71,8 @@ class Mover:
         self.schedule = _OF_LAWS if self.places["law"].any() else _EXPONENTIAL
         self.schedule = _LOOSE if self.heads["loose"].any() else self.schedule
         self.lightest = 0.5 if self.schedule == _OF_LAWS else 1.0  # of a sweep that is worthwhile
+        if self.schedule == _OF_LAWS and not self.places["pinned"].all():
+            self.schedule = self.schedule._replace(spacing=service_scale(logged.log))
         self.all_ends = ends_of_legs(logged, LARGEST_GROUP)
         in_order = not np.isin(self.heads["kind"], (SHARED, DELAY)).all()
         self.in_step = has_cycle(logged.arrays) * (_IN_STEP if in_order else 1)
@@ -196,9 +201,12 @@ def _slide(
     for line in lines.heads:
         several |= line.kind == SERVERS
     for number in range(job.schedule.passes):
-        used = list_slides(lines, index) if several or learning or not number else used
+        if number < 2 or several or learning or job.schedule.spacing:
+            used = list_slides(lines, index, not number)
         mirror = uniform(rng) < job.schedule.mirrored and used > 0
         slide_all(lines, index.turns[:used], scratch, rng, mirror)
+        if job.schedule.spacing:
+            stretch_all(lines, scratch, rng, index.turns, job.schedule.spacing)
         if several:
             hop_all(lines, index, scratch, rng)
         if several and not number % 2:
@@ -207,7 +215,7 @@ def _slide(
             draw_laws(lines, job.prior, scratch.theta, rng, mirror)
         if not used:
             break
-        if learning and number % 2:
+        if learning:
             rescale(lines, job.prior, scratch.theta, rng, index.turns)
     merge(lines)
 

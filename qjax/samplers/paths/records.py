@@ -18,28 +18,33 @@ MARK = record(f8="time load", i4="earlier later count partner")
 # `low` and `high`. `before` and `after` are its task's other stays, and `cut` says that it outlasts
 # the watch. The closed forms keep no `work` or `start` for exponential service. Where a service can
 # be interrupted, a `start` may be too late, unless it is the watch's. `pending` and `listed` link
-# stays into lists.
+# stays into lists. `speed` is 0, unless the stay's beginning is in a stretch.
 STAY = record(
-    f8="rate low high start work old_start old_work",
+    f8="rate low high start work old_start old_work speed",
     i4="line kind place rank term step option before after cut law latent pending listed",
 )
 # What a stay's option is, if the moves draw it: see moves/turns.py.
 LEAD, TURN = 1, 2
-# A line's kind, the mark at which the last search in it ended, its station and its rule. With the
-# rule first, Numba would take this for a subtype of a rule's own record, and warn the user.
-HEAD = record(i4=" ".join(["kind", "cursor", "station", *Line._fields]))
+# A line's kind, the mark at which the last search in it ended, its `wave` in moves/rescale.py, its
+# station and its rule. With the rule first, Numba would take this for a subtype of a rule's own
+# record, and warn the user.
+HEAD = record(i4=" ".join(["kind", "cursor", "wave", "station", *Line._fields]))
 # A place's parameters, with the fields ending in `_at` as their indices in theta. `centre` and
 # `spread` are about the mean and sd of the log of its law. `rescales` is its station, if that suits
-# moves/rescale.py, or else -1. `in_file` says that tasks pass it in the order of their arrival. The
-# rest are sums over its stays, for the steps on its parameters, but for `least`: in thaw.py a
+# moves/rescale.py, or else -1, and `relays` says that it can pass on such a step. A `pinned` place
+# has many of its exits in the log. `in_file` says that tasks pass it in the order of their arrival.
+# The rest are sums over its stays, for the steps on its parameters, but for `least`: in thaw.py a
 # service of fewer mean services than that is weighed as one of so many.
 PLACE = record(
     f8=" ".join(["rate log_rate cv strictness least", *Form._fields, "centre spread log_spread"])
     + " work logs squares",
-    i4="law rate_at cv_at strictness_at rescales in_file count listed in_turn out_of_turn",
+    i4="law rate_at cv_at strictness_at rescales relays pinned in_file"
+    + " count listed in_turn out_of_turn",
 )
 # From `start` on, a time has the density height * exp(slope * (time - start)), and `mass` before.
 PIECE = record(f8="start mass height slope")
+# A stay in moves/stretch.py: when it came, a server was freed for it and it went, and their speeds.
+STRAIN = record(f8="rate came came_speed freed freed_speed went went_speed", i8="stay")
 
 # Kinds of line. GENERAL is right for every discipline. SERVERS is FCFS, and RANKED is any other
 # that shares and interrupts nothing; both are weighed as GENERAL is, but their times can slide.
@@ -57,5 +62,6 @@ class StationLines(NamedTuple):
     places: np.ndarray
     queues: np.ndarray  # [2, width] scratch for the replay
     pieces: np.ndarray  # scratch for moves/sharing.py
+    strains: np.ndarray  # scratch for moves/stretch.py
     faults: np.ndarray  # [1] those that the present move has added: see `leave`
     penalty: float  # what each takes off the log density, which is infinite but in thaw.py

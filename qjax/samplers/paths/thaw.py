@@ -25,7 +25,7 @@ from qjax.samplers.conjugate import make_conditionals
 from qjax.samplers.contract import Chain
 from qjax.samplers.paths.layout import make_heads, with_leads
 from qjax.samplers.paths.mover import Mover, Schedule
-from qjax.samplers.paths.records import DELAY, GENERAL, SERVERS, SHARED, SINGLE
+from qjax.samplers.paths.records import DELAY, GENERAL, RANKED, SERVERS, SHARED, SINGLE
 from qjax.samplers.problem import starting_values
 
 _BRIEF_SEARCH = 12  # attempts, before thawing is the quicker way
@@ -38,6 +38,7 @@ _PENALTIES = (_RISING + _MENDING) * 2
 _STARTS = ((False,) * 7 + (True,)) * 3
 # Penalties, each with the `least` work. A quicker rise leaves a task held now and then.
 _SOFTENING = np.geomspace((0.4, 0.42), (8.0, 0.07), 20).tolist()
+_WHILE_SOFT = Schedule(4, 0.5, 0.1)
 _BATCHES = 40  # of periods, each searched alone once the whole has stalled
 _SWEEPS = 8  # in a round
 _MOST_TO_FREE = 1000  # tasks. In a larger log, a few that are held hardly move the parameters.
@@ -55,14 +56,16 @@ def first_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
 
 
 def soften(logged: LoggedNetwork, path: HiddenPath, chain: Chain) -> HiddenPath:
-    """Thaw the orders at several servers, at a chain's own parameters.
+    """Thaw the orders at several servers and in ranked lines, at a chain's own parameters.
 
     Under a steady law, whether a slow task was held at one station or at the next can be as good as
     fixed by the times around it. A first path decides that with no regard to the law.
     """
     mover = Mover(logged)
-    if not (mover.places["law"].any() and (mover.heads["kind"] == SERVERS).any()):
+    holding = np.isin(mover.heads["kind"], (SERVERS, RANKED)) & (mover.heads["loose"] == 0)
+    if not (mover.places["law"].any() and holding.any()):
         return path
+    mover.schedule = _WHILE_SOFT
     network, nothing = logged.network, no_statistics(logged.network)
     fixed = make_conditionals(network, make_prior(network)).only([])
     thawed, sound = path, empty_path(0)

@@ -22,6 +22,7 @@ from qjax.samplers.paths.work import weigh_stay
 # In standard deviations of the steadier of the two services that a time parts.
 _REACH, _REACH_TOGETHER = 2.0, 4.0
 _NEAR = 6  # times, in the order of the tasks
+_PAIRED = 0.3  # of the times are also tried with another
 _PROHIBITIVE = 1e5  # a penalty that only a second hop can take back
 _UNHELD = SERVERS, DELAY, NO_LINE
 
@@ -43,7 +44,7 @@ def hop_all(lines: StationLines, index: StayIndex, scratch: Scratch, rng: np.nda
             if accepted:
                 make_hop(lines, stay, new)
         near = at + 1 + int(_NEAR * uniform(rng) ** 2)
-        if near < used:
+        if near < used and uniform(rng) < _PAIRED:
             first, second = (stay, turns[near]) if uniform(rng) < 0.5 else (turns[near], stay)
             _hop_together(lines, scratch, rng, first, second)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qjax.dynamics.replay import FAR, entry_mark, is_exit, join, leave, stay_of
+from qjax.dynamics.replay import entry_mark, is_exit, join, leave, stay_of
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.samplers.paths.lines import ends_of, entry_time, exit_after, exit_time
 from qjax.samplers.paths.records import DELAY, GENERAL, RANKED, SERVERS, SINGLE, StationLines
@@ -92,12 +92,18 @@ def rate_of(lines: StationLines, own: Any) -> float:
 
 
 @inlined
-def freed_for(lines: StationLines, stay: int) -> float:
-    """When a server is free for a stay."""
+def freed_by(lines: StationLines, stay: int) -> int:
+    """The exit that frees a server for a stay. If none need do so, it is one before all time."""
     link, kind = lines.marks[entry_mark(stay)], lines.stays[stay].kind
     if kind == DELAY:
-        return -FAR
-    return float(lines.marks[exit_after(link.earlier) if kind == SINGLE else link.partner].time)
+        return exit_after(ends_of(wide(0))[0])
+    return wide(exit_after(link.earlier) if kind == SINGLE else link.partner)
+
+
+@inlined
+def freed_for(lines: StationLines, stay: int) -> float:
+    """When a server is free for a stay."""
+    return float(lines.marks[freed_by(lines, stay)].time)
 
 
 @inlined

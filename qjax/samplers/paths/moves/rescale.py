@@ -1,9 +1,12 @@
 """A joint step: a law's rate or CV changes together with the hidden ends of its services.
 
 Given the hidden times, a parameter is known far better than from the log, and so can move only a
-little. Here each service keeps its standard score on a logarithmic scale instead. The line is
-replayed, and the stays that follow take up the difference. This is for one FCFS server, where no
-such change can alter who comes first.
+little. Here each service keeps its *score* instead, and the line is replayed. The next stations may
+*relay* the change, keeping their own scores, and the stays after those take up the difference.
+
+With z as the standard score of the log of a work, e^z is about its cumulative hazard. A stay's
+score is the log of what it gathers of that after the exit before its own. So any scores give the
+same order of exits, however many servers there are.
 """
 
 import math
@@ -13,16 +16,19 @@ import numpy as np
 
 from qjax.dynamics.replay import FAR, entry_mark, exit_mark, stay_of
 from qjax.runtime.compiled import helper, inlined, wide
+from qjax.runtime.rng import uniform
 from qjax.samplers.conjugate import Conditionals
-from qjax.samplers.paths.lines import ends_of, entry_time, exit_time
+from qjax.samplers.paths.lines import ends_of, exit_time
 from qjax.samplers.paths.moves.order import rate_of, start_of
-from qjax.samplers.paths.moves.shapes import log_prior, search_range, set_parameter
+from qjax.samplers.paths.moves.shapes import log_prior, search_range, set_parameter, users_of
 from qjax.samplers.paths.moves.slices import slice_step
 from qjax.samplers.paths.moves.slides import can_slide, make_slide
 from qjax.samplers.paths.records import DELAY, SERVERS, SINGLE, StationLines
 from qjax.samplers.paths.work import weigh_stay
 
-_WIDER = 2.0  # than the range of the step that holds the times
+_WIDER = 2.5  # than the range of the step that holds the times
+_RELAYED = 0.8  # of the steps. The others suit a last station that is too steady to take up much.
+_SEVERAL = 0.4  # of the steps at several servers are taken, since they gain less
 
 
 @helper
@@ -31,11 +37,18 @@ def rescale(
 ) -> None:
     """Take the step for each parameter that it suits, once `separate`d. `room` is scratch."""
     for i in prior.of_laws:
-        served, moving = _list_stays(lines, i, room)
+        station, width = wide(-1), _WIDER
+        for place in lines.places:
+            if i in (place.rate_at, place.cv_at):
+                station = wide(place.rescales)
+                width = _WIDER * (min(place.cv, 1.0) if i == place.rate_at else 1.0)
+        if station < 0 or (lines.heads[station].kind == SERVERS and uniform(rng) > _SEVERAL):
+            continue
+        served, moving = list_stays(lines, station, uniform(rng) < _RELAYED, room)
         if not moving:
             continue
         old, context = math.log(theta[i]), (lines, prior, i, room[:served])
-        low, high = search_range(prior, theta, rng, i, moving / _WIDER**2)
+        low, high = search_range(prior, theta, rng, i, users_of(lines, i) / width**2)
         new = _step(context, rng, old, low, high, False)
         if new != old:  # The last value to be weighed was this one, which left its times in place.
             theta[i] = math.exp(new)
@@ -52,36 +65,57 @@ def rescale(
 
 
 @inlined
-def _list_stays(lines: StationLines, i: int, room: np.ndarray) -> tuple[int, int]:
-    """List the stays of the parameter's station in order, and count them and those that move.
+def list_stays(
+    lines: StationLines, station: int, relaying: bool, room: np.ndarray
+) -> tuple[int, int]:
+    """List the stays to replay, and count them and those that move.
 
-    One that moves is marked as `listed`, with its score as `old_work` and its end as `old_start`.
+    A line is in the order of its exits, and one `wave` after the line that it relays. A stay that
+    moves is marked as `listed`, with its score as `old_work` and its end as `old_start`.
     """
-    station = -1
-    for place in lines.places:
-        station = place.rescales if i in (place.rate_at, place.cv_at) else station
-    served = moving = 0
-    for line in range(len(lines.heads) if station >= 0 else 0):
-        first, last = ends_of(line)
-        at = wide(lines.marks[first].later)
-        while lines.heads[line].station == station and at != last:
-            stay = room[served] = stay_of(at)
-            own, following = lines.stays[stay], lines.stays[lines.stays[stay].after]
-            place, work = (
-                lines.places[own.place],
-                exit_time(lines.marks, stay) - start_of(lines, stay),
-            )
-            own.listed = (
-                i in (place.rate_at, place.cv_at)
-                and following.low == -FAR
-                and following.kind in (SINGLE, SERVERS, DELAY)
-                and can_slide(lines.stays, own.after)
-            )
-            if own.listed:
-                own.old_work = (math.log(work * place.rate) - place.centre) / place.spread
-                own.old_start = exit_time(lines.marks, stay)
-            served, moving, at = served + 1, moving + own.listed, wide(lines.marks[at].later)
+    marks, stays, served, moving, wave, more = lines.marks, lines.stays, 0, 0, 0, True
+    for head in lines.heads:
+        head.wave = head.station == station
+    while more:
+        wave, more = wave + 1, False
+        for line, head in enumerate(lines.heads):
+            first, last = ends_of(line)
+            several = head.kind == SERVERS  # Only those link their exits.
+            at = wide(marks[first + several].later)
+            while head.wave == wave and at != last + several:
+                stay = room[served] = stay_of(at)
+                own, following = stays[stay], stays[stays[stay].after]
+                own.listed = (
+                    following.low == -FAR
+                    and following.kind in (SINGLE, SERVERS, DELAY)
+                    and can_slide(stays, wide(own.after))
+                )
+                if own.listed:
+                    own.old_work, own.old_start = _score(lines, stay), exit_time(marks, stay)
+                    if relaying and lines.places[following.place].relays:
+                        lines.heads[following.line].wave, more = wave + 1, True
+                served, moving, at = served + 1, moving + own.listed, wide(marks[at].later)
     return served, moving
+
+
+@inlined
+def _standard(place: Any, work: float) -> float:
+    return float((math.log(work * place.rate) - place.centre) / place.spread)
+
+
+@inlined
+def _earlier_exit(lines: StationLines, stay: int) -> float:
+    """The time of the exit before a stay's own, in a line that links its exits."""
+    linked = lines.stays[stay].kind == SERVERS
+    return float(lines.marks[lines.marks[exit_mark(stay)].earlier].time if linked else -FAR)
+
+
+@inlined
+def _score(lines: StationLines, stay: int) -> float:
+    place, start = lines.places[lines.stays[stay].place], start_of(lines, stay)
+    z = _standard(place, exit_time(lines.marks, stay) - start)
+    done = _earlier_exit(lines, stay) - start
+    return z + math.log(-math.expm1(_standard(place, done) - z)) if done > 0 else z
 
 
 @inlined
@@ -90,36 +124,38 @@ def _set_end(lines: StationLines, stay: int, time: float) -> None:
 
 
 @helper
-def _log_posterior(context: Any, log_value: float) -> float:
-    """Of the log of parameter i and the scores. This sets the parameter and the times."""
+def weigh_rescaled(context: Any, log_value: float) -> float:
+    """The log density of the log of parameter i and the scores. It sets that and the times."""
     lines, prior, i, served = context
     set_parameter(lines, i, math.exp(log_value))
     marks, total = lines.marks, log_prior(lines, prior, i, log_value)
     for stay in served:
-        own, start = lines.stays[stay], start_of(lines, stay)
+        own, start, earlier = lines.stays[stay], start_of(lines, stay), _earlier_exit(lines, stay)
         place = lines.places[own.place]
         if own.listed:
-            log_x = place.centre + place.spread * own.old_work
+            z = own.old_work
+            if earlier > start:
+                done = _standard(place, earlier - start)
+                z = max(z, done) + math.log(1 + math.exp(-abs(z - done)))
+            log_x = place.centre + place.spread * z
             _set_end(lines, stay, start + math.exp(log_x) / place.rate)
-            total += place.log_spread + log_x - place.log_rate  # the Jacobian
-        work = exit_time(marks, stay) - start
-        if not (work > 0 or (own.cut and work == 0)):
+            total += place.log_spread + log_x - place.log_rate + own.old_work - z  # the Jacobian
+        end = exit_time(marks, stay)
+        if not (end > max(start, earlier) or (own.cut and end == max(start, earlier))):
             return -math.inf
-        total += weigh_stay(lines, own, place.rate, start, work) + place.log_rate * (not own.cut)
+        total += weigh_stay(lines, own, place.rate, start, end - start)
+        total += place.log_rate * (not own.cut)
     for stay in served:
         if lines.stays[stay].listed:
             after = wide(lines.stays[stay].after)
-            own, link, start = lines.stays[after], marks[entry_mark(after)], start_of(lines, after)
+            own, link, end = lines.stays[after], marks[entry_mark(after)], exit_time(marks, after)
             in_order = marks[link.earlier].time < link.time < marks[link.later].time
-            if not (
-                entry_time(marks, after) < exit_time(marks, after)
-                and (in_order or own.kind == DELAY)
-            ):
+            if not (link.time < end and (in_order or own.kind == DELAY)):
                 return -math.inf
-            total += weigh_stay(
-                lines, own, rate_of(lines, own), start, exit_time(marks, after) - start
-            )
+            if not lines.heads[own.line].wave:
+                start = start_of(lines, after)
+                total += weigh_stay(lines, own, rate_of(lines, own), start, end - start)
     return total
 
 
-_step = slice_step(_log_posterior)
+_step = slice_step(weigh_rescaled)

@@ -11,12 +11,11 @@ from qjax.samplers.paths.lines import ends_of
 from qjax.samplers.paths.records import StationLines
 
 MOVES = (
-    *("slides", "hops", "paired hops", "trades", "retimings", "swaps", "turns", "reroutings"),
-    *("jumps", "cycles"),
+    *("slides", "stretches", "hops", "paired hops", "trades"),
+    *("retimings", "swaps", "turns", "reroutings", "jumps", "cycles"),
 )
-SLIDES, HOPS, PAIRED_HOPS, TRADES, RETIMINGS, SWAPS, TURNS, REROUTINGS, RATE_JUMPS, CYCLES = range(
-    10
-)
+SLIDES, STRETCHES, HOPS, PAIRED_HOPS, TRADES = range(5)
+RETIMINGS, SWAPS, TURNS, REROUTINGS, RATE_JUMPS, CYCLES = range(5, len(MOVES))
 
 OLD, NEW = range(2)
 LARGEST_GROUP, LONGEST = 6, 16  # tasks that move at once, and stays in a segment

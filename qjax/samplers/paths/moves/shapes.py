@@ -26,12 +26,18 @@ def draw_laws(
     """Update each unknown rate and CV of a law, in lines that `separate` has taken apart."""
     _add_up(lines)
     for i in prior.of_laws:
-        stays = 1
-        for place in lines.places:
-            stays += place.count * (place.rate_at == i or place.cv_at == i)
-        low, high = search_range(prior, theta, rng, i, stays)
+        low, high = search_range(prior, theta, rng, i, users_of(lines, i))
         theta[i] = math.exp(_step((lines, prior, i), rng, math.log(theta[i]), low, high, mirror))
         set_parameter(lines, i, theta[i])
+
+
+@inlined
+def users_of(lines: StationLines, i: int) -> float:
+    """One more than the stays that had a parameter at the last `draw_laws`."""
+    stays = 1.0
+    for place in lines.places:
+        stays += place.count * (place.rate_at == i or place.cv_at == i)
+    return stays
 
 
 @inlined

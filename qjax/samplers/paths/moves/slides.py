@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.dynamics.replay import entry_mark, exit_mark, is_exit, stay_of
+from qjax.dynamics.replay import FAR, entry_mark, exit_mark, is_exit, stay_of
 from qjax.model.disciplines import share
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.paths.layout import StayIndex
 from qjax.samplers.paths.lines import ends_of, entry_time, exit_time, is_open
-from qjax.samplers.paths.moves.order import freed_for, rate_of, start_of
+from qjax.samplers.paths.moves.order import freed_for, pace_of, rate_of, start_of
 from qjax.samplers.paths.moves.scratch import SLIDES, Scratch, count_move
 from qjax.samplers.paths.moves.sharing import draw_shared
 from qjax.samplers.paths.moves.slices import slice_step
@@ -62,10 +62,11 @@ def can_slide(stays: np.ndarray, stay: int) -> bool:
 
 
 @helper
-def list_slides(lines: StationLines, index: StayIndex) -> int:
+def list_slides(lines: StationLines, index: StayIndex, every: bool) -> int:
     """List in `index.turns` the stays whose beginnings can slide. Returns their number.
 
     They take turns in an order that no slide changes: that of their line, or else of the tasks.
+    Unless it lists `every` one, it leaves out those whose tick is too short to matter much.
     """
     marks, stays, turns, used = lines.marks, lines.stays, index.turns, 0
     for line in range(len(lines.heads)):
@@ -73,16 +74,26 @@ def list_slides(lines: StationLines, index: StayIndex) -> int:
         at = marks[first]["later"]
         while at != last and lines.heads[line]["kind"] in _IN_ORDER:
             turns[used] = stay = stay_of(at)
-            used += not is_exit(at) and is_open(stays, stay) and can_slide(stays, stay)
+            used += not is_exit(at) and _is_due(lines, stay, every)
             at = marks[at]["later"]
     for entrance in index.entrances:
         stay = wide(stays[entrance]["after"])
         while stay:
             turns[used] = stay
-            if is_open(stays, stay) and stays[stay]["kind"] not in _IN_ORDER:
-                used += can_slide(stays, stay)
+            used += stays[stay]["kind"] not in _IN_ORDER and _is_due(lines, stay, every)
             stay = wide(stays[stay]["after"])
     return used
+
+
+@inlined
+def _is_due(lines: StationLines, stay: int, every: bool) -> bool:
+    own = lines.stays[stay]
+    if not (is_open(lines.stays, stay) and can_slide(lines.stays, stay)):
+        return False
+    if every or own.low == -FAR:
+        return True
+    pace = max(pace_of(lines, stay), pace_of(lines, wide(own.before)))
+    return bool((own.high - own.low) * pace > 1)
 
 
 @helper

@@ -1,0 +1,161 @@
+"""Many hidden times move at once, as if a span of the clock were elastic.
+
+In a long queue each hidden time is held by its neighbours, so that slides move the whole only
+slowly. Here a random *pivot* in the span moves, and the hidden entries into one line keep their
+proportions on each side of it. So none passes another, and each work changes only a little. The
+pivot is drawn afresh for each step, from a Beta(2, 2) over the span.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.dynamics.replay import FAR, entry_mark, exit_mark, is_exit, stay_of
+from qjax.runtime.compiled import helper, inlined, wide
+from qjax.runtime.rng import uniform
+from qjax.samplers.paths.lines import ends_of, entry_time
+from qjax.samplers.paths.moves.order import freed_by, rate_of
+from qjax.samplers.paths.moves.scratch import STRETCHES, Scratch, count_move
+from qjax.samplers.paths.moves.slices import slice_step
+from qjax.samplers.paths.moves.slides import can_slide, make_slide
+from qjax.samplers.paths.records import DELAY, SERVERS, SINGLE, StationLines
+from qjax.samplers.paths.work import weigh_stay
+
+_ELASTIC = SINGLE, SERVERS, DELAY
+_NARROWEST, _WIDEST = 6.0, 40.0  # spans, in busy times for each task
+_FEWEST = 3  # times; fewer are left to the slides
+
+
+class Stretch(NamedTuple):
+    """A span, and what depends on how far its pivot moves."""
+
+    before: float  # the time before the pivot,
+    after: float  # and after it
+    earlier: int  # the times before it, with one more for the pivot's own density,
+    later: int  # and after it
+    stays: int  # in `lines.strains`
+    low: float  # how far it can move
+    high: float
+
+
+@helper
+def stretch_all(
+    lines: StationLines, scratch: Scratch, rng: np.ndarray, room: np.ndarray, spacing: float
+) -> None:
+    """Stretch the entries into each line, span by span, once `separate`d. `room` is scratch."""
+    marks = lines.marks
+    width, mirror = (
+        spacing * _NARROWEST * (_WIDEST / _NARROWEST) ** uniform(rng),
+        uniform(rng) < 0.5,
+    )
+    for line in range(len(lines.heads)):
+        (first, last), offset, end = ends_of(line), uniform(rng) * width, -FAR
+        at = wide(marks[first].later)
+        while at != last and lines.heads[line].kind in _ELASTIC:
+            start = max(end, offset + width * math.floor((marks[at].time - offset) / width))
+            end, used = start + width, 0
+            while marks[at].time < end:
+                room[used] = stay_of(at)
+                used, at = (
+                    used + (not is_exit(at) and can_stretch(lines, stay_of(at))),
+                    wide(marks[at].later),
+                )
+            if used >= _FEWEST:
+                moved = _stretch(lines, rng, room[:used], start, end, mirror)
+                count_move(scratch, STRETCHES, moved)
+
+
+@inlined
+def can_stretch(lines: StationLines, stay: int) -> bool:
+    """Whether the move that begins a stay can."""
+    own, before = lines.stays[stay], lines.stays[lines.stays[stay].before]
+    suits = own.low == -FAR and before.kind in _ELASTIC and not lines.places[before.place].pinned
+    return bool(suits and can_slide(lines.stays, stay))
+
+
+@inlined
+def _stretch(
+    lines: StationLines, rng: np.ndarray, moving: np.ndarray, start: float, end: float, mirror: bool
+) -> bool:
+    one, two = uniform(rng), uniform(rng)
+    pivot = start + (end - start) * max(min(one, two), min(max(one, two), uniform(rng)))
+    stretch = strain(lines, moving, start, pivot, end)
+    shift = _step((lines, stretch), rng, 0.0, stretch.low, stretch.high, mirror)
+    make_stretch(lines, moving, shift)
+    return shift != 0
+
+
+@inlined
+def strain(
+    lines: StationLines, moving: np.ndarray, start: float, pivot: float, end: float
+) -> Stretch:
+    """Give these stays of one line their speeds, and list all whose work would change."""
+    marks, stays, earlier, used = lines.marks, lines.stays, wide(1), wide(0)
+    for stay in moving:
+        time = entry_time(marks, stay)
+        stays[stay].speed = min((time - start) / (pivot - start), (end - time) / (end - pivot))
+        earlier += time < pivot
+    leeway = start - pivot, end - pivot
+    for stay in moving:
+        before = wide(stays[stay].before)
+        for mark in (entry_mark(stay), exit_mark(before)):
+            kind = stays[stay_of(mark)].kind
+            if kind == SERVERS or (kind == SINGLE and not is_exit(mark)):
+                leeway = _in_order(lines, wide(marks[mark].earlier), mark, leeway)
+                leeway = _in_order(lines, mark, wide(marks[mark].later), leeway)
+        link = marks[exit_mark(before) - (kind == SINGLE)]
+        heir = stay_of(wide(link.later if kind == SINGLE else link.partner))
+        # An heir whose own exit moves is listed for that.
+        for who in (before, stay, heir * (kind != DELAY and not _speed(lines, exit_mark(heir)))):
+            came, went = entry_mark(who), exit_mark(who)
+            freed = freed_by(lines, who) if who else came
+            if who and max(marks[came].time, marks[freed].time) < end:
+                leeway = _in_order(lines, came, went, _in_order(lines, freed, went, leeway))
+                own, used = lines.strains[used], used + 1
+                own.stay, own.rate = who, rate_of(lines, stays[who])
+                own.came, own.came_speed = marks[came].time, _speed(lines, came)
+                own.freed, own.freed_speed = marks[freed].time, _speed(lines, freed)
+                own.went, own.went_speed = marks[went].time, _speed(lines, went)
+    later = len(moving) + 2 - earlier
+    return Stretch(pivot - start, end - pivot, earlier, later, used, leeway[0], leeway[1])
+
+
+@inlined
+def _speed(lines: StationLines, mark: int) -> float:
+    own = lines.stays[stay_of(mark)]
+    return float(lines.stays[own.after].speed if is_exit(mark) else own.speed)
+
+
+@inlined
+def _in_order(
+    lines: StationLines, first: int, second: int, leeway: tuple[float, float]
+) -> tuple[float, float]:
+    """What is left of the pivot's leeway, if two marks may not pass."""
+    gap = lines.marks[second].time - lines.marks[first].time
+    closing, (low, high) = _speed(lines, first) - _speed(lines, second), leeway
+    low = gap / closing if closing * low > gap and closing < 0 else low
+    return low, gap / closing if closing * high > gap and closing > 0 else high
+
+
+@helper
+def weigh_stretch(context: tuple[StationLines, Stretch], shift: float) -> float:
+    """The log density of the pivot's shift, given the proportions, up to a constant."""
+    lines, stretch = context
+    total = stretch.earlier * math.log(stretch.before + shift)
+    total += stretch.later * math.log(stretch.after - shift)
+    for own in lines.strains[: stretch.stays]:
+        start = max(own.came + shift * own.came_speed, own.freed + shift * own.freed_speed)
+        work = own.went + shift * own.went_speed - start
+        total += weigh_stay(lines, lines.stays[own.stay], own.rate, start, work)
+    return total
+
+
+_step = slice_step(weigh_stretch)
+
+
+@inlined
+def make_stretch(lines: StationLines, moving: np.ndarray, shift: float) -> None:
+    for stay in moving:
+        make_slide(lines, stay, entry_time(lines.marks, stay) + shift * lines.stays[stay].speed)
+        lines.stays[stay].speed = 0.0

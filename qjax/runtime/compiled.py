@@ -64,3 +64,12 @@ def also_compiled(*functions: Callable[..., Any], inline: bool = True) -> None:
 def inlined(function: F) -> F:
     """A helper so short and so hot that passing its tuples of arrays would dominate it."""
     return cast(F, numba.njit(function, forceinline=True, **_OPTIONS, **_NO_ENTRY))
+
+
+def pasted(function: F) -> F:
+    """A helper with one caller, into which it is copied before types are known.
+
+    Any other helper is optimised by itself, with all that it calls, and again within its caller.
+    So this saves most for one that calls much and does little.
+    """
+    return cast(F, numba.njit(function, inline="always", **_OPTIONS, **_NO_ENTRY))

@@ -11,7 +11,7 @@ from qjax.dynamics.path import HiddenPath
 from qjax.lattice.search import has_cycle
 from qjax.logs.log import SERVICE
 from qjax.logs.scales import service_scale
-from qjax.runtime.compiled import compiled, helper, inlined, wide
+from qjax.runtime.compiled import compiled, helper, inlined, pasted, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.conjugate import Conditionals, draw_parameters
 from qjax.samplers.contract import Chain
@@ -52,10 +52,11 @@ class Schedule(NamedTuple):
     passes: int  # of slides
     mirrored: float  # the share of those that mirror
     thorough: float  # the share of the sweeps that also redraw the times that can slide
+    hemmed: float = 0.3  # the share of the hidden times at RANKED lines that a sweep redraws
     spacing: float = 0.0  # the busy time for each task, if each pass also stretches the times
 
 
-_EXPONENTIAL, _OF_LAWS = Schedule(4, 0.85, 0.1), Schedule(8, 0.5, 0.02)
+_EXPONENTIAL, _OF_LAWS = Schedule(4, 0.85, 0.1), Schedule(8, 0.5, 0.02, hemmed=1.0)
 _LOOSE = Schedule(2, 0.5, 1.0)  # What hides there is the order, which slides keep.
 _ALONE, _TOGETHER = 0.35, 0.35  # the chances, at each end of a leg, of rerouting it in these ways
 _WHOLE = 0.4  # of those, with each task's next legs
@@ -156,9 +157,9 @@ def run_sweeps(
             draw_turns(lines, job.prior.strictnesses, scratch.theta, rng)
         if len(job.prior.of_laws):
             spread_parameters(arrays, lines, scratch)
-        thorough = uniform(rng) < job.schedule.thorough
+        thorough, hemmed = uniform(rng) < job.schedule.thorough, job.schedule.hemmed
         for task in job.tasks:
-            retime(arrays, lines, scratch, rng, index.entrances[task], thorough)
+            retime(arrays, lines, scratch, rng, index.entrances[task], (thorough, hemmed))
         for end in range(len(job.ends)):
             if index.spare[0] < 2 * LONGEST * LARGEST_GROUP:
                 return -1
@@ -191,7 +192,7 @@ def spread_parameters(arrays: NetworkArrays, lines: StationLines, scratch: Scrat
             set_form(place, scratch.theta[place.cv_at])
 
 
-@inlined
+@pasted
 def _slide(
     lines: StationLines, index: StayIndex, scratch: Scratch, job: Sweeps, rng: np.ndarray
 ) -> None:

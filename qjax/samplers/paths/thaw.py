@@ -38,7 +38,8 @@ _PENALTIES = (_RISING + _MENDING) * 2
 _STARTS = ((False,) * 7 + (True,)) * 3
 # Penalties, each with the `least` work. A quicker rise leaves a task held now and then.
 _SOFTENING = np.geomspace((0.4, 0.42), (8.0, 0.07), 20).tolist()
-_WHILE_SOFT = Schedule(4, 0.5, 0.1)
+_WHILE_SOFT = Schedule(4, 0.5, 0.05, hemmed=1.0)
+_SOFTENINGS = 4  # at most, each of the periods that the last one left with a fault
 _BATCHES = 40  # of periods, each searched alone once the whole has stalled
 _SWEEPS = 8  # in a round
 _MOST_TO_FREE = 1000  # tasks. In a larger log, a few that are held hardly move the parameters.
@@ -61,18 +62,25 @@ def soften(logged: LoggedNetwork, path: HiddenPath, chain: Chain) -> HiddenPath:
     Under a steady law, whether a slow task was held at one station or at the next can be as good as
     fixed by the times around it. A first path decides that with no regard to the law.
     """
-    mover = Mover(logged)
+    mover, network = Mover(logged), logged.network
     holding = np.isin(mover.heads["kind"], (SERVERS, RANKED)) & (mover.heads["loose"] == 0)
     if not (mover.places["law"].any() and holding.any()):
         return path
-    mover.schedule = _WHILE_SOFT
-    network, nothing = logged.network, no_statistics(logged.network)
-    fixed = make_conditionals(network, make_prior(network)).only([])
-    thawed, sound = path, empty_path(0)
-    for mover.penalty, mover.places["least"] in _SOFTENING:
-        thawed = mover.move(chain, thawed, _SWEEPS, fixed, nothing)[0]
-        sound = _filled(_without_faults(logged, thawed), sound)
-    return Mover(logged).move(chain, _filled(sound, path), _SWEEPS, fixed, nothing)[0]
+    fixed, nothing = (
+        make_conditionals(network, make_prior(network)).only([]),
+        no_statistics(network),
+    )
+    left = logged
+    for _ in range(_SOFTENINGS):
+        soft, thawed = Mover(left), path.select(np.isin(path.task, left.arrays.step_task))
+        soft.schedule = _WHILE_SOFT
+        for soft.penalty, soft.places["least"] in _SOFTENING:
+            thawed = soft.move(chain, thawed, _SWEEPS, fixed, nothing)[0]
+            path = _filled(_without_faults(left, thawed), path)
+        if not len(faults := _faults(thawed)):
+            break
+        left = attach_log(network, logged.log, np.unique(_periods_of(left, thawed.task[faults])))
+    return mover.move(chain, path, _SWEEPS, fixed, nothing)[0]
 
 
 def _filled(path: HiddenPath, spare: HiddenPath) -> HiddenPath:

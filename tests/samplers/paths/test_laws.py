@@ -9,13 +9,13 @@ from qjax.model.priors import LOG_CV_MEAN, LOG_CV_SD
 from qjax.model.twins import carried_over
 from qjax.samplers.paths.layout import with_leads
 from qjax.samplers.paths.mover import Mover
-from qjax.samplers.paths.moves.scratch import HOPS, PAIRED_HOPS, TRADES, TURNS
+from qjax.samplers.paths.moves.scratch import HOPS, PAIRED_HOPS, STRETCHES, TRADES, TURNS
 from tests import reference
 from tests.laws import LAWS
 from tests.networks import DISCIPLINES
 from tests.samplers.agreement import fit
 from tests.samplers.paths.drift import LIMIT, NETWORKS, Case, busy_log
-from tests.samplers.paths.truths import Truth, with_law
+from tests.samplers.paths.truths import Truth, three_in_a_row, with_law
 
 pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 
@@ -56,6 +56,20 @@ def test_slides_hops_and_trades_alone_keep_the_posterior(spoilt, mirrored, runs)
     assert np.abs(truth.drift(3)).max() < LIMIT
     assert truth.mover.scratch.counts[[HOPS, TRADES], 1].min() > runs
     assert truth.mover.scratch.counts[PAIRED_HOPS, 1] > runs / 10
+
+
+ROWS = {
+    "servers": {"a": {}, "b": {"servers": 2}, "c": {"servers": 3}},
+    "delay": {"a": {"servers": 2}, "b": {}, "c": {"discipline": "delay"}},
+}
+
+
+@pytest.mark.parametrize("runs", SIZES)
+@pytest.mark.parametrize(("row", "spoilt"), [("servers", "cut"), ("delay", "tied")])
+def test_stretches_keep_the_posterior(row, spoilt, runs):
+    truth = Truth(three_in_a_row(ROWS[row], "lognormal"), runs, **SPOILT[spoilt])
+    assert np.abs(truth.drift(3)).max() < LIMIT
+    assert truth.mover.scratch.counts[STRETCHES, 1] > 10 * runs
 
 
 @pytest.mark.slow
@@ -155,7 +169,8 @@ def parameter_drift(model, replicates, schedule, planted=1.0):
         prior = truth.prior._replace(shape=truth.prior.shape * planted)
         (path, theta), drawn = truth.moved(2, prior), [*prior.of_laws, *prior.strictnesses]
         logs = np.log([theta[drawn], truth.theta[drawn]]) - LOG_CV_MEAN
-        work = [np.bincount(p.place, np.sqrt(p.work), 2) for p in (path, truth.moved(0)[0])]
+        paths, places = (path, truth.moved(0)[0]), len(truth.network.places)
+        work = [np.bincount(p.place, np.sqrt(p.work), places) for p in paths]
         changes.append(-np.diff(np.hstack([logs, logs**2, work]), axis=0)[0])
     assert (np.abs(changes) > 1e-9).mean(0).min() > 0.5, "the step hardly moves"
     return np.abs(np.mean(changes, 0) / np.std(changes, 0)).max() * np.sqrt(replicates)
@@ -182,6 +197,12 @@ def a_cv(rng):
 def test_the_steps_on_parameters_keep_the_joint_posterior(law, last, mirrored):
     model = with_law("tandem_ordered", law, **last) | {"rate_order": []}
     assert parameter_drift(model, 500, {"mirrored": mirrored}) < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", ROWS)
+def test_a_relayed_rescaling_keeps_the_joint_posterior(row):
+    assert parameter_drift(three_in_a_row(ROWS[row], "lognormal"), 500, {}) < LIMIT
 
 
 @pytest.mark.slow

@@ -6,14 +6,16 @@ import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 from qjax.dynamics.replay import entry_mark, exit_mark
 from qjax.dynamics.terms import NO_MOVE
+from qjax.model.priors import LOG_CV_MEAN, LOG_CV_SD
 from qjax.runtime.rng import stream
 from qjax.samplers.paths.layout import lay_out, read_out
 from qjax.samplers.paths.lines import entry_time, exit_time, toggle
 from qjax.samplers.paths.mover import spread_parameters
-from qjax.samplers.paths.moves import hops, order, sharing, slides, trades
+from qjax.samplers.paths.moves import hops, order, rescale, sharing, slides, stretch, trades
 from qjax.samplers.paths.records import GENERAL, NO_LINE
 from qjax.samplers.paths.work import settle
 from tests import reference
@@ -21,6 +23,7 @@ from tests.dynamics.paths import replayed
 from tests.laws import LAWS, distribution
 from tests.networks import DISCIPLINES
 from tests.samplers.paths.drift import NETWORKS, Case, busy_log
+from tests.samplers.paths.truths import Truth, three_in_a_row
 
 pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 NAMES = [name for name in NETWORKS if name.partition("_")[0] in (*DISCIPLINES, "several")]
@@ -85,11 +88,35 @@ def hop_or_trade(lines, stay, other, part):
     return gain
 
 
+@numba.njit(_nrt=False)
+def stretched(lines, moving, span, part):
+    """The change in the log density of the pivot, and its shift."""
+    order.separate(lines)
+    strained = stretch.strain(lines, moving, span[0], span[1], span[2])
+    shift = strained.low + part * (strained.high - strained.low)
+    gain = stretch.weigh_stretch((lines, strained), shift)
+    gain -= stretch.weigh_stretch((lines, strained), 0.0)
+    stretch.make_stretch(lines, moving, shift)
+    order.merge(lines)
+    return gain, shift
+
+
+@numba.njit(_nrt=False)
+def rescaled(lines, prior, i, room, log_values):
+    """The change in the log density of a parameter of the first station and the scores."""
+    order.separate(lines)
+    served = rescale.list_stays(lines, np.int64(0), i >= 0, room)[0]
+    gain = -rescale.weigh_rescaled((lines, prior, i, room[:served]), log_values[0])
+    gain += rescale.weigh_rescaled((lines, prior, i, room[:served]), log_values[1])
+    order.merge(lines)
+    return gain
+
+
 class Laid:
-    def __init__(self, case, general=False):
+    def __init__(self, case, general=False, path=None):
         heads = case.mover.heads.copy()
         heads["kind"] = GENERAL if general else heads["kind"]
-        self.case, self.first = case, case.exact_path()
+        self.case, self.first = case, path or case.exact_path()
         self.lines, self.index, self.out = lay_out(
             case.logged, heads, case.mover.places, self.first, 0
         )
@@ -168,6 +195,72 @@ def test_hops_and_trades_are_weighed_as_the_replay_weighs_them(law, last):
             assert gain == pytest.approx(change, abs=1e-9)
             seen.add((trading, np.isfinite(gain)))
     assert seen >= {(True, True), (False, True), (False, False)}
+
+
+def in_a_row(servers, law, seed, **spoilt):
+    """True paths through stations of so many FCFS servers, where 0 is a delay."""
+    stations = {
+        name: {"servers": n} if n else {"discipline": "delay"}
+        for name, n in zip("abc", servers, strict=True)
+    }
+    return Truth(three_in_a_row(stations, law), 1, seed=seed, **spoilt)
+
+
+ROWS = st.tuples(*[st.integers(0, 3)] * 3)
+
+
+@settings(max_examples=40)
+@given(servers=ROWS, law=st.sampled_from(LAWS), seed=st.integers(0, 9999), cut=st.booleans())
+def test_a_stretch_is_weighed_as_the_replay_weighs_it(servers, law, seed, cut):
+    truth, rng = in_a_row(servers, law, seed, cut=cut), np.random.default_rng(seed)
+    laid = Laid(truth, path=truth.moved(0)[0])
+    stays, times = laid.lines.stays, laid.lines.marks["time"][::2].copy()
+    hidden = (stays["low"] < stays["high"]) & (stays["kind"] != NO_LINE)
+    assume(hidden.any())
+    one = rng.choice(np.flatnonzero(hidden))
+    start, pivot, end = times[one] + np.sort([-rng.random(), *rng.random(2)] * np.array([2, 1, 2]))
+    moving = hidden & (stays["line"] == stays["line"][one]) & (start < times) & (times < end)
+    gain, shift = stretched(laid.lines, np.flatnonzero(moving), (start, pivot, end), rng.random())
+    sides = np.where(times[moving] < pivot, pivot - start, pivot - end)
+    jacobian = np.log1p(shift / np.append(sides, [pivot - start, pivot - end])).sum()
+    change = laid.log_density(laid.path()) - laid.log_density(laid.first)
+    assert gain == pytest.approx(change + jacobian, abs=1e-8)
+    assert shift and not stays["speed"].any()
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("servers", [(1, 2, 3), (3, 1, 2), (2, 2, 1)], ids=str)
+def test_a_rescaling_is_weighed_as_the_replay_and_its_jacobian_weigh_it(servers, law):
+    truth = in_a_row(servers, law, 3)
+    first, place = truth.moved(0)[0], truth.network.places[0]
+    hidden = np.flatnonzero(~first.is_last)
+
+    def after(path, i):
+        laid = Laid(truth, path=path)
+        values = np.log(truth.theta[i] * np.array([1, 1.002]))
+        gain = rescaled(laid.lines, truth.prior, i, laid.index.turns, values)
+        return gain, laid.path(), laid
+
+    for i in (place.rate, place.cv):
+        gain, last, laid = after(first, i)
+        assert (last.leave != first.leave)[hidden].all(), "the second station relays"
+        slopes = []
+        for stay in hidden:
+            nudged = first._replace(enter=first.enter.copy(), leave=first.leave.copy())
+            nudged.enter[stay + 1] = nudged.leave[stay] = first.leave[stay] + 1e-7
+            slopes.append((after(nudged, i)[1].leave - last.leave)[hidden] / 1e-7)
+        change, old = np.linalg.slogdet(slopes)[1] - laid.log_density(first), truth.theta[i]
+        truth.theta[i] *= 1.002
+        change += laid.log_density(last) + log_prior(truth, i)
+        truth.theta[i] = old
+        assert gain == pytest.approx(change - log_prior(truth, i), abs=2e-6)
+
+
+def log_prior(truth, i):
+    """That of the log of a parameter."""
+    if i in truth.network.indices("service_cv"):
+        return stats.norm(LOG_CV_MEAN, LOG_CV_SD).logpdf(np.log(truth.theta[i]))
+    return stats.loggamma(truth.prior.shape[i]).logpdf(np.log(truth.theta[i] * truth.prior.rate[i]))
 
 
 def assert_has_no_density(laid):

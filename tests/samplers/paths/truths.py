@@ -38,6 +38,14 @@ def with_law(name, law, cv=0.5, **station):
     return model | {"stations": stations, "values": values}
 
 
+def three_in_a_row(stations, law):
+    """Stations a, b and c, with nothing recorded between them and a queue at each."""
+    model = with_law("several_in_a_row", law) | {"stations": stations}
+    rates = {name: 3.5 / station.get("servers", 2) for name, station in stations.items()}
+    values = {"arrival_rate": 3.0, "service_rate": rates, "service_cv": dict.fromkeys("abc", 0.5)}
+    return model | {"routes": {"entry": "a", "a": "b", "b": "c", "c": "exit"}, "values": values}
+
+
 class Truth:
     """Simulated runs, their log and their path. `cut` ends the watch with the arrivals."""
 

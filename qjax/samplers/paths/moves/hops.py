@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from qjax.dynamics.replay import entry_mark, exit_mark, stay_of
-from qjax.runtime.compiled import helper, inlined, wide
+from qjax.runtime.compiled import helper, inlined, pasted, wide
 from qjax.runtime.rng import exponential, uniform
 from qjax.samplers.paths.layout import StayIndex
 from qjax.samplers.paths.lines import entry_time, exit_time, is_open
@@ -49,7 +49,7 @@ def hop_all(lines: StationLines, index: StayIndex, scratch: Scratch, rng: np.nda
             _hop_together(lines, scratch, rng, first, second)
 
 
-@inlined
+@pasted
 def _hop_together(
     lines: StationLines, scratch: Scratch, rng: np.ndarray, first: int, second: int
 ) -> None:

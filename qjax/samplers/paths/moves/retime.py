@@ -8,7 +8,7 @@ from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.replay import FAR, entry_mark, exit_mark
 from qjax.dynamics.timeline import PLACEMENT
 from qjax.model.disciplines import share
-from qjax.runtime.compiled import helper, inlined, wide
+from qjax.runtime.compiled import helper, inlined, pasted, wide
 from qjax.runtime.rng import exponential, uniform
 from qjax.samplers.paths.lines import (
     entry_time,
@@ -45,7 +45,6 @@ from qjax.samplers.paths.records import (
 from qjax.samplers.paths.work import settle
 
 _FAR_RADIUS = (LONGEST - 1) // 2
-_HEMMED = 0.3  # of the sweeps
 
 
 @helper
@@ -202,21 +201,22 @@ def _backward(
     return low, high, own["rate"] * (marks[exit_after(ahead)]["time"] < high)
 
 
-@inlined
+@pasted
 def retime(
     arrays: NetworkArrays,
     lines: StationLines,
     scratch: Scratch,
     rng: np.ndarray,
     entrance: int,
-    thorough: bool,
+    effort: tuple[bool, float],
 ) -> None:
     """Redraw each open time of a task that cannot slide, and try other places in its lines.
 
-    A stay with two open ends can change places alone. Otherwise its neighbour must move too. A
-    `thorough` sweep also redraws the times that can slide or hop, since those steps are small.
+    A stay with two open ends can change places alone. Otherwise its neighbour must move too. The
+    `effort` says whether the sweep is thorough, and so also redraws the times that can slide or
+    hop; and otherwise with what chance it redraws one that is hemmed in.
     """
-    stays, stay = lines.stays, wide(lines.stays[entrance]["after"])
+    stays, stay, thorough = lines.stays, wide(lines.stays[entrance]["after"]), effort[0]
     while stay:
         before, after = wide(stays[stay]["before"]), wide(stays[stay]["after"])
         opens, closes = is_open(stays, stay), after > 0 and is_open(stays, after)
@@ -225,7 +225,7 @@ def retime(
         in_file = kind == SINGLE and lines.places[stays[stay]["place"]].in_file and not thorough
         # Slides pass no mark in a RANKED line, which holds a hidden time far more than a tick does.
         hemmed = RANKED in (kind, stays[before]["kind"]) and stays[stay]["low"] == -FAR
-        hemmed = hemmed and uniform(rng) < _HEMMED
+        hemmed = hemmed and uniform(rng) < effort[1]
         # A brief stay would pin the time between two long ones, unless both of its ends move.
         brief = stays[stay]["rate"] > 2 * min(stays[before]["rate"], stays[after]["rate"])
         brief = brief and not stays[stay]["law"]

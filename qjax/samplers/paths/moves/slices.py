@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qjax.runtime.compiled import inlined
+from qjax.runtime.compiled import pasted
 from qjax.runtime.rng import exponential, uniform
 
 _HALVINGS = 2  # in the search for each end of a slice, before a straight line finishes it
@@ -20,7 +20,7 @@ _STEEPEST = 3.0  # A density that falls further than this bends too much for a s
 def slice_step(log_density: Callable[[Any, float], float]) -> Callable[..., float]:
     """The compiled step for `log_density(context, value)`."""
 
-    @inlined
+    @pasted
     def end_of_slice(context: Any, level: float, inner: float, above: float, outer: float) -> float:
         """Roughly where the density falls to the level. At `inner` it is so far `above` that."""
         below = level - log_density(context, outer + 1e-9 * (inner - outer))
@@ -33,7 +33,7 @@ def slice_step(log_density: Callable[[Any, float], float]) -> Callable[..., floa
             outer, below = (outer, below) if height > 0 else (middle, -height)
         return inner + (outer - inner) * above / (above + min(below, _STEEPEST))
 
-    @inlined
+    @pasted
     def step(
         context: Any, rng: np.ndarray, old: float, low: float, high: float, mirror: bool
     ) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from qjax.dynamics.replay import FAR, entry_mark, exit_mark, is_exit, stay_of
 from qjax.model.disciplines import share
-from qjax.runtime.compiled import helper, inlined, wide
+from qjax.runtime.compiled import helper, inlined, pasted, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.paths.layout import StayIndex
 from qjax.samplers.paths.lines import ends_of, entry_time, exit_time, is_open
@@ -105,7 +105,7 @@ def slide_all(
         count_move(scratch, SLIDES, _slide(lines, rng, stay, mirror))
 
 
-@inlined
+@pasted
 def _slide(lines: StationLines, rng: np.ndarray, stay: int, mirror: bool) -> bool:
     """A step on the beginning of a stay.
 

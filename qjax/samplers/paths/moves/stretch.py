@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.dynamics.replay import FAR, entry_mark, exit_mark, is_exit, stay_of
-from qjax.runtime.compiled import helper, inlined, wide
+from qjax.runtime.compiled import helper, inlined, pasted, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.paths.lines import ends_of, entry_time
 from qjax.samplers.paths.moves.order import freed_by, rate_of
@@ -74,7 +74,7 @@ def can_stretch(lines: StationLines, stay: int) -> bool:
     return bool(suits and can_slide(lines.stays, stay))
 
 
-@inlined
+@pasted
 def _stretch(
     lines: StationLines, rng: np.ndarray, moving: np.ndarray, start: float, end: float, mirror: bool
 ) -> bool:
@@ -86,7 +86,7 @@ def _stretch(
     return shift != 0
 
 
-@inlined
+@pasted
 def strain(
     lines: StationLines, moving: np.ndarray, start: float, pivot: float, end: float
 ) -> Stretch:

@@ -104,7 +104,8 @@ def attach_log(network: Network, log: Log, periods: np.ndarray | None = None) ->
     step_class = log.task_class[timeline.step_task]
     placed = timeline.step_kind == PLACEMENT
 
-    routes = list_routes(network, np.unique(step_class[placed]))
+    # Those of the whole log, so that the paths of any of its periods can be joined.
+    routes = list_routes(network, np.unique(log.task_class[np.isnan(log.arrival)]))
 
     def by_place(field: str, at_entrance: int) -> np.ndarray:
         entrances = [at_entrance] * 2 * len(network.classes)

@@ -49,11 +49,8 @@ def in_single_file(logged: LoggedNetwork, single: np.ndarray) -> np.ndarray:
 
     That holds if each station on the way is one FCFS server, with one station or the entry before.
     """
-    entry, feeds = len(single), _feeds(logged)
-    found = np.arange(entry + 1) == entry
-    for _ in range(entry):
-        found[:entry] = (single & (feeds.sum(0) == 1)[:entry]) & feeds[found].any(0)[:entry]
-    return found[:entry]
+    feeds = _feeds(logged)
+    return _reached(feeds, single & (feeds.sum(0) == 1)[:-1])
 
 
 def seen_shares(logged: LoggedNetwork) -> np.ndarray:
@@ -73,9 +70,14 @@ def find_seals(
     The exits of a sealed station can move without passing any other move: it is FCFS, the log has
     none of them, and each leads to a `delay`, or to a FCFS line that nothing else feeds.
     """
-    arrays, feeds = logged.arrays, _feeds(logged)[:, :-1]
-    fed_by_one = feeds.sum(0) == 1
-    sealed = fcfs & (seen_shares(logged) == 0) & ~feeds[:-1, ~(delay | (fcfs & fed_by_one))].any(1)
+    arrays, feeds = logged.arrays, _feeds(logged)
+    # A loop that no arrival reaches would have one feeder at each of its stations.
+    fed_by_one = (feeds.sum(0) == 1)[:-1] & _reached(feeds, np.ones(len(fcfs), bool))
+    sealed = (
+        fcfs
+        & (seen_shares(logged) == 0)
+        & ~feeds[:-1, :-1][:, ~(delay | (fcfs & fed_by_one))].any(1)
+    )
     last = arrays.place_station[arrays.route_source[arrays.route_target < 0]]
     return sealed & ~np.isin(np.arange(len(sealed)), last), fed_by_one
 
@@ -89,3 +91,11 @@ def _feeds(logged: LoggedNetwork) -> np.ndarray:
     ends = arrays.route_source[inner | arrival], arrays.route_target[inner | arrival]
     feeds[arrays.place_station[ends[0]], arrays.place_station[ends[1]]] = True
     return feeds
+
+
+def _reached(feeds: np.ndarray, open_to: np.ndarray) -> np.ndarray:
+    """[station] whether arrivals can pass it, going only through those that are open to them."""
+    found = np.arange(len(feeds)) == len(open_to)
+    for _ in open_to:
+        found[:-1] = open_to & feeds[found].any(0)[:-1]
+    return found[:-1]

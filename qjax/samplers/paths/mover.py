@@ -40,9 +40,9 @@ from qjax.samplers.paths.moves.scratch import (
 )
 from qjax.samplers.paths.moves.shapes import draw_laws, set_form
 from qjax.samplers.paths.moves.slides import list_slides, slide_all
-from qjax.samplers.paths.moves.stretch import stretch_all
 from qjax.samplers.paths.moves.trades import trade_all
 from qjax.samplers.paths.moves.turns import draw_turns, set_strictness
+from qjax.samplers.paths.moves.warp import warp_all
 from qjax.samplers.paths.records import DELAY, GENERAL, RANKED, SERVERS, SHARED, StationLines
 
 
@@ -53,7 +53,7 @@ class Schedule(NamedTuple):
     mirrored: float  # the share of those that mirror
     thorough: float  # the share of the sweeps that also redraw the times that can slide
     hemmed: float = 0.3  # the share of the hidden times at RANKED lines that a sweep redraws
-    spacing: float = 0.0  # the busy time for each task, if each pass also stretches the times
+    spacing: float = 0.0  # a typical service, if each pass also warps the times
 
 
 _EXPONENTIAL, _OF_LAWS = Schedule(4, 0.85, 0.1), Schedule(8, 0.5, 0.02, hemmed=1.0)
@@ -198,23 +198,24 @@ def _slide(
 ) -> None:
     """The quick moves, a few times over, in turn with the steps on the unknowns of the laws."""
     separate(lines)
-    used, learning, several = wide(0), len(job.prior.of_laws) > 0, False
+    used, learning, several = list_slides(lines, index, wide(0)), len(job.prior.of_laws) > 0, False
+    sliding = used > 0  # Later lists depend on the parameters, and so may not choose their steps.
     for line in lines.heads:
         several |= line.kind == SERVERS
     for number in range(job.schedule.passes):
-        if number < 2 or several or learning or job.schedule.spacing:
-            used = list_slides(lines, index, not number)
-        mirror = uniform(rng) < job.schedule.mirrored and used > 0
+        if number == 1 or (number and (several or learning or job.schedule.spacing)):
+            used = list_slides(lines, index, number)
+        mirror = uniform(rng) < job.schedule.mirrored and sliding
         slide_all(lines, index.turns[:used], scratch, rng, mirror)
         if job.schedule.spacing:
-            stretch_all(lines, scratch, rng, index.turns, job.schedule.spacing)
+            warp_all(lines, scratch, rng, index.turns, job.schedule.spacing)
         if several:
             hop_all(lines, index, scratch, rng)
         if several and not number % 2:
             trade_all(lines, scratch, rng)
         if learning:
             draw_laws(lines, job.prior, scratch.theta, rng, mirror)
-        if not used:
+        if not sliding:
             break
         if learning:
             rescale(lines, job.prior, scratch.theta, rng, index.turns)

@@ -18,7 +18,7 @@ MARK = record(f8="time load", i4="earlier later count partner")
 # `low` and `high`. `before` and `after` are its task's other stays, and `cut` says that it outlasts
 # the watch. The closed forms keep no `work` or `start` for exponential service. Where a service can
 # be interrupted, a `start` may be too late, unless it is the watch's. `pending` and `listed` link
-# stays into lists. `speed` is 0, unless the stay's beginning is in a stretch.
+# stays into lists. `speed` is 0, unless the stay's beginning is in a warp.
 STAY = record(
     f8="rate low high start work old_start old_work speed",
     i4="line kind place rank term step option before after cut law latent pending listed",
@@ -43,7 +43,7 @@ PLACE = record(
 )
 # From `start` on, a time has the density height * exp(slope * (time - start)), and `mass` before.
 PIECE = record(f8="start mass height slope")
-# A stay in moves/stretch.py: when it came, a server was freed for it and it went, and their speeds.
+# A stay in moves/warp.py: when it came, a server was freed for it and it went, and their speeds.
 STRAIN = record(f8="rate came came_speed freed freed_speed went went_speed", i8="stay")
 
 # Kinds of line. GENERAL is right for every discipline. SERVERS is FCFS, and RANKED is any other
@@ -62,6 +62,6 @@ class StationLines(NamedTuple):
     places: np.ndarray
     queues: np.ndarray  # [2, width] scratch for the replay
     pieces: np.ndarray  # scratch for moves/sharing.py
-    strains: np.ndarray  # scratch for moves/stretch.py
+    strains: np.ndarray  # scratch for moves/warp.py
     faults: np.ndarray  # [1] those that the present move has added: see `leave`
     penalty: float  # what each takes off the log density, which is infinite but in thaw.py

@@ -5,11 +5,13 @@ import pandas as pd
 import pytest
 
 import qjax
+from qjax.dynamics.arrays import attach_log
+from qjax.model.network import resolve
 from qjax.model.priors import LOG_CV_MEAN, LOG_CV_SD
 from qjax.model.twins import carried_over
 from qjax.samplers.paths.layout import with_leads
 from qjax.samplers.paths.mover import Mover
-from qjax.samplers.paths.moves.scratch import HOPS, PAIRED_HOPS, STRETCHES, TRADES, TURNS
+from qjax.samplers.paths.moves.scratch import HOPS, PAIRED_HOPS, TRADES, TURNS, WARPS
 from tests import reference
 from tests.laws import LAWS
 from tests.networks import DISCIPLINES
@@ -66,10 +68,36 @@ ROWS = {
 
 @pytest.mark.parametrize("runs", SIZES)
 @pytest.mark.parametrize(("row", "spoilt"), [("servers", "cut"), ("delay", "tied")])
-def test_stretches_keep_the_posterior(row, spoilt, runs):
+def test_warps_keep_the_posterior(row, spoilt, runs):
     truth = Truth(three_in_a_row(ROWS[row], "lognormal"), runs, **SPOILT[spoilt])
     assert np.abs(truth.drift(3)).max() < LIMIT
-    assert truth.mover.scratch.counts[STRETCHES, 1] > 10 * runs
+    assert truth.mover.scratch.counts[WARPS, 1] > 10 * runs
+
+
+def test_a_warp_never_rounds_a_work_to_nothing():
+    model = three_in_a_row(ROWS["servers"], "gamma")
+    truth = Truth(model, 200)
+    truth.theta[truth.network.indices("service_cv")] = 4.0
+    path = truth.moved(60)[0]
+    assert 0 < path.work.min() < 1e-14
+
+
+def test_a_loop_that_no_arrival_reaches_relays_nothing():
+    model = qjax.Model(
+        service="gamma",
+        window_start=0,
+        stations={"a": {}, "b": {}, "c": {}},
+        routes={"entry": "a", "a": "b", "b": ["a", "c"], "c": "exit"},
+    )
+    log = qjax.read_log(pd.DataFrame({"arrival": np.nan, "departure": [1.0, 2.0]}), model)
+    assert not Mover(attach_log(resolve(model), log)).places["relays"].any()
+
+
+def test_the_terms_of_some_periods_are_those_of_the_whole_log():
+    model, table = start_of("priority", [("x", 0.4), ("y", 1.4)])
+    log = qjax.read_log(table.assign(realization=[1, 2]), model)
+    whole, part = (attach_log(resolve(model), log, some).arrays for some in (None, np.array([1])))
+    np.testing.assert_array_equal(part.route_target, whole.route_target)
 
 
 @pytest.mark.slow

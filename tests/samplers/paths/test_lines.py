@@ -15,7 +15,7 @@ from qjax.runtime.rng import stream
 from qjax.samplers.paths.layout import lay_out, read_out
 from qjax.samplers.paths.lines import entry_time, exit_time, toggle
 from qjax.samplers.paths.mover import spread_parameters
-from qjax.samplers.paths.moves import hops, order, rescale, sharing, slides, stretch, trades
+from qjax.samplers.paths.moves import hops, order, rescale, sharing, slides, trades, warp
 from qjax.samplers.paths.records import GENERAL, NO_LINE
 from qjax.samplers.paths.work import settle
 from tests import reference
@@ -89,14 +89,14 @@ def hop_or_trade(lines, stay, other, part):
 
 
 @numba.njit(_nrt=False)
-def stretched(lines, moving, span, part):
+def warped(lines, moving, span, part):
     """The change in the log density of the pivot, and its shift."""
     order.separate(lines)
-    strained = stretch.strain(lines, moving, span[0], span[1], span[2])
+    strained = warp.strain(lines, moving, span[0], span[1], span[2])
     shift = strained.low + part * (strained.high - strained.low)
-    gain = stretch.weigh_stretch((lines, strained), shift)
-    gain -= stretch.weigh_stretch((lines, strained), 0.0)
-    stretch.make_stretch(lines, moving, shift)
+    gain = warp.weigh_warp((lines, strained), shift)
+    gain -= warp.weigh_warp((lines, strained), 0.0)
+    warp.make_warp(lines, moving, shift)
     order.merge(lines)
     return gain, shift
 
@@ -211,7 +211,7 @@ ROWS = st.tuples(*[st.integers(0, 3)] * 3)
 
 @settings(max_examples=40)
 @given(servers=ROWS, law=st.sampled_from(LAWS), seed=st.integers(0, 9999), cut=st.booleans())
-def test_a_stretch_is_weighed_as_the_replay_weighs_it(servers, law, seed, cut):
+def test_a_warp_is_weighed_as_the_replay_weighs_it(servers, law, seed, cut):
     truth, rng = in_a_row(servers, law, seed, cut=cut), np.random.default_rng(seed)
     laid = Laid(truth, path=truth.moved(0)[0])
     stays, times = laid.lines.stays, laid.lines.marks["time"][::2].copy()
@@ -220,7 +220,7 @@ def test_a_stretch_is_weighed_as_the_replay_weighs_it(servers, law, seed, cut):
     one = rng.choice(np.flatnonzero(hidden))
     start, pivot, end = times[one] + np.sort([-rng.random(), *rng.random(2)] * np.array([2, 1, 2]))
     moving = hidden & (stays["line"] == stays["line"][one]) & (start < times) & (times < end)
-    gain, shift = stretched(laid.lines, np.flatnonzero(moving), (start, pivot, end), rng.random())
+    gain, shift = warped(laid.lines, np.flatnonzero(moving), (start, pivot, end), rng.random())
     sides = np.where(times[moving] < pivot, pivot - start, pivot - end)
     jacobian = np.log1p(shift / np.append(sides, [pivot - start, pivot - end])).sum()
     change = laid.log_density(laid.path()) - laid.log_density(laid.first)

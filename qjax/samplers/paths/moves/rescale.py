@@ -22,8 +22,8 @@ from qjax.samplers.paths.lines import ends_of, exit_time
 from qjax.samplers.paths.moves.order import rate_of, start_of
 from qjax.samplers.paths.moves.shapes import log_prior, search_range, set_parameter, users_of
 from qjax.samplers.paths.moves.slices import slice_step
-from qjax.samplers.paths.moves.slides import can_slide, make_slide
-from qjax.samplers.paths.records import DELAY, SERVERS, SINGLE, StationLines
+from qjax.samplers.paths.moves.slides import is_elastic, make_slide
+from qjax.samplers.paths.records import DELAY, SERVERS, StationLines
 from qjax.samplers.paths.work import weigh_stay
 
 _WIDER = 2.5  # than the range of the step that holds the times
@@ -85,11 +85,7 @@ def list_stays(
             while head.wave == wave and at != last + several:
                 stay = room[served] = stay_of(at)
                 own, following = stays[stay], stays[stays[stay].after]
-                own.listed = (
-                    following.low == -FAR
-                    and following.kind in (SINGLE, SERVERS, DELAY)
-                    and can_slide(stays, wide(own.after))
-                )
+                own.listed = is_elastic(stays, wide(own.after))
                 if own.listed:
                     own.old_work, own.old_start = _score(lines, stay), exit_time(marks, stay)
                     if relaying and lines.places[following.place].relays:

@@ -11,10 +11,10 @@ from qjax.samplers.paths.lines import ends_of
 from qjax.samplers.paths.records import StationLines
 
 MOVES = (
-    *("slides", "stretches", "hops", "paired hops", "trades"),
+    *("slides", "warps", "hops", "paired hops", "trades"),
     *("retimings", "swaps", "turns", "reroutings", "jumps", "cycles"),
 )
-SLIDES, STRETCHES, HOPS, PAIRED_HOPS, TRADES = range(5)
+SLIDES, WARPS, HOPS, PAIRED_HOPS, TRADES = range(5)
 RETIMINGS, SWAPS, TURNS, REROUTINGS, RATE_JUMPS, CYCLES = range(5, len(MOVES))
 
 OLD, NEW = range(2)

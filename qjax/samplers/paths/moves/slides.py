@@ -32,6 +32,7 @@ from qjax.samplers.paths.records import (
 from qjax.samplers.paths.work import weigh_stay
 
 _IN_ORDER = SINGLE, SERVERS, RANKED  # the kinds of line whose order a slide keeps
+ELASTIC = SINGLE, SERVERS, DELAY  # those in which an entry and an exit may pass each other
 _NARROW = 0.25  # of a mean service; in less room than this, a density is nearly flat
 
 
@@ -61,14 +62,22 @@ def can_slide(stays: np.ndarray, stay: int) -> bool:
     return bool(left["kind"] != GENERAL and right["kind"] != GENERAL and apart)
 
 
+@inlined
+def is_elastic(stays: np.ndarray, stay: int) -> bool:
+    """Whether the move that begins a stay is hidden, and can go far together with many others."""
+    own = stays[stay]
+    suits = own.low == -FAR and own.kind in ELASTIC and stays[own.before].kind in ELASTIC
+    return bool(suits and can_slide(stays, stay))
+
+
 @helper
-def list_slides(lines: StationLines, index: StayIndex, every: bool) -> int:
+def list_slides(lines: StationLines, index: StayIndex, passes: int) -> int:
     """List in `index.turns` the stays whose beginnings can slide. Returns their number.
 
     They take turns in an order that no slide changes: that of their line, or else of the tasks.
-    Unless it lists `every` one, it leaves out those whose tick is too short to matter much.
+    After any `passes`, it leaves out those whose tick is too short to matter much.
     """
-    marks, stays, turns, used = lines.marks, lines.stays, index.turns, 0
+    marks, stays, turns, used, every = lines.marks, lines.stays, index.turns, 0, not passes
     for line in range(len(lines.heads)):
         first, last = ends_of(line)
         at = marks[first]["later"]

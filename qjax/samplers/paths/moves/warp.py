@@ -16,18 +16,17 @@ from qjax.runtime.compiled import helper, inlined, pasted, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.paths.lines import ends_of, entry_time
 from qjax.samplers.paths.moves.order import freed_by, rate_of
-from qjax.samplers.paths.moves.scratch import STRETCHES, Scratch, count_move
+from qjax.samplers.paths.moves.scratch import WARPS, Scratch, count_move
 from qjax.samplers.paths.moves.slices import slice_step
-from qjax.samplers.paths.moves.slides import can_slide, make_slide
+from qjax.samplers.paths.moves.slides import ELASTIC, is_elastic, make_slide
 from qjax.samplers.paths.records import DELAY, SERVERS, SINGLE, StationLines
 from qjax.samplers.paths.work import weigh_stay
 
-_ELASTIC = SINGLE, SERVERS, DELAY
-_NARROWEST, _WIDEST = 6.0, 40.0  # spans, in busy times for each task
+_NARROWEST, _WIDEST = 6.0, 40.0  # spans, in typical services
 _FEWEST = 3  # times; fewer are left to the slides
 
 
-class Stretch(NamedTuple):
+class Warp(NamedTuple):
     """A span, and what depends on how far its pivot moves."""
 
     before: float  # the time before the pivot,
@@ -40,10 +39,10 @@ class Stretch(NamedTuple):
 
 
 @helper
-def stretch_all(
+def warp_all(
     lines: StationLines, scratch: Scratch, rng: np.ndarray, room: np.ndarray, spacing: float
 ) -> None:
-    """Stretch the entries into each line, span by span, once `separate`d. `room` is scratch."""
+    """Warp the entries into each line, span by span, once `separate`d. `room` is scratch."""
     marks = lines.marks
     width, mirror = (
         spacing * _NARROWEST * (_WIDEST / _NARROWEST) ** uniform(rng),
@@ -52,44 +51,41 @@ def stretch_all(
     for line in range(len(lines.heads)):
         (first, last), offset, end = ends_of(line), uniform(rng) * width, -FAR
         at = wide(marks[first].later)
-        while at != last and lines.heads[line].kind in _ELASTIC:
+        while at != last and lines.heads[line].kind in ELASTIC:
             start = max(end, offset + width * math.floor((marks[at].time - offset) / width))
             end, used = start + width, 0
             while marks[at].time < end:
                 room[used] = stay_of(at)
                 used, at = (
-                    used + (not is_exit(at) and can_stretch(lines, stay_of(at))),
+                    used + (not is_exit(at) and can_warp(lines, stay_of(at))),
                     wide(marks[at].later),
                 )
             if used >= _FEWEST:
-                moved = _stretch(lines, rng, room[:used], start, end, mirror)
-                count_move(scratch, STRETCHES, moved)
+                moved = _warp(lines, rng, room[:used], start, end, mirror)
+                count_move(scratch, WARPS, moved)
 
 
 @inlined
-def can_stretch(lines: StationLines, stay: int) -> bool:
+def can_warp(lines: StationLines, stay: int) -> bool:
     """Whether the move that begins a stay can."""
-    own, before = lines.stays[stay], lines.stays[lines.stays[stay].before]
-    suits = own.low == -FAR and before.kind in _ELASTIC and not lines.places[before.place].pinned
-    return bool(suits and can_slide(lines.stays, stay))
+    before = lines.stays[lines.stays[stay].before]
+    return is_elastic(lines.stays, stay) and not lines.places[before.place].pinned
 
 
 @pasted
-def _stretch(
+def _warp(
     lines: StationLines, rng: np.ndarray, moving: np.ndarray, start: float, end: float, mirror: bool
 ) -> bool:
     one, two = uniform(rng), uniform(rng)
     pivot = start + (end - start) * max(min(one, two), min(max(one, two), uniform(rng)))
-    stretch = strain(lines, moving, start, pivot, end)
-    shift = _step((lines, stretch), rng, 0.0, stretch.low, stretch.high, mirror)
-    make_stretch(lines, moving, shift)
+    warp = strain(lines, moving, start, pivot, end)
+    shift = _step((lines, warp), rng, 0.0, warp.low, warp.high, mirror)
+    make_warp(lines, moving, shift)
     return shift != 0
 
 
 @pasted
-def strain(
-    lines: StationLines, moving: np.ndarray, start: float, pivot: float, end: float
-) -> Stretch:
+def strain(lines: StationLines, moving: np.ndarray, start: float, pivot: float, end: float) -> Warp:
     """Give these stays of one line their speeds, and list all whose work would change."""
     marks, stays, earlier, used = lines.marks, lines.stays, wide(1), wide(0)
     for stay in moving:
@@ -104,6 +100,7 @@ def strain(
             if kind == SERVERS or (kind == SINGLE and not is_exit(mark)):
                 leeway = _in_order(lines, wide(marks[mark].earlier), mark, leeway)
                 leeway = _in_order(lines, mark, wide(marks[mark].later), leeway)
+        kind = stays[before].kind
         link = marks[exit_mark(before) - (kind == SINGLE)]
         heir = stay_of(wide(link.later if kind == SINGLE else link.partner))
         # An heir whose own exit moves is listed for that.
@@ -118,7 +115,7 @@ def strain(
                 own.freed, own.freed_speed = marks[freed].time, _speed(lines, freed)
                 own.went, own.went_speed = marks[went].time, _speed(lines, went)
     later = len(moving) + 2 - earlier
-    return Stretch(pivot - start, end - pivot, earlier, later, used, leeway[0], leeway[1])
+    return Warp(pivot - start, end - pivot, earlier, later, used, leeway[0], leeway[1])
 
 
 @inlined
@@ -139,23 +136,25 @@ def _in_order(
 
 
 @helper
-def weigh_stretch(context: tuple[StationLines, Stretch], shift: float) -> float:
+def weigh_warp(context: tuple[StationLines, Warp], shift: float) -> float:
     """The log density of the pivot's shift, given the proportions, up to a constant."""
-    lines, stretch = context
-    total = stretch.earlier * math.log(stretch.before + shift)
-    total += stretch.later * math.log(stretch.after - shift)
-    for own in lines.strains[: stretch.stays]:
+    lines, warp = context
+    total = warp.earlier * math.log(warp.before + shift)
+    total += warp.later * math.log(warp.after - shift)
+    for own in lines.strains[: warp.stays]:
         start = max(own.came + shift * own.came_speed, own.freed + shift * own.freed_speed)
         work = own.went + shift * own.went_speed - start
+        if not (work > 0 or (work == 0 and lines.stays[own.stay].cut)):  # Rounding can do that.
+            return -math.inf
         total += weigh_stay(lines, lines.stays[own.stay], own.rate, start, work)
     return total
 
 
-_step = slice_step(weigh_stretch)
+_step = slice_step(weigh_warp)
 
 
 @inlined
-def make_stretch(lines: StationLines, moving: np.ndarray, shift: float) -> None:
+def make_warp(lines: StationLines, moving: np.ndarray, shift: float) -> None:
     for stay in moving:
         make_slide(lines, stay, entry_time(lines.marks, stay) + shift * lines.stays[stay].speed)
         lines.stays[stay].speed = 0.0

@@ -73,11 +73,8 @@ def find_seals(
     arrays, feeds = logged.arrays, _feeds(logged)
     # A loop that no arrival reaches would have one feeder at each of its stations.
     fed_by_one = (feeds.sum(0) == 1)[:-1] & _reached(feeds, np.ones(len(fcfs), bool))
-    sealed = (
-        fcfs
-        & (seen_shares(logged) == 0)
-        & ~feeds[:-1, :-1][:, ~(delay | (fcfs & fed_by_one))].any(1)
-    )
+    walled = (feeds[:-1, :-1] & ~(delay | (fcfs & fed_by_one))).any(1)
+    sealed = fcfs & (seen_shares(logged) == 0) & ~walled
     last = arrays.place_station[arrays.route_source[arrays.route_target < 0]]
     return sealed & ~np.isin(np.arange(len(sealed)), last), fed_by_one
 

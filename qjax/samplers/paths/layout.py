@@ -86,10 +86,8 @@ def make_places(logged: LoggedNetwork, heads: np.ndarray) -> np.ndarray:
     places = np.zeros(len(logged.network.places), PLACE)
     own = [(p.law, p.rate, p.cv, p.strictness) for p in logged.network.places]
     places[["law", "rate_at", "cv_at", "strictness_at"]] = own
-    station, kinds = (
-        logged.network.place_station,
-        heads["kind"].reshape(-1, len(logged.network.stations)),
-    )
+    station = logged.network.place_station
+    kinds = heads["kind"].reshape(-1, len(logged.network.stations))
     single, fcfs, delay = (
         np.asarray(np.isin(kinds, some).all(0)) for some in (SINGLE, (SINGLE, SERVERS), DELAY)
     )

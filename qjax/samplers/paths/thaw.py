@@ -66,11 +66,8 @@ def soften(logged: LoggedNetwork, path: HiddenPath, chain: Chain) -> HiddenPath:
     holding = np.isin(mover.heads["kind"], (SERVERS, RANKED)) & (mover.heads["loose"] == 0)
     if not (mover.places["law"].any() and holding.any()):
         return path
-    fixed, nothing = (
-        make_conditionals(network, make_prior(network)).only([]),
-        no_statistics(network),
-    )
-    left = logged
+    fixed = make_conditionals(network, make_prior(network)).only([])
+    left, nothing = logged, no_statistics(network)
     for _ in range(_SOFTENINGS):
         soft, thawed = Mover(left), path.select(np.isin(path.task, left.arrays.step_task))
         soft.schedule = _WHILE_SOFT

@@ -74,6 +74,15 @@ def test_warps_keep_the_posterior(row, spoilt, runs):
     assert truth.mover.scratch.counts[WARPS, 1] > 10 * runs
 
 
+@pytest.mark.parametrize("runs", SIZES)
+@pytest.mark.parametrize("name", ["bottleneck", "loop"])
+def test_warps_keep_the_posterior_where_routes_meet(name, runs):
+    model = with_law(name, "weibull") | {"observed_fraction": 0}
+    truth = Truth(model, runs, cut=True)
+    assert np.abs(truth.drift(3)).max() < LIMIT
+    assert truth.mover.scratch.counts[WARPS, 1] > runs
+
+
 def test_a_warp_never_rounds_a_work_to_nothing():
     model = three_in_a_row(ROWS["servers"], "gamma")
     truth = Truth(model, 200)

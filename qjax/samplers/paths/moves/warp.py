@@ -43,11 +43,8 @@ def warp_all(
     lines: StationLines, scratch: Scratch, rng: np.ndarray, room: np.ndarray, spacing: float
 ) -> None:
     """Warp the entries into each line, span by span, once `separate`d. `room` is scratch."""
-    marks = lines.marks
-    width, mirror = (
-        spacing * _NARROWEST * (_WIDEST / _NARROWEST) ** uniform(rng),
-        uniform(rng) < 0.5,
-    )
+    width = spacing * _NARROWEST * (_WIDEST / _NARROWEST) ** uniform(rng)
+    marks, mirror = lines.marks, uniform(rng) < 0.5
     for line in range(len(lines.heads)):
         (first, last), offset, end = ends_of(line), uniform(rng) * width, -FAR
         at = wide(marks[first].later)
@@ -56,17 +53,15 @@ def warp_all(
             end, used = start + width, 0
             while marks[at].time < end:
                 room[used] = stay_of(at)
-                used, at = (
-                    used + (not is_exit(at) and can_warp(lines, stay_of(at))),
-                    wide(marks[at].later),
-                )
+                used += not is_exit(at) and _can_warp(lines, stay_of(at))
+                at = wide(marks[at].later)
             if used >= _FEWEST:
                 moved = _warp(lines, rng, room[:used], start, end, mirror)
                 count_move(scratch, WARPS, moved)
 
 
 @inlined
-def can_warp(lines: StationLines, stay: int) -> bool:
+def _can_warp(lines: StationLines, stay: int) -> bool:
     """Whether the move that begins a stay can."""
     before = lines.stays[lines.stays[stay].before]
     return is_elastic(lines.stays, stay) and not lines.places[before.place].pinned

@@ -55,7 +55,7 @@ def test_a_loose_line_keeps_its_posterior(name, law, spoilt, runs):
 def test_slides_hops_and_trades_alone_keep_the_posterior(spoilt, mirrored, runs):
     truth = Truth(with_law("several_in_a_row", "lognormal"), runs, **SPOILT[spoilt])
     truth.mover.schedule = truth.mover.schedule._replace(mirrored=mirrored, thorough=0.0)
-    assert np.abs(truth.drift(3)).max() < LIMIT
+    assert np.abs(truth.drift(10)).max() < LIMIT
     assert truth.mover.scratch.counts[[HOPS, TRADES], 1].min() > runs
     assert truth.mover.scratch.counts[PAIRED_HOPS, 1] > runs / 10
 

@@ -106,9 +106,11 @@ def test_the_examples_run(page):
 @pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 def test_the_tutorial_reaches_its_decision():
     run_page(TUTORIAL)
-    rates = pd.read_csv("out/pharmacy/summary.csv").set_index("station")
+    summary = pd.read_csv("out/pharmacy/summary.csv")
     for station, minutes in {"counter": 2.5, "dispensary": 9}.items():
-        assert rates.loc[station, "q2.5"] < 1 / minutes < rates.loc[station, "q97.5"]
+        found = summary[summary["station"] == station].set_index("parameter")
+        for parameter, truth in {"service_rate": 1 / minutes, "service_cv": 1}.items():
+            assert found.loc[parameter, "q2.5"] < truth < found.loc[parameter, "q97.5"]
     assert "The bottleneck is counter" in Path("out/pharmacy/report.html").read_text("utf-8")
     rival = pd.read_csv("out/ranking.csv").iloc[1]
     assert Path(rival["fit"]).name == "three" and -rival["elpd_diff"] > 2 * rival["se_diff"]

@@ -72,11 +72,11 @@ def tabulate(lines: StationLines, stay: int, low: float, high: float) -> int:
         if end >= high:
             pieces[count].mass = mass
             return count
-        if left_time <= right_time:
+        if left_time == end:  # Both are, where another task makes the same move.
             left = wide(marks[left].later)
             left_time, lost, each, slowed = _after(marks, ending, left, True)
             height *= slowed
-        else:
+        if right_time == end:
             right = wide(marks[right].later)
             right_time, gained, _, slowed = _after(marks, beginning, right, False)
             height *= slowed

@@ -1,6 +1,7 @@
 """Running a fit: choose a sampler, warm it up, and draw for as long as needed."""
 
 from dataclasses import asdict
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,10 @@ from qjax.samplers.diagnostics import is_adequate
 from qjax.samplers.problem import Problem
 from qjax.samplers.settings import DRAWS, Settings
 
-_FEWER_DRAWS = 350  # at which a large problem is first judged
-_GROWTH = 1.4  # of a run that is not yet adequate
+_FEWER_DRAWS = 250  # at which a large problem is first judged
+_GROWTH, _SLOWER_GROWTH = 1.4, 1.2  # of a run that is not yet adequate, and of a large problem's
 _MOST_KEPT = 10_000  # draws of one chain; a longer run keeps every second, every fourth, ...
-_DROPPED = 0.2  # of a run that had to go on, whose warm-up was probably too short as well
+_DROPPED = 0.2  # of a run that had to go on, if it fails whole: its warm-up may have been short
 
 
 class Drawn(NamedTuple):
@@ -80,8 +81,8 @@ def sample(problem: Problem, settings: Settings, runner: Runner) -> Posterior:
 def _draw(
     sampler: Sampler, problem: Problem, settings: Settings, runner: Runner, fixed: bool
 ) -> Drawn:
-    usual = _FEWER_DRAWS if problem.is_large and not fixed else DRAWS
-    wanted, stride, dropped = settings.draws or usual, 1, 0.0
+    usual, growth = (_FEWER_DRAWS, _SLOWER_GROWTH) if problem.is_large else (DRAWS, _GROWTH)
+    wanted, stride, droppable = settings.draws or (DRAWS if fixed else usual), 1, 0.0
     parts, count = [], 0
     while True:
         runner.bar.expect(wanted * stride)
@@ -92,15 +93,16 @@ def _draw(
             runner.bar.advance(parts[-1].shape[1] * stride)
             in_time = fixed or runner.has_time()
         theta = np.concatenate(parts, axis=1)
-        kept = theta[:, int(dropped * count) :]
         if fixed:
-            return Drawn(kept, stride, dropped, "draws")
-        unknowns = np.moveaxis(kept[..., problem.network.unknown], -1, 0)
-        if runner.recall(lambda unknowns=unknowns: is_adequate(unknowns)):  # type: ignore[misc]
-            return Drawn(kept, stride, dropped, "adequate")
+            return Drawn(theta, stride, 0.0, "draws")
+        for dropped in sorted({0.0, droppable}):
+            kept = theta[:, int(dropped * count) :]
+            unknowns = np.moveaxis(kept[..., problem.network.unknown], -1, 0)
+            if runner.recall(partial(is_adequate, unknowns)):
+                return Drawn(kept, stride, dropped, "adequate")
         if not in_time:
             return Drawn(kept, stride, dropped, "time limit")
-        if count * _GROWTH > _MOST_KEPT:
+        if count * growth > _MOST_KEPT:
             theta, stride = theta[:, (count + 1) % 2 :: 2], 2 * stride
         parts, count = [theta], theta.shape[1]
-        wanted, dropped = int(count * _GROWTH), _DROPPED * (settings.warmup is None)
+        wanted, droppable = int(count * growth), _DROPPED * (settings.warmup is None)

@@ -21,6 +21,7 @@ _LONGEST_STEP = 1.5  # in a log rate or a logit
 _TOLERANCE = 0.003  # the gradient at rest, in units of a coordinate's complete information
 _NEGLIGIBLE = 15.0  # how far the log mass of a mode lies below the best
 _WIDEST = 2.5  # the standard deviation given to a direction with no curvature
+_SHARP = 0.5  # A mode with a wider standard deviation may be a plateau, with a peak beside it.
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 
 
@@ -45,7 +46,7 @@ def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
     modes: list[Mode] = []
     peak = -np.inf
     while len(starts) and len(modes) < _MOST_MODES:
-        points, heights, rested = _climb(target, starts)
+        points, heights, rested = _climb(target, starts, modes)
         if not np.isfinite(peak := max(peak, heights.max())):
             raise InputError(f"{problem.log.source}: {IMPOSSIBLE_RATES}")
         known = len(modes)
@@ -139,11 +140,15 @@ def _direction(state: Any, place: Array, slope: Array, moved: Array) -> tuple[An
     return state, jnp.where(uphill, -direction, slope)
 
 
-def _climb(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _climb(
+    target: Target, points: np.ndarray, known: list[Mode]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where each start leads, its log density there, and whether it came to rest.
 
-    Every start takes one trial step for each batch of gradients, and backs off if it fails.
+    Every start takes one trial step for each batch of gradients, and backs off if it fails. It
+    stops on coming within a standard deviation of a sharp peak that is `known`.
     """
+    sharp = [mode for mode in known if mode.at_peak and mode.covariance.max() < _SHARP**2]
     points = points[np.arange(_STARTS) % len(points)]
     height, slope, information = target.gradient(points)
     scale = np.sqrt(information)
@@ -152,7 +157,7 @@ def _climb(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     moved = np.ones(len(points), bool)
     for _ in range(_MOST_STEPS):
         rested = np.abs(slope / np.sqrt(information)).max(1) < _TOLERANCE
-        going = ~rested & (step > 1e-6)
+        going = ~rested & (step > 1e-6) & [_is_new(point, sharp, 1.0) for point in points]
         if not going.any() or not target.runner.has_time(0.4):
             break
         state, fresh = _direction(state, points * scale, slope / scale, moved)

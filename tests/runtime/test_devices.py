@@ -78,7 +78,7 @@ def pair(launch, tmp_path):
     return call
 
 
-@pytest.mark.parametrize("kind", map(slow, ["exact", "gibbs", "crowded", "nuts"]))
+@pytest.mark.parametrize("kind", [*map(slow, ["exact", "gibbs", "crowded", "nuts"])])
 def test_three_devices(launch, single, tmp_path, kind):
     count = "import atexit, jax; atexit.register(lambda: print(jax.device_count()))"
     assert finish(launch(kind, tmp_path, 3, first=count)).succeeded().out.endswith("\n3\n")

@@ -55,7 +55,7 @@ routes = { entry = "a", a = "b", b = "c", c = "exit" }
 values = { arrival_rate = 0.7, service_rate = { a = 1.0, b = 1.3, c = 1.7 } }
 """
 LINES = {"one FCFS server": {}, "three FCFS servers": {"servers": 3}, "ps": {"discipline": "ps"}}
-CHAINS = 4
+CHAINS, ROUNDS = 4, 5
 
 
 def busy_doctor() -> str:
@@ -151,20 +151,25 @@ def time_lines(seconds: float) -> None:
 
 
 def time_sweeps(sizes: list[int]) -> None:
-    model, rows = qjax.Model.from_dict(tomllib.loads(THREE)), {}
+    """The sizes take turns, so that the machine's changing pace falls on all alike."""
+    model, runs = qjax.Model.from_dict(tomllib.loads(THREE)), {}
     for tasks in sizes:
         log = qjax.read_log(qjax.simulate(model, horizon=tasks / 0.7, seed=1), model)
         update = PathUpdate(attach_log(resolve(model), log), 64, 0.0, None)
         chain = update.start(Chain(theta=theta_from(update.logged.network), rng=stream(0)))
-        sweeps, nothing = 10 * sizes[-1] // tasks, no_statistics(update.logged.network)
-        began = time.perf_counter()
-        update.mover.move(chain, chain.path, sweeps, update.fixed, nothing)
-        rows[len(log.tasks)] = {
-            "ms a sweep": 1000 * (time.perf_counter() - began) / sweeps,
-            "peak MiB so far": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            / measure.MEBIBYTE,
-        }
-    measure.show("sweeps: by the number of tasks", pd.DataFrame(rows).T)
+        runs[len(log.tasks)] = update, chain, 10 * sizes[-1] // tasks
+    rounds: dict[int, list[float]] = {tasks: [] for tasks in runs}
+    for _ in range(ROUNDS):
+        for tasks, (update, chain, sweeps) in runs.items():
+            nothing, began = no_statistics(update.logged.network), time.perf_counter()
+            update.mover.move(chain, chain.path, sweeps, update.fixed, nothing)
+            rounds[tasks].append(1000 * (time.perf_counter() - began) / sweeps)
+    median = pd.DataFrame(rounds).median()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / measure.MEBIBYTE
+    measure.show(
+        f"sweeps: by the number of tasks, the median of {ROUNDS} rounds, in {peak:,.0f} MiB",
+        pd.DataFrame({"ms a sweep": median, "times the size before": median / median.shift()}),
+    )
 
 
 def main(args: argparse.Namespace, scratch: Path) -> None:

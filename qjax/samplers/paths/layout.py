@@ -15,8 +15,17 @@ from qjax.model.laws import EXPONENTIAL, LAWS
 from qjax.model.network import OUTSIDE
 from qjax.runtime.compiled import compiled, helper, inlined, wide
 from qjax.samplers.paths.choices import find_seals, in_single_file, seen_shares
-from qjax.samplers.paths.lines import ends_of, entry_time, exit_after, exit_time, link
+from qjax.samplers.paths.lines import (
+    ends_of,
+    entry_time,
+    exit_after,
+    exit_time,
+    lines_at_hand,
+    link,
+    tasks_at_hand,
+)
 from qjax.samplers.paths.records import (
+    BORDER,
     DELAY,
     GENERAL,
     HEAD,
@@ -122,9 +131,10 @@ def lay_out(
     marks, stays = np.zeros(2 * room, MARK), np.zeros(room, STAY)
     queues, faults = np.zeros((2, logged.width + 1), QUEUED), np.zeros(1, np.int64)
     pieces = np.empty(2 * room if (heads["kind"] == SHARED).any() else 0, PIECE)
-    strains = np.empty(room, STRAIN)
+    strains, whole = np.empty(room, STRAIN), np.zeros(2, BORDER)
+    whole["line"][1], whole["task"][1] = len(heads), tasks
     lines = StationLines(
-        marks, stays, heads.copy(), places, queues, pieces, strains, faults, np.inf
+        marks, stays, heads.copy(), places, whole, queues, pieces, strains, faults, np.inf
     )
     index = StayIndex._make(np.zeros(size, np.int64) for size in (tasks, steps, room + 1, room))
     drawn = bool(logged.network.beyond_markov)
@@ -208,11 +218,16 @@ def _follow(lines: StationLines, before: int, stay: int, time: float) -> None:
 
 
 @helper
-def read_out(arrays: NetworkArrays, lines: StationLines, index: StayIndex, out: Readout) -> int:
-    """Write and replay the path, and give each stay its start and work. Returns their number."""
-    marks, stays, path, row_of, rows = lines.marks, lines.stays, out.path, index.turns, 0
-    for entrance in index.entrances:
-        stay = wide(stays[entrance]["after"])
+def read_out(
+    arrays: NetworkArrays, lines: StationLines, index: StayIndex, out: Readout, rows: int
+) -> int:
+    """Write and replay the portion's path after so many rows, and return the new number.
+
+    It also gives each stay its start and work.
+    """
+    marks, stays, path, row_of = lines.marks, lines.stays, out.path, index.turns
+    for task in tasks_at_hand(lines):
+        stay = wide(stays[index.entrances[task]]["after"])
         while stays[stay]["after"]:
             own, following = stays[stay], stays[stays[stay]["after"]]
             path.task[rows], path.place[rows] = arrays.step_task[own["step"]], own["place"]
@@ -223,7 +238,7 @@ def read_out(arrays: NetworkArrays, lines: StationLines, index: StayIndex, out: 
             path.option[rows], row_of[stay] = own["option"], rows
             stay, rows = wide(own["after"]), rows + 1
     used = 0
-    for line in range(len(lines.heads)):
+    for line in lines_at_hand(lines):
         first, last = ends_of(line)
         at = wide(marks[first]["later"])
         # A SINGLE line does not link its exits, which come in the order of its entries.
@@ -235,8 +250,8 @@ def read_out(arrays: NetworkArrays, lines: StationLines, index: StayIndex, out: 
                 mark, at = at, wide(marks[at]["later"])
             out.marks[used], used = entry_mark(row_of[stay_of(mark)]) + is_exit(mark), used + 1
     replay(arrays, path, out.marks[:used], lines.queues[0], out.start)
-    for entrance in index.entrances:
-        stay = wide(stays[entrance]["after"])
+    for task in tasks_at_hand(lines):
+        stay = wide(stays[index.entrances[task]]["after"])
         while stays[stay]["after"]:
             own, row = stays[stay], row_of[stay]
             # One that is served from its entry must be so at that very instant.

@@ -21,6 +21,17 @@ _NEVER = 1 << 30  # faults. The closed form of a SINGLE line can bear none, at a
 
 
 @inlined
+def lines_at_hand(lines: StationLines) -> range:
+    """Those of the present portion."""
+    return range(lines.portion[0].line, lines.portion[1].line)
+
+
+@inlined
+def tasks_at_hand(lines: StationLines) -> range:
+    return range(lines.portion[0].task, lines.portion[1].task)
+
+
+@inlined
 def ends_of(line: int) -> tuple[int, int]:
     """The marks that a line's links run from and to."""
     return entry_mark(2 * line), entry_mark(2 * line + 1)

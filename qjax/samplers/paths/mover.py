@@ -24,6 +24,7 @@ from qjax.samplers.paths.layout import (
     make_places,
     read_out,
 )
+from qjax.samplers.paths.lines import lines_at_hand
 from qjax.samplers.paths.moves.hops import hop_all
 from qjax.samplers.paths.moves.order import merge, separate
 from qjax.samplers.paths.moves.reroute import reroute
@@ -43,7 +44,15 @@ from qjax.samplers.paths.moves.slides import list_slides, slide_all
 from qjax.samplers.paths.moves.trades import trade_all
 from qjax.samplers.paths.moves.turns import draw_turns, set_strictness
 from qjax.samplers.paths.moves.warp import warp_all
-from qjax.samplers.paths.records import DELAY, GENERAL, RANKED, SERVERS, SHARED, StationLines
+from qjax.samplers.paths.records import (
+    BORDER,
+    DELAY,
+    GENERAL,
+    RANKED,
+    SERVERS,
+    SHARED,
+    StationLines,
+)
 
 
 class Schedule(NamedTuple):
@@ -61,6 +70,9 @@ _LOOSE = Schedule(2, 0.5, 1.0)  # What hides there is the order, which slides ke
 _ALONE, _TOGETHER = 0.35, 0.35  # the chances, at each end of a leg, of rerouting it in these ways
 _WHOLE = 0.4  # of those, with each task's next legs
 _IN_STEP = 3
+# Tasks. A sweep finishes with about so many at a time, while their stays are in the core's cache.
+# Beyond a Markov network it takes all at once, since it draws parameters between its passes.
+_PORTION = 2000
 
 
 class Mover:
@@ -85,6 +97,7 @@ class Mover:
         """From now on, retime and reroute only these tasks of the log."""
         self.tasks = np.flatnonzero(np.isin(self.all_tasks, tasks))
         self.ends = self.all_ends[np.isin(self.logged.arrays.step_task[self.all_ends], tasks)]
+        self.borders = _borders(self.logged, self.tasks, self.ends)
 
     @property
     def effort(self) -> float:
@@ -113,12 +126,27 @@ class Mover:
         while True:
             lines, index, out = lay_out(self.logged, self.heads, self.places, path, self.spare)
             lines = lines._replace(penalty=self.penalty)
-            job = Sweeps(*plan, self.tasks, self.ends, self.in_step, out, total)
+            job = Sweeps(*plan, self.borders, self.tasks, self.ends, self.in_step, out, total)
             rng, scratch.theta[:], scratch.counts[:] = chain.rng.copy(), chain.theta, 0
             if (stays := run_sweeps(self.logged.arrays, lines, index, scratch, job, rng)) >= 0:
                 chain.rng, chain.theta = rng, scratch.theta.copy()
                 return out.path.select(slice(stays)), total
             self.spare *= 2
+
+
+def _borders(logged: LoggedNetwork, tasks: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """[portion + 1] for these tasks to retime, and these ends of legs."""
+    timeline, gaps = logged.timeline, logged.arrays.step_gap
+    of_tasks = timeline.gap_period[gaps[np.unique(timeline.step_task, return_index=True)[1]]]
+    portions = 1 if logged.network.beyond_markov else math.ceil(len(of_tasks) / _PORTION)
+    inner = of_tasks[np.arange(1, portions) * len(of_tasks) // max(portions, 1)]
+    periods = np.unique([0, *inner, len(timeline.periods)])
+    borders = np.zeros(len(periods), BORDER)
+    borders["line"] = periods * len(logged.network.stations)
+    borders["task"] = np.searchsorted(of_tasks, periods)
+    borders["retimed"] = np.searchsorted(tasks, borders["task"])
+    borders["rerouted"] = np.searchsorted(timeline.gap_period[gaps[ends]], periods)
+    return borders
 
 
 class Sweeps(NamedTuple):
@@ -128,6 +156,7 @@ class Sweeps(NamedTuple):
     schedule: Schedule
     prior: Conditionals  # of the parameters to draw between sweeps
     others: np.ndarray  # the statistics of all but this path
+    borders: np.ndarray  # [portion + 1]
     tasks: np.ndarray  # those to retime
     ends: np.ndarray  # each leg that may be rerouted, at both of its ends, in the log's order
     in_step: int  # the most tasks that change their rounds together; 0 if hidden moves cannot cycle
@@ -145,32 +174,37 @@ def run_sweeps(
     rng: np.ndarray,
 ) -> int:
     """Returns the number of stays in the last path, or -1 if the spare stays ran out."""
-    stays, loose = read_out(arrays, lines, index, job.out), False
+    stays, loose = read_out(arrays, lines, index, job.out, wide(0)), False
     for place in lines.places:
         loose |= place.strictness_at >= 0
     for sweep in range(job.number):
         if sweep:
             draw_parameters(job.prior, job.statistics, rng, scratch.theta)
         spread_parameters(arrays, lines, scratch)
-        _slide(lines, index, scratch, job, rng)
-        if loose:
-            draw_turns(lines, job.prior.strictnesses, scratch.theta, rng)
-        if len(job.prior.of_laws):
-            spread_parameters(arrays, lines, scratch)
-        thorough, hemmed = uniform(rng) < job.schedule.thorough, job.schedule.hemmed
-        for task in job.tasks:
-            retime(arrays, lines, scratch, rng, index.entrances[task], (thorough, hemmed))
-        for end in range(len(job.ends)):
-            if index.spare[0] < 2 * LONGEST * LARGEST_GROUP:
-                return -1
-            legs = _group(arrays, scratch, rng, job.ends, end)
-            if legs:
-                reroute(arrays, lines, index, scratch, rng, legs)
-            for span in range(1, 1 + min(job.in_step, len(job.ends) - end)):
-                legs = _in_a_row(arrays, scratch, job.ends[end : end + span])
+        stays = wide(0)
+        for portion in range(len(job.borders) - 1):
+            first, last = job.borders[portion], job.borders[portion + 1]
+            lines.portion[0], lines.portion[1] = first, last
+            _slide(lines, index, scratch, job, rng)
+            if loose:
+                draw_turns(lines, job.prior.strictnesses, scratch.theta, rng)
+            if len(job.prior.of_laws):
+                spread_parameters(arrays, lines, scratch)
+            thorough, hemmed = uniform(rng) < job.schedule.thorough, job.schedule.hemmed
+            for task in job.tasks[first.retimed : last.retimed]:
+                retime(arrays, lines, scratch, rng, index.entrances[task], (thorough, hemmed))
+            ends = job.ends[first.rerouted : last.rerouted]
+            for end in range(len(ends)):
+                if index.spare[0] < 2 * LONGEST * LARGEST_GROUP:
+                    return -1
+                legs = _group(arrays, scratch, rng, ends, end)
                 if legs:
-                    change_rounds(arrays, lines, index, scratch, rng, legs)
-        stays = read_out(arrays, lines, index, job.out)
+                    reroute(arrays, lines, index, scratch, rng, legs)
+                for span in range(1, 1 + min(job.in_step, len(ends) - end)):
+                    legs = _in_a_row(arrays, scratch, ends[end : end + span])
+                    if legs:
+                        change_rounds(arrays, lines, index, scratch, rng, legs)
+            stays = read_out(arrays, lines, index, job.out, stays)
         for i in range(job.others.size):
             job.statistics.flat[i] = job.others.flat[i]
         add_statistics(arrays, job.out.path, stays, job.statistics)
@@ -200,8 +234,8 @@ def _slide(
     separate(lines)
     used, learning, several = list_slides(lines, index, wide(0)), len(job.prior.of_laws) > 0, False
     sliding = used > 0  # Later lists depend on the parameters, and so may not choose their steps.
-    for line in lines.heads:
-        several |= line.kind == SERVERS
+    for line in lines_at_hand(lines):
+        several |= lines.heads[line].kind == SERVERS
     for number in range(job.schedule.passes):
         if number == 1 or (number and (several or learning or job.schedule.spacing)):
             used = list_slides(lines, index, number)

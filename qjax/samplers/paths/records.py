@@ -45,6 +45,9 @@ PLACE = record(
 PIECE = record(f8="start mass height slope")
 # A stay in moves/warp.py: when it came, a server was freed for it and it went, and their speeds.
 STRAIN = record(f8="rate came came_speed freed freed_speed went went_speed", i8="stay")
+# Where a *portion* of the busy periods begins: among the lines, among the tasks, and in the lists
+# of those to retime and to reroute.
+BORDER = record(i8="line task retimed rerouted")
 
 # Kinds of line. GENERAL is right for every discipline. SERVERS is FCFS, and RANKED is any other
 # that shares and interrupts nothing; both are weighed as GENERAL is, but their times can slide.
@@ -60,6 +63,7 @@ class StationLines(NamedTuple):
     stays: np.ndarray
     heads: np.ndarray
     places: np.ndarray
+    portion: np.ndarray  # [2] the borders of what the moves now work on
     queues: np.ndarray  # [2, width] scratch for the replay
     pieces: np.ndarray  # scratch for moves/sharing.py
     strains: np.ndarray  # scratch for moves/warp.py

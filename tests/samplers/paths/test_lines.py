@@ -32,7 +32,7 @@ NAMES = [name for name in NETWORKS if name.partition("_")[0] in (*DISCIPLINES, "
 @numba.njit(_nrt=False)
 def refresh(arrays, lines, index, scratch, out):
     spread_parameters(arrays, lines, scratch)
-    return read_out(arrays, lines, index, out)
+    return read_out(arrays, lines, index, out, 0)
 
 
 @numba.njit(_nrt=False)

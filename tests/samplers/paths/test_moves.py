@@ -1,11 +1,14 @@
 """The moves on tasks leave the posterior of the paths as it is."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from qjax.dynamics.density import statistics
 from qjax.dynamics.timeline import PLACEMENT
+from qjax.samplers.paths import mover
 from qjax.samplers.paths.moves.scratch import RATE_JUMPS
 from qjax.samplers.paths.records import GENERAL
 from tests import reference
@@ -61,6 +64,33 @@ def test_with_a_log_cut_at_both_ends(name, replicates, window):
 )
 def test_on_random_networks(seed):
     Case(*random_case(seed)).assert_still(300 if seed < 10 else 1000, hides=False)
+
+
+@pytest.mark.parametrize(("name", "replicates"), lengths(SPOILT, ["loop", "fcfs_2"]))
+def test_a_log_swept_in_portions(name, replicates, monkeypatch):
+    monkeypatch.setattr(mover, "_PORTION", 4)
+    case = Case(NETWORKS[name], busy_log(name))
+    assert len(case.mover.borders) > 3
+    case.assert_still(replicates)
+
+
+@pytest.mark.parametrize("cut", [False, True])
+def test_each_portion_holds_its_own_tasks_and_legs(cut, monkeypatch):
+    monkeypatch.setattr(mover, "_PORTION", 4)
+    model, log = NETWORKS["loop"], busy_log("loop")
+    if cut:  # Then some tasks only start the clock, and are in no portion.
+        model = {key: value for key, value in model.items() if not key.startswith("window")}
+        log = reference.cut(log, 1.0, 2.0).dropna(subset="time")
+    moving = Case(model, log).mover
+    moving.keep_to(moving.all_tasks[::2])
+    borders, owners = moving.borders, moving.logged.arrays.step_task[moving.ends]
+    assert borders[-1].tolist() == tuple(
+        map(len, (moving.heads, moving.all_tasks, moving.tasks, moving.ends))
+    )
+    for first, last in pairwise(borders):
+        kept = np.intersect1d(moving.all_tasks[first["task"] : last["task"]], moving.all_tasks[::2])
+        retimed = moving.all_tasks[moving.tasks[first["retimed"] : last["retimed"]]]
+        assert set(owners[first["rerouted"] : last["rerouted"]]) == set(retimed) == set(kept)
 
 
 def rare_class():

@@ -12,7 +12,7 @@ from qjax.dynamics.replay import entry_mark, exit_mark, stay_of
 from qjax.runtime.compiled import helper, inlined, pasted, wide
 from qjax.runtime.rng import exponential, uniform
 from qjax.samplers.paths.layout import StayIndex
-from qjax.samplers.paths.lines import entry_time, exit_time, is_open
+from qjax.samplers.paths.lines import entry_time, exit_time, is_open, tasks_at_hand
 from qjax.samplers.paths.moves.order import freed_for, pace_of, rate_of, start_of
 from qjax.samplers.paths.moves.scratch import HOPS, PAIRED_HOPS, Scratch, count_move
 from qjax.samplers.paths.moves.slides import can_slide, make_slide
@@ -31,8 +31,8 @@ _UNHELD = SERVERS, DELAY, NO_LINE
 def hop_all(lines: StationLines, index: StayIndex, scratch: Scratch, rng: np.ndarray) -> None:
     """Try to hop each time that could, alone and then with one near it, once `separate`d."""
     stays, turns, used = lines.stays, index.turns, 0
-    for entrance in index.entrances:
-        stay = wide(stays[entrance].after)
+    for task in tasks_at_hand(lines):
+        stay = wide(stays[index.entrances[task]].after)
         while stay:
             turns[used] = stay
             used, stay = used + can_hop(stays, stay), wide(stays[stay].after)

@@ -4,9 +4,8 @@ from typing import Any
 
 from qjax.dynamics.replay import entry_mark, is_exit, join, leave, stay_of
 from qjax.runtime.compiled import helper, inlined, wide
-from qjax.samplers.paths.lines import ends_of, entry_time, exit_after, exit_time
+from qjax.samplers.paths.lines import ends_of, entry_time, exit_after, exit_time, lines_at_hand
 from qjax.samplers.paths.records import DELAY, GENERAL, RANKED, SERVERS, SINGLE, StationLines
-from qjax.samplers.paths.work import ABSENT
 
 
 @helper
@@ -18,7 +17,7 @@ def separate(lines: StationLines) -> None:
     In a RANKED line that holds only if no mark passes any other, so its chain stays whole.
     """
     marks = lines.marks
-    for line in range(len(lines.heads)):
+    for line in lines_at_hand(lines):
         if lines.heads[line]["kind"] == RANKED:
             _pair_by_replay(lines, line)
         if lines.heads[line]["kind"] != SERVERS:
@@ -61,10 +60,13 @@ def _pair_by_replay(lines: StationLines, number: int) -> None:
 def merge(lines: StationLines) -> None:
     """Undo `separate`, at the marks' present times."""
     marks = lines.marks
-    for stay in range(len(lines.stays)):
-        if lines.stays[stay].kind in (SERVERS, RANKED) and lines.stays[stay].work > ABSENT:
-            update_work(lines, stay)
-    for line in range(len(lines.heads)):
+    for line in lines_at_hand(lines):
+        head, tail = ends_of(line)
+        at = wide(marks[head].later)
+        while at != tail and lines.heads[line].kind in (SERVERS, RANKED):
+            if not is_exit(at):
+                update_work(lines, stay_of(at))
+            at = wide(marks[at].later)
         if lines.heads[line]["kind"] != SERVERS:
             continue
         (last, tail), count = ends_of(line), 0

@@ -14,7 +14,14 @@ from qjax.model.disciplines import share
 from qjax.runtime.compiled import helper, inlined, pasted, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.paths.layout import StayIndex
-from qjax.samplers.paths.lines import ends_of, entry_time, exit_time, is_open
+from qjax.samplers.paths.lines import (
+    ends_of,
+    entry_time,
+    exit_time,
+    is_open,
+    lines_at_hand,
+    tasks_at_hand,
+)
 from qjax.samplers.paths.moves.order import freed_for, pace_of, rate_of, start_of
 from qjax.samplers.paths.moves.scratch import SLIDES, Scratch, count_move
 from qjax.samplers.paths.moves.sharing import draw_shared
@@ -78,15 +85,15 @@ def list_slides(lines: StationLines, index: StayIndex, passes: int) -> int:
     After any `passes`, it leaves out those whose tick is too short to matter much.
     """
     marks, stays, turns, used, every = lines.marks, lines.stays, index.turns, 0, not passes
-    for line in range(len(lines.heads)):
+    for line in lines_at_hand(lines):
         first, last = ends_of(line)
         at = marks[first]["later"]
         while at != last and lines.heads[line]["kind"] in _IN_ORDER:
             turns[used] = stay = stay_of(at)
             used += not is_exit(at) and _is_due(lines, stay, every)
             at = marks[at]["later"]
-    for entrance in index.entrances:
-        stay = wide(stays[entrance]["after"])
+    for task in tasks_at_hand(lines):
+        stay = wide(stays[index.entrances[task]]["after"])
         while stay:
             turns[used] = stay
             used += stays[stay]["kind"] not in _IN_ORDER and _is_due(lines, stay, every)

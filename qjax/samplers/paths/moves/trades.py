@@ -11,7 +11,7 @@ import numpy as np
 from qjax.dynamics.replay import stay_of
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import exponential, uniform
-from qjax.samplers.paths.lines import ends_of, entry_time, exit_after, exit_time
+from qjax.samplers.paths.lines import ends_of, entry_time, exit_after, exit_time, lines_at_hand
 from qjax.samplers.paths.moves.hops import can_hop, make_hop, reweigh
 from qjax.samplers.paths.moves.order import start_of
 from qjax.samplers.paths.moves.scratch import TRADES, Scratch, count_move
@@ -24,7 +24,7 @@ _MOST_RIVALS, _FURTHEST = 4, 32  # of those in service, and of the exits to look
 def trade_all(lines: StationLines, scratch: Scratch, rng: np.ndarray) -> None:
     """Try a trade at each exit from a SERVERS line, once `separate`d."""
     marks, stays = lines.marks, lines.stays
-    for line in range(len(lines.heads)):
+    for line in lines_at_hand(lines):
         head, tail = ends_of(line)
         at, rivals = exit_after(head), min(lines.heads[line].seats - 1, _MOST_RIVALS)
         while lines.heads[line].kind == SERVERS and marks[at].later != exit_after(tail):

@@ -14,7 +14,7 @@ import numpy as np
 from qjax.dynamics.replay import FAR, entry_mark, exit_mark, is_exit, stay_of
 from qjax.runtime.compiled import helper, inlined, pasted, wide
 from qjax.runtime.rng import uniform
-from qjax.samplers.paths.lines import ends_of, entry_time
+from qjax.samplers.paths.lines import ends_of, entry_time, lines_at_hand
 from qjax.samplers.paths.moves.order import freed_by, rate_of
 from qjax.samplers.paths.moves.scratch import WARPS, Scratch, count_move
 from qjax.samplers.paths.moves.slices import slice_step
@@ -45,7 +45,7 @@ def warp_all(
     """Warp the entries into each line, span by span, once `separate`d. `room` is scratch."""
     width = spacing * _NARROWEST * (_WIDEST / _NARROWEST) ** uniform(rng)
     marks, mirror = lines.marks, uniform(rng) < 0.5
-    for line in range(len(lines.heads)):
+    for line in lines_at_hand(lines):
         (first, last), offset, end = ends_of(line), uniform(rng) * width, -FAR
         at = wide(marks[first].later)
         while at != last and lines.heads[line].kind in ELASTIC:

@@ -68,7 +68,7 @@ def test_on_random_networks(seed):
 
 @pytest.mark.parametrize(("name", "replicates"), lengths(SPOILT, ["loop", "fcfs_2"]))
 def test_a_log_swept_in_portions(name, replicates, monkeypatch):
-    monkeypatch.setattr(mover, "_PORTION", 4)
+    monkeypatch.setattr(mover, "_PORTION", 2)
     case = Case(NETWORKS[name], busy_log(name))
     assert len(case.mover.borders) > 3
     case.assert_still(replicates)

@@ -146,9 +146,10 @@ def _add_log(parser: ArgumentParser) -> None:
         default=[],
         metavar="ROLE=NAME",
         help="the header of a role: realization, task, class, arrival, departure, time, event, "
-        "station or date (repeatable); ROLE= ignores a column",
+        "station, date, stay, wait or service_time (repeatable); ROLE=#2 counts the columns, and "
+        "ROLE= ignores one",
     )
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook; or all, each a realization")
     add("--separator", metavar="CHAR", help="what separates the cells, such as ';' or tab")
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1252")
     add("--decimal", choices=["point", "comma"], help="the decimal mark in 1.234 or 1,234")
@@ -157,6 +158,10 @@ def _add_log(parser: ArgumentParser) -> None:
     day_start = "times of day before this are after midnight, on the next day; or auto"
     add("--day-start", metavar="HH:MM", help=day_start)
     add("--tick", type=float, help="the resolution of the log's clock, in the model's time unit")
+    add("--time-format", metavar="PATTERN", help="how times are written, such as %%H%%M for 930")
+    add("--duration-unit", metavar="UNIT", help="of plain durations: ns, us, ms, s, min, h or d")
+    skip = "leave out the rows that have this value, in which * is any text (repeatable)"
+    add("--skip", action="append", default=[], metavar="COLUMN=VALUE", help=skip)
 
 
 def _add_lattice_options(parser: ArgumentParser) -> None:

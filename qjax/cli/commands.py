@@ -209,7 +209,13 @@ def _log_options(args: Namespace) -> dict[str, Any]:
             raise InputError(f"--column {pair!r} must be ROLE=NAME, as in --column arrival=Start.")
         if columns.setdefault(role.lower(), name) != name:
             raise InputError(f"--column names the role {role!r} twice. Keep one.")
-    given = vars(args) | {"columns": columns or None}
+    skip: dict[str, list[str]] = {}
+    for pair in args.skip:
+        name, equals, pattern = (part.strip() for part in pair.partition("="))
+        if not name or not equals:
+            raise InputError(f"--skip {pair!r} must be COLUMN=VALUE, as in --skip 'Job=*.batch'.")
+        skip.setdefault(name, []).append(pattern)
+    given = vars(args) | {"columns": columns or None, "skip": skip or None}
     return {key: given[key] for key in vars(Options()) if given[key] is not None}
 
 

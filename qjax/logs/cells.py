@@ -15,6 +15,7 @@ TEXT = pa.large_string()
 _DASHES = "-\u2013\u2014"
 # What R, SQL and spreadsheets write for no value. As a name, each is just a name.
 MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", *_DASHES)
+NO_TIME = (*MISSING, "unknown")
 _ESCAPED = r"^'('*\s*[=+\-@\t\r])"
 
 
@@ -83,9 +84,9 @@ def matching(cells: pa.Array, pattern: str) -> np.ndarray:
     return mask(pc.match_substring_regex(cells, pattern, ignore_case=True))
 
 
-def missing(cells: pa.Array) -> np.ndarray:
+def missing(cells: pa.Array, words: Sequence[str] = MISSING) -> np.ndarray:
     """Which cells hold a word for no value."""
-    return mask(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING, TEXT)))
+    return mask(pc.is_in(pc.ascii_lower(cells), pa.array(words, TEXT)))
 
 
 def blanked(cells: pa.Array, where: np.ndarray) -> pa.Array:

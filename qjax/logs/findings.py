@@ -15,6 +15,7 @@ class Findings:
     def __init__(self, source: str) -> None:
         self.source = source
         self.notes: list[str] = []
+        self.aside = ""  # what a message needs said about the numbers of its rows
         self._doubts: list[str] = []
         self._faults: list[tuple[list[str], str]] = []
 
@@ -25,12 +26,14 @@ class Findings:
 
     def note(self, sentence: str) -> None:
         """Record how something was read."""
-        self.notes.append(sentence)
+        if sentence not in self.notes:
+            self.notes.append(sentence)
 
     def doubt(self, sentence: str) -> None:
         """Record a note that also becomes a warning, once the log is known to be readable."""
-        self.notes.append(sentence)
-        self._doubts.append(sentence)
+        self.note(sentence)
+        if sentence not in self._doubts:
+            self._doubts.append(sentence)
 
     def doubt_spelling(self, groups: Sequence[Sequence[str]], things: str) -> None:
         """Point out groups of names that are probably meant to be one."""
@@ -42,7 +45,7 @@ class Findings:
 
     def error(self, message: str) -> InputError:
         """An error about the file as a whole."""
-        return InputError(f"{self.source}: {message}")
+        return InputError(f"{self.source}: {message} {self.aside}".rstrip())
 
     def fault(
         self, faulty: np.ndarray, rows: np.ndarray, say: Callable[[int], str], remedy: str
@@ -91,6 +94,6 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{plural}"
 
 
-def rows_named(rows: np.ndarray) -> str:
+def rows_named(rows: Sequence[int] | np.ndarray) -> str:
     """`row 4` or `rows 4, 9`."""
     return f"row{'s' * (len(rows) > 1)} {listing(rows)}"

@@ -7,6 +7,7 @@ import numpy as np
 
 ARRIVAL, SERVICE, DEPARTURE = 0, 1, 2
 EVENT_NAMES = ("arrival", "service", "departure")
+EVENT_COLUMNS = ("realization", "task", "class", "time", "event", "station")  # as qjax writes them
 _TASK_FIELDS = ("tasks", "task_realization", "task_class")
 _EVENT_FIELDS = ("event_task", "event_time", "event_kind", "event_station", "event_row")
 

@@ -2,13 +2,18 @@
 
 import codecs
 import zoneinfo
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
 
 from qjax.errors import InputError, suggest
+from qjax.logs.stamps.patterns import checked_pattern
 from qjax.model import fields as check
+from qjax.model.spec import SECONDS_IN, Model, blaming
 
-ROLES = ("realization", "task", "class", "arrival", "departure", "time", "event", "station", "date")
+TIME_ROLES, DURATION_ROLES = ("arrival", "departure", "time"), ("stay", "wait", "service_time")
+ROLES = ("realization", "task", "class", *TIME_ROLES, "event", "station", "date", *DURATION_ROLES)
+DURATION_UNITS = {"ns": 1e-9, "us": 1e-6, **SECONDS_IN}
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _MARKS = {".": "point", ",": "comma"}
 
@@ -26,6 +31,23 @@ class Options:
     timezone: str | None = None
     day_start: str | None = None
     tick: float | None = None
+    time_format: str | None = None
+    duration_unit: str | None = None
+    skip: Mapping[str, str | Sequence[str]] | None = None
+
+    @classmethod
+    def over(cls, model: Model, given: Mapping[str, Any]) -> "Options":
+        """Those of a model's `[log]`, except where others are given."""
+        with blaming(f"{model.source}, in [log]"):
+            stored = cls(**check.table(model.log or {}, "the table", [f.name for f in fields(cls)]))
+        base, own = stored.stated(), cls(**given).stated()
+        for key in {"columns", "skip"} & base.keys() & own.keys():
+            own[key] = base[key] | own[key]
+        return cls(**base | own)
+
+    def stated(self) -> dict[str, Any]:
+        """The keywords that have a value."""
+        return {key: value for key, value in vars(self).items() if value is not None}
 
     def __post_init__(self) -> None:
         checks = {
@@ -33,11 +55,14 @@ class Options:
             "sheet": str,
             "separator": _separator,
             "encoding": _encoding,
-            "decimal": lambda v: check.choice(_MARKS.get(v, v), "--decimal", _MARKS.values()),
+            "decimal": lambda v: check.choice(_MARKS.get(str(v), v), "--decimal", _MARKS.values()),
             "date_order": lambda v: check.choice(v, "--date-order", ("dmy", "mdy", "ymd")),
             "timezone": _timezone,
             "day_start": lambda v: str(v).strip().lower(),
             "tick": lambda v: check.positive(v, "--tick"),
+            "time_format": checked_pattern,
+            "duration_unit": lambda v: check.choice(v, "--duration-unit", DURATION_UNITS),
+            "skip": _skip,
         }
         for name, checked in checks.items():
             if (value := getattr(self, name)) is not None:
@@ -53,6 +78,16 @@ def _columns(value: Mapping[str, str]) -> dict[str, str]:
             raise InputError(f"--column has no role {given!r}. {suggest(given, ROLES)}{order}")
         columns[role] = "" if name is None else str(name).strip()
     return columns
+
+
+def _skip(value: Mapping[str, Any]) -> dict[str, list[str]]:
+    patterns = {}
+    for name, given in check.table(value, "skip").items():
+        texts = list(given) if isinstance(given, list | tuple) else [given]
+        if not all(isinstance(text, str | int) for text in texts):
+            raise InputError(f'skip.{name} must be text or a list, as in ["test*", "x"].')
+        patterns[name.strip()] = [str(text).strip() for text in texts]
+    return patterns
 
 
 def _separator(value: str) -> str:

@@ -1,16 +1,17 @@
 """Reading a log for a model: the steps in their order, and the canonical order of the result."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from itertools import pairwise
 
 import numpy as np
 
+from qjax.errors import InputError
 from qjax.files import PathLike
 from qjax.logs import checks
 from qjax.logs.cells import natural
-from qjax.logs.files.table import Source, source_name
+from qjax.logs.files.table import Source, own_header, source_name
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import Log, select_tasks
 from qjax.logs.options import Options
@@ -37,12 +38,16 @@ def read_log(
     timezone: str | None = None,
     day_start: str | None = None,
     tick: float | None = None,
+    time_format: str | None = None,
+    duration_unit: str | None = None,
+    skip: Mapping[str, str | Sequence[str]] | None = None,
 ) -> Log:
     """Read a log with one row a task or one row an event, and check it against a model.
 
     `source` is a DataFrame, or the path of a CSV, TSV, Excel or Parquet file. `columns` maps
-    roles to headers, as in `{"arrival": "Checked in"}`. The other options are needed only where
-    a file is ambiguous, and a message then asks for them:
+    roles to headers, as in `{"arrival": "Checked in"}`, or to numbers such as `"#2"`. `skip` leaves
+    out the rows that match, as in `{"Job": "*.batch"}`. The other options are needed only where a
+    file is ambiguous, and a message then asks for them. All override the model's `[log]`.
 
     - `sheet`, `separator`, `encoding`: where and how the table is kept.
     - `decimal`: "point" or "comma".
@@ -50,19 +55,36 @@ def read_log(
     - `timezone`: the zone of date-times that name none, such as "Europe/London".
     - `day_start`: "HH:MM" or "auto"; earlier times of day are after midnight.
     - `tick`: the resolution of the clock, in the model's unit.
+    - `time_format`: a strptime pattern, such as "%H%M".
+    - `duration_unit`: that of durations which state none, such as "ms".
 
     Raises `InputError`, naming the faulty rows.
     """
     keywords = locals()
     model = as_model(model)
-    options = Options(**{option.name: keywords[option.name] for option in fields(Options)})
     findings = Findings(source_name(source))
+    if model.log and _is_for_another_table(Options.over(model, {}), source):
+        findings.note(f"It is in qjax's own form, so the [log] of {model.source} is not used.")
+        model = replace(model, log=None)
+    options = Options.over(model, {each.name: keywords[each.name] for each in fields(Options)})
     wanted = dict.fromkeys(checks.server_columns(model).values(), True)
     names = [*model.stations, *(model.classes or (name for name, _ in named_classes(model)))]
-    records = read_records(source, options, findings, wanted=wanted, names=names)
-    log = _build(records, model, options, findings)
+    try:
+        records = read_records(source, options, findings, wanted=wanted, names=names)
+        log = _build(records, model, options, findings)
+    except InputError as error:
+        if not model.log:
+            raise
+        stored = f"the [log] of {model.source}, which sets {listing([*model.log])}"
+        raise InputError(f"{error}\nIt was read with {stored}.") from None
     findings.warn()
     return log
+
+
+def _is_for_another_table(stored: Options, source: Source) -> bool:
+    """A model must read what `simulate` makes of it, whatever its real log is like."""
+    named = {*(stored.columns or {}).values(), *(stored.skip or {})} - {""}
+    return bool(header := own_header(source)) and not named <= set(header)
 
 
 def as_log(log: Log | Source, model: Model | PathLike) -> Log:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qjax.logs.cells import (
+    NO_TIME,
     TEXT,
     Names,
     blanked,
@@ -20,13 +21,16 @@ from qjax.logs.cells import (
     names_in,
     natural,
 )
-from qjax.logs.files.columns import Columns
-from qjax.logs.files.table import TIME_ROLES, Source, Table, read_table
+from qjax.logs.files.columns import AS_EVENTS, Columns
+from qjax.logs.files.table import TIMED, Source, Table, read_table
 from qjax.logs.findings import Findings, listing, quote, rows_named
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
 from qjax.logs.options import Options
 from qjax.logs.stamps import parse as clocks
+from qjax.logs.stamps.durations import Durations
 from qjax.logs.stamps.parse import DATETIME, NUMBER, TIME_OF_DAY, Stamps
+from qjax.logs.stamps.patterns import respell
+from qjax.logs.stays import follow_stays
 
 MAX_NAME = 200
 _KINDS = {NUMBER: "a number", DATETIME: "a date and time", TIME_OF_DAY: "a time of day"}
@@ -50,6 +54,7 @@ class Records:
     event_kind: np.ndarray
     event_text: pa.Array  # its time as written
     stamps: Stamps  # by event
+    lags: Durations | None = None  # how long after its stamp each event came, if stays tell
 
     @property
     def event_task(self) -> np.ndarray:
@@ -92,7 +97,7 @@ def read_records(
 ) -> Records:
     """Read a log, leaving its faulty rows in `findings`. `wanted` is as for `Columns`, and
     `names` are the model's words."""
-    columns = Columns(options.columns, wanted, findings)
+    columns = Columns(options, wanted, findings)
     likely = [*names, *wanted, *columns.given.values()]
     table = read_table(source, options, columns, likely, findings)
     table = _without_missing(table, names, findings)
@@ -115,7 +120,10 @@ def read_records(
         *(event_line, event_kind, event_text, stamps),
     )
     _check_stamps(records, findings)
+    if "stay" in cells or "wait" in cells:
+        records = _with_other_ends(records, options, findings)
     _check_repeats(records, findings)
+    _remark_on_steps(records, findings)
     if "event" in cells:
         # A slip in a name splits a task into two that each seem cut off.
         cut = (records.event_of(ARRIVAL) < 0) | (records.event_of(DEPARTURE) < 0)
@@ -123,10 +131,27 @@ def read_records(
     return records
 
 
+def _with_other_ends(records: Records, options: Options, findings: Findings) -> Records:
+    """Add the events that stays imply. Each takes its task's stamp, and has a lag."""
+    ends, count = follow_stays(records.table, options, findings), len(records.event_line)
+    events = np.concatenate([np.arange(count), np.searchsorted(records.event_line, ends.lines)])
+    stamps = records.stamps
+    offset = None if stamps.offset is None else stamps.offset[events]
+    return replace(
+        records,
+        event_line=records.event_line[events],
+        event_kind=np.concatenate([records.event_kind, np.full(len(ends.lines), ends.kind)]),
+        event_text=pa.concat_arrays([records.event_text, ends.text]),
+        stamps=replace(stamps, whole=stamps.whole[events], rest=stamps.rest[events], offset=offset),
+        lags=Durations._make(np.pad(part, (count, 0)) for part in ends.lags),
+    )
+
+
 def _without_missing(table: Table, names: Sequence[str], findings: Findings) -> Table:
     """Empty the cells that say NA, except where that may be a name."""
     cells = dict(table.cells)
-    marks = {role: missing(cells[role]) for role in (*TIME_ROLES, "event") if role in cells}
+    marks = {role: missing(cells[role], NO_TIME) for role in TIMED if role in cells}
+    marks |= {"event": missing(cells["event"])} if "event" in cells else {}
     marked = np.any(list(marks.values()), axis=0)
     if marked.any():
         say = findings.note if "event" in cells else findings.doubt
@@ -160,7 +185,8 @@ def _events(table: Table, findings: Findings) -> tuple[np.ndarray, np.ndarray, p
     """The line, the kind and the written time of every event."""
     cells = table.cells
     if "event" not in cells:
-        both = pa.concat_arrays([cells["arrival"], cells["departure"]])
+        empty = pa.array([""], TEXT).take(np.zeros(len(table.rows), int))
+        both = pa.concat_arrays([cells.get(role, empty) for role in ("arrival", "departure")])
         side, line = np.divmod(np.flatnonzero(filled(both)), len(table.rows))
         return line, np.where(side, DEPARTURE, ARRIVAL), both.filter(filled(both))
     codes, words = distinct(cells["event"])
@@ -245,6 +271,15 @@ def _stamps(
     findings: Findings,
 ) -> Stamps:
     runs = line_run[lines]
+    if options.time_format:
+        written, text = text, respell(text, options.time_format)
+        findings.fault(
+            ~filled(text),
+            table.rows[lines],
+            lambda event: f"{quote(written[event])} is not a time as {options.time_format}.",
+            "Mend the time, or --time-format.",
+        )
+        findings.settle()
     stamps = clocks.read_stamps(text, options, findings, separator=table.separator, runs=runs)
     stated = "date" in (options.columns or {})
     if "date" not in table.cells:
@@ -290,16 +325,33 @@ def _check_stamps(records: Records, findings: Findings) -> None:
         records.event_row,
         say,
         "Write all times in one way: as numbers, as date-times such as 2024-01-31 14:05:00, or "
-        f"as times of day.{hint.get(stamps.clock, '')}",
+        f"as times of day.{hint.get(stamps.clock, '')} --time-format states any other way.",
     )
+
+
+def _remark_on_steps(records: Records, findings: Findings) -> None:
+    """A scheduler lists the steps of the job 500 as 500.batch, 500.0 and so on."""
+    if "task" not in records.table.cells or "event" in records.table.cells:
+        return
+    names = pa.array(records.task_names, TEXT)
+    if not (dotted := matching(names, r"\.")).any():
+        return
+    stems = pc.replace_substring_regex(names.filter(dotted), r"\..*", "")
+    if pc.all(pc.is_in(stems, names)).as_py():
+        skip = f"{records.table.headers['task']}=*.*"
+        findings.doubt(
+            f"{quote(names.filter(dotted)[0])} is read as a task of its own. If such rows are only "
+            f"steps of tasks such as {quote(stems[0])}, add --skip {quote(skip)}."
+        )
 
 
 def _check_repeats(records: Records, findings: Findings) -> None:
     rows, lines = records.table.rows, records.event_line
-    remedy = "Remove the repeats, or give each task its own name within its realization."
+    remedy = "Give different tasks different names within a realization, and remove true copies."
     if "realization" not in records.table.cells:
         remedy += " If names start afresh in each run, add --column realization=NAME."
     if "event" not in records.table.cells:
+        remedy += f" If the rows are a task's visits to stations, {AS_EVENTS}"
         first = np.append(records.task_line, -1)[records.line_task]
         findings.fault(
             (first >= 0) & (first != np.arange(len(rows))),

@@ -15,7 +15,6 @@ import numpy as np
 
 from qjax.logs import checks
 from qjax.logs.cells import natural
-from qjax.logs.files.columns import column_option
 from qjax.logs.files.table import Source, source_name
 from qjax.logs.findings import Findings, counted, quote
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
@@ -72,10 +71,10 @@ def starter_model(source: Source, **options: Any) -> str:
         f"{counted(len(records.task_names), 'task')} in "
         f"{counted(len(records.realizations), 'realization')}.",
         "# It states only what the log shows. Edit it, then run `qjax check MODEL LOG`.",
-        *_option_lines(checked),
         "",
         *([f"classes = {_list(classes)}", ""] if classes else []),
         *_top_lines(records, time, sketch),
+        *_log_lines(checked),
         *_station_lines(sketch, _server_column(records), bool(classes)),
         *_route_lines(sketch),
     ]
@@ -205,13 +204,16 @@ def _server_column(records: Records) -> tuple[str, np.ndarray] | None:
     return None
 
 
-def _option_lines(options: Options) -> Iterator[str]:
-    flags = [column_option(role, name) for role, name in (options.columns or {}).items()]
-    for key, value in vars(options).items():
-        if key != "columns" and value is not None:
-            flags.append(f"--{key.replace('_', '-')} {quote(value)}")
-    if flags:
-        yield f"# Give each command the same options for the log: {' '.join(flags)}"
+def _log_lines(options: Options) -> Iterator[str]:
+    if stated := options.stated():
+        yield from ("", "# How to read the log, so that no command needs these options.", "[log]")
+    for key, value in stated.items():
+        for name, entry in value.items() if isinstance(value, dict) else [(None, value)]:
+            text = _list(entry) if isinstance(entry, list) else entry
+            text = _text(entry) if isinstance(entry, str) else text
+            yield f"{key}{'' if name is None else '.' + _key(name)} = {text}"
+    if options.tick:
+        yield "# The tick is in the model's time_unit, so change the two together."
 
 
 def _top_lines(records: Records, time: np.ndarray, sketch: _Sketch) -> Iterator[str]:

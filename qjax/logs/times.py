@@ -17,7 +17,8 @@ from qjax.logs.options import Options
 from qjax.logs.records import Records
 from qjax.logs.stamps.clock import Clock, read_moment
 from qjax.logs.stamps.dates import DAY, offsets_at_local
-from qjax.logs.stamps.parse import DATETIME, LARGE, NUMBER, TIME_OF_DAY, Stamps, in_zone
+from qjax.logs.stamps.durations import in_unit_of
+from qjax.logs.stamps.parse import DATETIME, LARGE, NUMBER, TIME_OF_DAY, Stamps, epoch_unit, in_zone
 from qjax.logs.stamps.ticks import infer_tick, last_digit, neighbours, without_rounding_noise
 from qjax.logs.window import Window, extreme
 
@@ -28,7 +29,7 @@ _MIDNIGHT_REMEDY = (
     "longest pause). Or name a column of dates with --column date=NAME."
 )
 _SUMMER_TIME = ("Europe/Berlin", "Europe/London", "America/New_York", "Australia/Sydney")
-_EPOCHS = {"s": 1e9, "ms": 1e12, "microsecond": 1e15, "nanosecond": 1e18}
+_LONG_NAMES = {"us": "microsecond", "ns": "nanosecond"}
 _NIGHT = 6 * 3600
 _FEWEST_ARRIVALS = 20  # to judge by, whether a pause is too long for chance
 
@@ -55,6 +56,10 @@ def event_times(
     if stamps.clock == DATETIME:
         zone = options.timezone or records.table.zone
         stamps = _zoned(records, stamps, zone, findings)
+    written = stamps.rest
+    if records.lags:
+        lags = in_unit_of(stamps, records.lags, options.duration_unit, time_unit, findings)
+        stamps, written = _later_by(stamps, lags), np.concatenate([written, lags])
     first = _first_events(stamps, run, size)
     origin = np.append(stamps.whole, 0)[first].astype(float)
     offsets = None
@@ -68,7 +73,7 @@ def event_times(
     clock = Clock(stamps.clock, unit, origin, zone, offsets)
     since = (stamps.whole - origin.astype(np.int64)[run]) + stamps.rest
     since = without_rounding_noise(run, since)
-    tick = _tick(records, clock, since, options.tick, findings)
+    tick = _tick(records, clock, since, last_digit(written), options.tick, findings)
     if stamps.clock == NUMBER:
         _remark_on_numbers(stamps, tick, unit, findings)
     else:
@@ -80,6 +85,11 @@ def event_times(
     if records.stamps.clock != NUMBER:
         _remark_on_twelve_hours(records, findings)
     return EventTimes(clock, since / clock.unit, tick)
+
+
+def _later_by(stamps: Stamps, lags: np.ndarray) -> Stamps:
+    whole = np.trunc(lags).astype(np.int64) * (stamps.clock != NUMBER)
+    return replace(stamps, whole=stamps.whole + whole, rest=stamps.rest + (lags - whole))
 
 
 def _first_events(stamps: Stamps, run: np.ndarray, size: int) -> np.ndarray:
@@ -113,7 +123,12 @@ def _zoned(records: Records, stamps: Stamps, zone: str, findings: Findings) -> S
 
 
 def _tick(
-    records: Records, clock: Clock, since: np.ndarray, stated: float | None, findings: Findings
+    records: Records,
+    clock: Clock,
+    since: np.ndarray,
+    digit: float,
+    stated: float | None,
+    findings: Findings,
 ) -> float:
     earlier, later = neighbours(records.event_run, since)
     apart = since[later] > since[earlier]
@@ -133,7 +148,6 @@ def _tick(
         )
         return min(stated, smallest)
     origin = float(np.abs(clock.origin).max()) if clock.kind == NUMBER else 0.0
-    digit = last_digit(records.stamps.rest)
     tick = infer_tick(since[earlier], since[later], digit, origin, seconds=clock.kind != NUMBER)
     tick = min(tick / clock.unit, smallest)
     by_chance = len(gaps) * tick / np.median(gaps) if len(gaps) >= 20 else np.inf
@@ -164,6 +178,8 @@ def check_order(records: Records, time: np.ndarray, findings: Findings) -> None:
         if records.stamps.clock == TIME_OF_DAY:
             remedy += " If the task passed midnight, add --day-start HH:MM or give the dates."
             remedy += " A 12-hour clock needs AM and PM."
+        if "departure" in records.table.cells and np.sum(faulty & (other >= 0)) > len(task) / 4:
+            remedy += " If the departures are lengths of stay, name them with --column stay=NAME."
         findings.fault(faulty & (other >= 0), records.event_row, say, remedy)
 
     arrival, departure = (records.event_of(edge)[task] for edge in (ARRIVAL, DEPARTURE))
@@ -253,10 +269,10 @@ def _remark_on_numbers(stamps: Stamps, tick: float, unit: str, findings: Finding
     values = stamps.whole + stamps.rest
     low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
     findings.note("Its times are plain numbers, and rates are per unit of them.")
-    for name, size in _EPOCHS.items():
-        if 0.9 * size < low <= high < 2.5 * size:
-            say = findings.doubt if unit not in ("", name) else findings.note
-            say(f"They look like epoch values: rates are per {name}, whatever time_unit says.")
+    if name := epoch_unit(stamps):
+        say = findings.doubt if unit not in ("", name) else findings.note
+        name = _LONG_NAMES.get(name, name)
+        say(f"They look like epoch values: rates are per {name}, whatever time_unit says.")
     if 30_000 < low <= high < 60_000 and last_digit(values) < 1e-5:
         seconds = values * DAY
         if (np.abs(seconds - np.rint(seconds)) < 0.05).all():
@@ -267,16 +283,18 @@ def _remark_on_numbers(stamps: Stamps, tick: float, unit: str, findings: Finding
             )
     if 19_700_101 <= low <= high <= 20_991_231 and _are_dates(values):
         findings.doubt(
-            f"Its times look like dates, as if {low:.0f} were year, month and day. If so, write "
-            "them as 2024-01-31; as numbers they give wrong durations."
+            f"Its times look like dates, as if {low:.0f} were year, month and day. If so, add "
+            "--time-format %Y%m%d, or write them as 2024-01-31. As numbers they give wrong "
+            "durations."
         )
     scale = 100 if high <= 24 else 1
     digits = np.unique(np.rint(values[:10_000] * scale))
     sexagesimal = len(digits) >= 30 and (digits % 100 < 60).all() and np.ptp(digits) > 200
+    pattern = "%H.%M" if scale == 100 else "%H%M" if high <= 2400 else "%H%M%S"
     if sexagesimal and abs(tick * scale - 1) < 1e-6 and 0 <= low <= high <= 240_000:
         findings.doubt(
-            "None of its times ends in 60 to 99, as if 930 or 9.30 meant half past nine. If so, "
-            "write them as 09:30; as numbers they give wrong durations."
+            "None of its times ends in 60 to 99, as if 930 or 9.30 meant 09:30. If so, add "
+            f"--time-format {pattern}; as numbers they give wrong durations."
         )
 
 

@@ -84,6 +84,7 @@ class Model:
     window_end: Moment | None = None
     service: str | None = None
     values: Mapping[str, Any] = field(default_factory=dict)
+    log: Mapping[str, Any] | None = None
     source: str = field(default="the model", compare=False)
 
     def __post_init__(self) -> None:
@@ -102,6 +103,7 @@ class Model:
                 "window_end": _moment(self.window_end, "window_end"),
                 "service": _law(self.service, "service"),
                 "values": check.table(self.values, "[values]", VALUE_KEYS),
+                "log": None if self.log is None else check.table(self.log, "[log]"),
             }
             for name, station in stations.items():
                 law = station.service or checked["service"] or LAWS[EXPONENTIAL]
@@ -156,6 +158,7 @@ def _check_placement(content: Mapping[str, Any], top: Sequence[str]) -> None:
     tables = {
         "routes": (content.get("routes"), list(stations)),
         "values": (content.get("values"), list(VALUE_KEYS)),
+        "log": (content.get("log"), []),
         **{f"stations.{name}": (station, own) for name, station in stations.items()},
     }
     for heading, (table, allowed) in tables.items():

@@ -1,6 +1,7 @@
 """Small models, and ways to compare logs."""
 
 import numpy as np
+import openpyxl
 
 from qjax import Model
 
@@ -18,6 +19,17 @@ def network(routes, **keys):
     names = sorted({key.split(":")[0].split("@")[0] for key in routes} - {"entry"})
     keys.setdefault("observed_fraction", 0.5)
     return Model(stations={name: {} for name in names}, routes=routes, **keys)
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
 
 
 def stays(log):

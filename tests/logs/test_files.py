@@ -7,13 +7,12 @@ import io
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
 from qjax import InputError, QjaxWarning, read_log
 from qjax.logs.files import table
-from tests.logs.samples import content, desk, stays
+from tests.logs.samples import content, desk, stays, workbook
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -266,17 +265,6 @@ def test_typed_times_in_a_data_frame_and_in_parquet(tmp_path, convert):
     given.to_parquet(tmp_path / "log.parquet")
     for source in (given, tmp_path / "log.parquet"):
         np.testing.assert_array_equal(stays(read_log(source, desk())), [90.5, np.nan])
-
-
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
 
 
 def test_a_workbook_with_a_cover_sheet_and_a_title(tmp_path, read):

@@ -16,7 +16,7 @@ def start(write):
     def start(text, **options):
         path = write(text)
         model = Model.from_dict(tomllib.loads(starter_model(path, **options)))
-        read_log(path, model, **options)
+        read_log(path, model)
         return model
 
     return start
@@ -108,7 +108,7 @@ def test_the_command(write, tmp_path, capsys):
     command = ["init", str(log), "--column", "arrival=In", "--column", "departure=Out"]
     assert main(command) == 0
     printed = capsys.readouterr().out
-    assert ": --column arrival=In --column departure=Out\n" in printed
+    assert tomllib.loads(printed)["log"] == {"columns": {"arrival": "In", "departure": "Out"}}
     assert main([*command, "--out", str(out)]) == 0
     assert (out.read_text(), load_model(out).time_unit) == (printed, "s")
     out.write_text("mine")

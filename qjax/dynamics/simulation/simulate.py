@@ -9,14 +9,12 @@ import pandas as pd
 from qjax.dynamics.simulation.engine import MAX_TASKS, Simulation, run
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
-from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_COLUMNS, EVENT_NAMES, SERVICE
 from qjax.model import fields as check
 from qjax.model.network import OUTSIDE, Network, closure, resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import MAX_SERVERS, Model
 from qjax.model.values import theta_from
-
-_EVENT_COLUMNS = ("realization", "task", "class", "time", "event", "station")
 
 
 @overload
@@ -109,7 +107,7 @@ def _servers(model: Model, given: Mapping[str, int]) -> tuple[np.ndarray, dict[s
     reads = {n: s.servers["column"] for n, s in stations.items() if isinstance(s.servers, Mapping)}
     columns: dict[str, int] = {}
     for name, column in reads.items():
-        if column.strip().casefold() in _EVENT_COLUMNS:
+        if column.strip().casefold() in EVENT_COLUMNS:
             raise InputError(
                 f"{model.source}: stations.{name}.servers reads the column {column!r}, which an "
                 "event table uses for something else. Choose another name."

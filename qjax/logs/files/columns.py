@@ -1,4 +1,4 @@
-"""Finding the header of a table, and which of its columns plays which role."""
+"""Which column of a table plays which role."""
 
 import difflib
 import re
@@ -6,12 +6,19 @@ from collections.abc import Mapping, Sequence
 
 from qjax.logs.cells import fold
 from qjax.logs.findings import Findings, listing, quote
-from qjax.logs.options import ROLES
+from qjax.logs.options import DURATION_ROLES, ROLES, TIME_ROLES, Options
 
 MAX_COLUMNS = 20_000
-HEADER_ROWS = 200  # how far down the header may be
 
-_NEEDED = {"task": ("arrival", "departure"), "event": ("task", "time", "event")}
+# The sets of roles that make a log, and its shape, with the plainest first.
+_NEEDED = {
+    ("arrival", "departure"): "task",
+    ("task", "time", "event"): "event",
+    ("arrival", "stay"): "task",
+    ("departure", "stay"): "task",
+    ("arrival", "wait", "service_time"): "task",
+}
+_TIMED = {*TIME_ROLES, *DURATION_ROLES}
 _OPTIONAL = {
     "task": ("realization", "task", "class", "date"),
     "event": ("realization", "class", "station", "date"),
@@ -23,28 +30,36 @@ _LIKELY = {
     "class": r"class|categor|^type$",
     "arrival": r"arriv|\bin$|enter|created|opened|received|start",
     "departure": r"depart|\bout$|exit|le(ft|ave)|closed|finish|complet|done|end$",
+    "stay": r"stay|sojourn|duration|elapsed|latency|^los$|(finish|clos|complet|end)\w* after$",
     "time": r"time|stamp|^t$",
     "event": r"event|action|kind",
     "station": r"station|node|queue",
 }
+AS_EVENTS = (
+    "write each task as events: its arrival, a service row for each station that it left, and its "
+    "departure."
+)
 
 
 class Columns:
     """Matches headers to roles. `wanted` maps further headers to whether they must exist."""
 
-    def __init__(
-        self, given: Mapping[str, str] | None, wanted: Mapping[str, bool], findings: Findings
-    ) -> None:
-        self.given, self.wanted, self.findings = dict(given or {}), wanted, findings
+    def __init__(self, options: Options, wanted: Mapping[str, bool], findings: Findings) -> None:
+        self.given, self.findings = dict(options.columns or {}), findings
+        self.further = {f"servers:{name}": needed for name, needed in wanted.items()}
+        self.further |= {f"skip:{name}": True for name in options.skip or ()}
         self.headers: dict[str, str] = {}  # by role, once assigned
+        self.stated = {role for role, name in self.given.items() if name}
+        numbers = {role: _number(name) for role, name in self.given.items() if _number(name)}
+        whole = any(numbers.keys() >= set(needed) for needed in _NEEDED)
+        # The positions of the times, if numbers alone name all the columns of a log.
+        self.numbered = sorted(numbers[role] - 1 for role in numbers.keys() & _TIMED if whole)
 
-    def fits(self, header: Sequence[str]) -> bool:
-        """Whether a row names all the columns of either shape."""
-        return any(set(needed) <= self._found(header).keys() for needed in _NEEDED.values())
-
-    def find_header(self, rows: Sequence[Sequence[str]]) -> int | None:
-        """The index of the first row that `fits`."""
-        return next((index for index, row in enumerate(rows) if self.fits(row)), None)
+    def fit(self, header: Sequence[str]) -> int:
+        """2 if a row names the columns of a log with times, 1 if it needs durations, or else 0."""
+        found = self._found(header).keys()
+        fitting = [set(needed) for needed in _NEEDED if found >= set(needed)]
+        return max((1 + needed.isdisjoint(DURATION_ROLES) for needed in fitting), default=0)
 
     def likeness(self, row: Sequence[str]) -> tuple[int, int]:
         """How much a row that does not fit resembles a header."""
@@ -52,7 +67,7 @@ class Columns:
         return len(self._found(row)), words
 
     def assign(self, header: Sequence[str]) -> dict[str, int]:
-        """The position of each role, and of each wanted column under `servers:NAME`."""
+        """The position of each role, and of further columns under `servers:NAME` or `skip:NAME`."""
         if len(header) > MAX_COLUMNS:
             raise self.findings.error(
                 f"it has {len(header):,} columns, and the limit is {MAX_COLUMNS:,}. "
@@ -62,18 +77,18 @@ class Columns:
         for role, name in self.given.items():
             if name and role not in found:
                 raise self._absent(name, f"--column {role}={name} asks for", header)
-        shape = self._shape(found, header)
-        roles = (*_NEEDED[shape], *_OPTIONAL[shape])
-        for role in (role for role, name in self.given.items() if name and role not in roles):
-            raise self.findings.error(
-                f"a table with one row for each {shape} has no use for --column {role}. Drop it."
-            )
+        needed = self._needed(found, header)
+        roles = (*needed, *_OPTIONAL[_NEEDED[needed]])
+        for role in (role for role in self.given if role in self.stated and role not in roles):
+            raise self._unused(role, needed)
         found = {role: at for role, at in found.items() if role in roles}
-        for name, needed in self.wanted.items():
+        for role, required in self.further.items():
+            kind, _, name = role.partition(":")
             if at := _positions(name, header):
-                found[f"servers:{name}"] = at
-            elif needed:
-                raise self._absent(name, "the model's `servers` asks for", header)
+                found[role] = at
+            elif required:
+                asker = "--skip" if kind == "skip" else "the model's `servers`"
+                raise self._absent(name, f"{asker} asks for", header)
         for at in (at for at in found.values() if len(at) > 1):
             raise self.findings.error(
                 f"columns {listing([i + 1 for i in at])} are all called {quote(header[at[0]])}. "
@@ -89,37 +104,54 @@ class Columns:
         found = {role: _positions(name, header) for role, name in self.given.items() if name}
         taken = {index for at in found.values() for index in at}
         for index, cell in enumerate(header):
-            role = _key(cell).replace("realisation", "realization")
+            role = _key(cell).replace("realisation", "realization").replace(" ", "_")
             if role in ROLES and role not in self.given and (index not in taken or role == "date"):
                 found.setdefault(role, []).append(index)
         for role, at in found.items():
             found[role] = [i for i in at if header[i] == self.given.get(role, role)] or at
         return {role: at for role, at in found.items() if at}
 
-    def _shape(self, found: Mapping[str, list[int]], header: Sequence[str]) -> str:
-        marks = {"task": {"arrival", "departure"}, "event": {"time", "event"}}
-        stated = {role for role, name in self.given.items() if name}
-        shapes = [shape for shape in marks if marks[shape] & stated] or list(marks)
-        whole = [shape for shape in shapes if set(_NEEDED[shape]) <= found.keys()]
-        if len(whole) == 1:
-            return whole[0]
-        if whole:
+    def _needed(self, found: Mapping[str, list[int]], header: Sequence[str]) -> tuple[str, ...]:
+        """The set of roles that the table is read by."""
+        marks = {"task": _TIMED - {"time"}, "event": {"time", "event"}}
+        shapes = [shape for shape in marks if marks[shape] & self.stated] or list(marks)
+        whole = [n for n, shape in _NEEDED.items() if shape in shapes and found.keys() >= set(n)]
+        plain = [needed for needed in whole if set(needed).isdisjoint(DURATION_ROLES)]
+        if len(plain) > 1:
             raise self.findings.error(
                 "it has both arrival and departure columns and time and event columns. Choose "
                 "one pair, by naming just one of its columns: --column arrival=NAME or "
                 "--column event=NAME."
             )
+        if whole:
+            return max(whole, key=lambda needed: len(self.stated & _TIMED & set(needed)))
         guesses = {role: _guess(role, header) for role in _LIKELY}
-        shape = max(
-            shapes,
-            key=lambda s: (len(marks[s] & found.keys()), sum(bool(guesses[r]) for r in marks[s])),
+        if guesses["stay"] and guesses["departure"] in (None, guesses["stay"]):
+            guesses["departure"] = None
+        needed = max(
+            (needed for needed, shape in _NEEDED.items() if shape in shapes),
+            key=lambda needed: (
+                len(marks[_NEEDED[needed]] & set(needed) & found.keys()),
+                sum(bool(guesses.get(role)) for role in marks[_NEEDED[needed]] & set(needed)),
+            ),
         )
-        lacking = [role for role in _NEEDED[shape] if role not in found]
-        options = " ".join(column_option(role, guesses[role] or "NAME") for role in lacking)
+        lacking = [role for role in needed if role not in found]
+        options = " ".join(column_option(role, guesses.get(role) or "NAME") for role in lacking)
         raise self.findings.error(
             f"no column is called {' or '.join(map(repr, lacking))}. {_headers(header)} A log "
             "needs arrival and departure (one row a task), or task, time and event (one row an "
-            f"event). Name yours, as in {options}."
+            "event). A stay, the whole time from arrival to departure, may stand for either of "
+            f"those two. Name yours, as in {options}. If it has no header, count its columns, as "
+            f"in {column_option(lacking[0], '#1')}."
+        )
+
+    def _unused(self, role: str, needed: Sequence[str]) -> Exception:
+        shape, remedy = _NEEDED[tuple(needed)], "Drop it."
+        if role == "station":
+            remedy = f"If each row is a whole task, drop it. If each is a visit, {AS_EVENTS}"
+        return self.findings.error(
+            f"a table with one row for each {shape}, read by {', '.join(needed)}, has no use for "
+            f"--column {role}. {remedy}"
         )
 
     def _absent(self, name: str, asker: str, header: Sequence[str]) -> Exception:
@@ -130,9 +162,10 @@ class Columns:
         )
 
     def _check_shared(self, positions: Mapping[str, int], header: Sequence[str]) -> None:
-        for role in ("arrival", "departure", "time", "event"):
+        for role in (*TIME_ROLES, "event", *DURATION_ROLES):
             for other, at in positions.items():
-                if other != role and at == positions.get(role) and other not in ("task", "date"):
+                harmless = other in (role, "task", "date") or other.startswith("skip:")
+                if at == positions.get(role) and not harmless:
                     raise self.findings.error(
                         f"the column {quote(header[at])} cannot be both {role} and {other}. "
                         "Mend the --column options."
@@ -143,7 +176,7 @@ class Columns:
     ) -> None:
         unused = [name for at, name in enumerate(header) if name and at not in positions.values()]
         for role, at in positions.items():
-            if role != "date":
+            if role != "date" and not role.startswith("skip:"):
                 self.findings.note(
                     f"Column {quote(header[at])} is read as {role.partition(':')[0]}."
                 )
@@ -165,9 +198,16 @@ def _key(name: str) -> str:
     return re.sub(r"[\s_]+", " ", fold(name)).strip("#%\"' ")
 
 
+def _number(name: str) -> int:
+    """2 for `#2`, and 0 for any other kind of name."""
+    return int(name[1:]) if re.fullmatch(r"#[0-9]{1,6}", name) else 0
+
+
 def _positions(name: str, header: Sequence[str]) -> list[int]:
     key = _key(name)
     exact = [i for i, cell in enumerate(header) if cell == name]
+    if not exact and (number := _number(name)):
+        return [number - 1] * (number <= len(header))
     return exact or [i for i, cell in enumerate(header) if key and _key(cell) == key]
 
 
@@ -181,7 +221,7 @@ def _guess(role: str, header: Sequence[str]) -> str | None:
 
 def column_option(role: str, name: str) -> str:
     """The option that maps a role, as a shell takes it."""
-    plain = re.fullmatch(r"[\w.-]*", name)
+    plain = re.fullmatch(r"[\w.#-]*", name)
     return f"--column {role}={name}" if plain else f"--column {quote(f'{role}={name}')}"
 
 

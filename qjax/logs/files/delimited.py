@@ -10,8 +10,16 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from qjax.logs.files.columns import HEADER_ROWS, Columns
-from qjax.logs.findings import Findings, quote
+from qjax.logs.files.columns import Columns
+from qjax.logs.files.header import (
+    COMMENT,
+    HEADER_ROWS,
+    Header,
+    check_numbers,
+    find_header,
+    likeliest_header,
+)
+from qjax.logs.findings import Findings, counted, quote
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _BOMS = {
@@ -32,8 +40,7 @@ class TextLayout(NamedTuple):
     """Where a text table starts, and how it is split."""
 
     separator: str
-    header: list[str]
-    header_row: int
+    header: Header
     body: int  # the offset of the first byte below the header
     width: int  # the most cells in any of the first rows
 
@@ -120,19 +127,27 @@ def find_layout(
                 ends.append(reader.line_num)
         except csv.Error:
             rows, ends = rows or [[]], ends or [1]
-        at = columns.find_header(rows)
-        fits = at is not None
-        if at is None:
-            at = max(range(len(rows)), key=lambda i: columns.likeness(rows[i]))
-        body, width = sum(map(len, lines[: ends[at]])), max(map(len, rows[at:]))
-        layout = TextLayout(candidate, rows[at], at + 1, body, width)
-        if fits:
+        found = find_header(rows, columns)
+        header = found or likeliest_header(rows, columns)
+        body = sum(map(len, lines[: [0, *ends][header.above]]))
+        width = max(map(len, [header.names, *rows[header.above :]]))
+        layouts.append(TextLayout(candidate, header, body, width))
+        if found:
             name = _SEPARATORS.get(candidate, quote(candidate))
-            findings.note(f"It is text separated by {name}, with its header in row {at + 1}.")
-            return layout
-        layouts.append(layout)
-    split = [layout for layout in layouts if layout.separator != " " and len(layout.header) > 1]
-    return max(split or layouts, key=lambda layout: columns.likeness(layout.header))
+            header.report(f"It is text separated by {name}", findings)
+            return layouts[-1]
+    check_numbers(columns, findings)
+    split = [each for each in layouts if each.separator != " " and len(each.header.names) > 1]
+    return max(split or layouts, key=lambda layout: columns.likeness(layout.header.names))
+
+
+def without_comments(text: bytes, layout: TextLayout, findings: Findings) -> bytes:
+    """The file with the comment lines among its data emptied, so that rows keep their numbers."""
+    comment = rf"(?m)^ *(?!{re.escape(layout.separator)})(?={COMMENT}).*"
+    body, count = re.subn(comment.encode(), b"", text[layout.body :])
+    if count:
+        findings.note(f"Passed over {counted(count, 'comment line')} among its rows.")
+    return text[: layout.body] + body if count else text
 
 
 def read_chunks(text: bytes, layout: TextLayout, findings: Findings) -> Iterator[pd.DataFrame]:
@@ -158,10 +173,10 @@ def read_chunks(text: bytes, layout: TextLayout, findings: Findings) -> Iterator
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise findings.error(
-                f"row {layout.header_row + int(found[1])} has {found[2]} cells, but the header "
-                f"has {len(layout.header)}. Put quotes around any cell that holds "
+                f"row {layout.header.above + int(found[1])} has {found[2]} cells, but the header "
+                f"has {len(layout.header.names)}. Put quotes around any cell that holds "
                 f"{layout.separator!r}."
             ) from None
         found = re.search(r"starting at row (\d+)", str(error))
-        where = f"row {layout.header_row + int(found[1]) + 1}" if found else "a row"
+        where = f"row {layout.header.above + int(found[1]) + 1}" if found else "a row"
         raise findings.error(f'{where} opens a quote (") that is never closed. Mend it.') from None

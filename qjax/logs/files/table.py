@@ -3,47 +3,43 @@
 import gzip
 import io
 import os
-import posixpath
 import re
-import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
-from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qjax.errors import InputError, suggest
+from qjax.errors import InputError
 from qjax.files import PathLike
 from qjax.logs.cells import TEXT, as_text, cell_text, filled, fold, mask, matching, text_of
 from qjax.logs.files import delimited
-from qjax.logs.files.columns import HEADER_ROWS, Columns
-from qjax.logs.findings import Findings, listing, quote, rows_named
-from qjax.logs.options import Options
+from qjax.logs.files.columns import Columns
+from qjax.logs.files.workbook import Sheet, read_sheets
+from qjax.logs.findings import Findings, counted, quote, rows_named
+from qjax.logs.log import EVENT_COLUMNS
+from qjax.logs.options import DURATION_ROLES, TIME_ROLES, Options
 
 MAX_ROWS = 10_000_000
 MAX_BYTES = 2 << 30
 
 Source: TypeAlias = PathLike | pd.DataFrame
-TIME_ROLES = ("arrival", "departure", "time")
+TIMED = (*TIME_ROLES, *DURATION_ROLES)
 
-_REMARK = r"^(# |#$|```|~~~|//|-{3,}|={3,})"
+_REMARK = r"^([#;%]+( |$)|```|~~~|//|-{3,}|={3,})"
 _UNIT = (
     r"[(\[].*[)\]]|[mnuµ]?s|(milli)?sec(ond)?s?|min(ute)?s?|h|hrs?|hours?|d|days?|[ymdhs:/. -]{5,}"
 )
 _FOOTER = (
     r"((grand )?totals?|sum|average|mean|count):?$|\(?\d+ (rows?|records?)\b"
     r"|(exported|generated|printed|end of|page \d|source:|notes?:)"
-)
-# Cells that hold an error, or a formula that no spreadsheet has yet worked out.
-_VALUELESS = re.compile(
-    rb'<c r="([A-Z]+)(\d+)"(?:[^>]* t="e"[^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>([^<]*)'
-    rb'|(?![^>]* t="str")[^>]*><f[^>]*>([^<]*)</f>(?:<v ?/>|<v></v>)?</c>)'
 )
 
 
@@ -74,6 +70,17 @@ def source_name(source: Source) -> str:
     return os.fspath(source)
 
 
+def own_header(source: Source) -> list[str]:
+    """The header, if the source is a table of events as qjax writes one."""
+    header: list[str] = []
+    if isinstance(source, pd.DataFrame):
+        header = list(map(str, source.columns))
+    elif os.path.isfile(path := os.path.expanduser(source)):  # A pipe can be read only once.
+        with suppress(OSError), open(path, encoding="utf-8-sig", errors="replace") as file:
+            header = file.readline(10_000).strip().split(",")
+    return header if tuple(header[: len(EVENT_COLUMNS)]) == EVENT_COLUMNS else []
+
+
 def read_table(
     source: Source, options: Options, columns: Columns, names: Sequence[str], findings: Findings
 ) -> Table:
@@ -90,7 +97,23 @@ def read_table(
     findings.settle()
     if not len(table.rows):
         raise findings.error("it has a header but no rows of data. Export the log again.")
-    return table
+    return _without_unwanted(table, options.skip or {}, findings)
+
+
+def _without_unwanted(table: Table, skip: Mapping[str, Sequence[str]], findings: Findings) -> Table:
+    """Leave out the rows that match a pattern, in which `*` stands for any text."""
+    cells, unwanted = dict(table.cells), np.zeros(len(table.rows), bool)
+    for name, patterns in skip.items():
+        column = cells.pop(f"skip:{name}")
+        for pattern in patterns:
+            like = re.sub(r"[\\%_]", r"\\\g<0>", pattern).replace("*", "%")
+            found = mask(pc.match_like(column, like, ignore_case=True))
+            say = findings.note if found.any() else findings.doubt
+            say(f"Left out {counted(found.sum(), 'row')} whose {quote(name)} is {quote(pattern)}.")
+            unwanted |= found
+    if unwanted.all():
+        raise findings.error("--skip leaves out every row. Narrow its pattern.")
+    return replace(table, cells=cells).take(~unwanted)
 
 
 def _read_bytes(path: PathLike, findings: Findings) -> bytes:
@@ -184,12 +207,43 @@ def _typed(
 
 
 def _from_workbook(raw: bytes, sheet: str | None, columns: Columns, findings: Findings) -> Table:
-    header, header_row, body = _read_sheet(raw, sheet, columns, findings)
-    _check_rows(len(body), findings)
-    cells = {role: text_of(row[i] for row in body) for role, i in columns.assign(header).items()}
-    first = text_of(next((cell for cell in row if cell != ""), "") for row in body)
-    table = Table(cells, np.arange(len(body)) + header_row + 1, columns.headers)
+    sheets = read_sheets(raw, sheet, columns, partial(_check_size, findings=findings), findings)
+    _check_rows(sum(len(each.body) for each in sheets), findings)
+    if not sheets[0].realization:
+        return _from_sheet(sheets[0], columns, findings)
+    tables = {each.realization: _from_sheet(each, columns, findings) for each in sheets}
+    return _as_realizations(tables, findings)
+
+
+def _from_sheet(sheet: Sheet, columns: Columns, findings: Findings) -> Table:
+    positions = columns.assign(sheet.header.names)
+    cells = {role: text_of(row[at] for row in sheet.body) for role, at in positions.items()}
+    first = text_of(next((cell for cell in row if cell != ""), "") for row in sheet.body)
+    table = Table(cells, np.arange(len(sheet.body)) + sheet.header.above + 1, columns.headers)
     return _without_furniture(table, first, findings)
+
+
+def _as_realizations(tables: Mapping[str, Table], findings: Findings) -> Table:
+    """Join sheets. Realizations that a sheet has of its own are named after it."""
+    (first_name, first), *_ = tables.items()
+    parts = []
+    for name, table in tables.items():
+        for role in sorted(table.cells.keys() ^ first.cells.keys()):
+            raise findings.error(
+                f"only one of the sheets {quote(first_name)} and {quote(name)} has a column for "
+                f"{role}. Give every sheet the same columns."
+            )
+        if not len(table.rows):
+            findings.doubt(f"Skipped the sheet {quote(name)}, which has a header but no rows.")
+        own = table.cells.get("realization", [""] * len(table.rows))
+        parts.append(table.cells | {"realization": text_of(f"{name} {run}" for run in own)})
+    findings.aside = "Each sheet is a realization, and counts its own rows."
+    findings.note(findings.aside)
+    return Table(
+        {role: pa.concat_arrays([part[role] for part in parts]) for role in parts[0]},
+        np.concatenate([table.rows for table in tables.values()]),
+        {"realization": "the sheet"} | first.headers,
+    )
 
 
 def _from_text(text: bytes, separator: str | None, columns: Columns, findings: Findings) -> Table:
@@ -197,7 +251,8 @@ def _from_text(text: bytes, separator: str | None, columns: Columns, findings: F
         raise findings.error("it is empty. Export the log again.")
     _check_rows(text.count(b"\n") - 1, findings)
     layout = delimited.find_layout(text, separator, columns, findings)
-    header, quoted = layout.header, b'"' in text
+    text = delimited.without_comments(text, layout, findings) if columns.numbered else text
+    header, quoted = layout.header.names, b'"' in text
     positions = columns.assign(header)
     mark = re.escape(layout.separator)
     row_inside = rf"\n([^\n{mark}]*{mark}){{{min(len(header) - 1, 500)}}}"
@@ -215,7 +270,7 @@ def _from_text(text: bytes, separator: str | None, columns: Columns, findings: F
                 swallowing[-1] |= matching(column, row_inside)
     whole = {role: pa.concat_arrays(part or [pa.array([], TEXT)]) for role, part in parts.items()}
     first = whole.pop("first")
-    rows = np.arange(len(first)) + layout.header_row + 1
+    rows = np.arange(len(first)) + layout.header.above + 1
     table = Table(whole, rows, columns.headers, layout.separator)
     table = _without_furniture(table, first, findings)
     findings.fault(
@@ -243,14 +298,14 @@ def _first_filled(cells: Sequence[pa.Array]) -> pa.Array:
 
 
 def _used(table: Table) -> np.ndarray:
-    data = (role for role in table.cells if role != "date" and not role.startswith("servers:"))
+    data = (role for role in table.cells if role != "date" and ":" not in role)
     return np.any([filled(table.cells[role]) for role in data], axis=0)
 
 
 def _without_furniture(table: Table, first: pa.Array, findings: Findings) -> Table:
     """Drop blank rows, remarks, repeated headers, units and totals. `first` is each row's first
     filled cell, in any column."""
-    times = {role: table.cells[role] for role in TIME_ROLES if role in table.cells}
+    times = {role: table.cells[role] for role in TIMED if role in table.cells}
     used = _used(table)
     timeless = ~np.any([matching(column, r"^[^a-z]*\d|\d:\d") for column in times.values()], axis=0)
     odd = np.flatnonzero(timeless & used)
@@ -278,77 +333,10 @@ def _without_furniture(table: Table, first: pa.Array, findings: Findings) -> Tab
 def _gives_units(table: Table) -> bool:
     """Whether the first row holds the units of the times, or only dashes for columns with none."""
     words = {role: column[0].as_py().lower() for role, column in table.cells.items()}
-    units = (re.fullmatch(_UNIT, words[role]) for role in TIME_ROLES if role in words)
+    units = (re.fullmatch(_UNIT, words[role]) for role in TIMED if role in words)
     return all(units) or set(words.values()) <= {"", "-"}
 
 
 def _report_skipped(rows: np.ndarray, findings: Findings) -> None:
     if len(rows):
         findings.doubt(f"Skipped {rows_named(rows)}, in which no task or event was found.")
-
-
-def _read_sheet(
-    raw: bytes, wanted: str | None, columns: Columns, findings: Findings
-) -> tuple[list[str], int, list[list[Any]]]:
-    """Of the one sheet with a log's header: that header, its row, and the rows below it."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK") else None
-        _check_size(sum(part.file_size for part in archive.infolist()) if archive else 0, findings)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        names = [name for name in book.sheet_names if wanted is None or fold(name) == fold(wanted)]
-        if not names:
-            raise findings.error(f"has no sheet {wanted!r}. {suggest(wanted, book.sheet_names)}")
-        pages = {name: book.get_sheet_by_name(name) for name in names}
-    except (CalamineError, zipfile.BadZipFile, OSError) as error:
-        raise findings.error(
-            f"cannot be opened as a workbook ({error}). If it is an archive, unpack it; if it is "
-            "damaged or has a password, save it again as CSV."
-        ) from None
-    heads = {
-        name: [list(map(cell_text, row)) for row in page.to_python(False, nrows=HEADER_ROWS)]
-        for name, page in pages.items()
-        if page.height
-    }
-    found = {name: at for name in heads if (at := columns.find_header(heads[name])) is not None}
-    if len(found) > 1:
-        raise findings.error(
-            f"the sheets {listing([quote(name) for name in found])} each hold a log. Choose one "
-            "with --sheet NAME, or join them in one sheet with a realization column."
-        )
-    if not heads:
-        raise findings.error("it is empty. Export the log again.")
-    if not found:
-        rows = (row for head in heads.values() for row in head)
-        return max(rows, key=columns.likeness), 0, []  # Its header is refused, by name.
-    ((name, at),) = found.items()
-    findings.note(
-        f"It is a workbook, read from sheet {quote(name)}, with its header in row {at + 1}."
-    )
-    cells: list[list[Any]] = pages[name].to_python(False)
-    if archive:
-        _show_errors(cells, _sheet_xml(archive, name))
-    return heads[name][at], at + 1, cells[at + 1 :]
-
-
-def _sheet_xml(archive: zipfile.ZipFile, name: str) -> bytes:
-    """The source of a sheet of an .xlsx file; nothing for the other formats."""
-    try:
-        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        targets = {link.get("Id"): link.get("Target", "") for link in links}
-        sheet = next(sheet for sheet in sheets if sheet.get("name") == name)
-        link = next(value for key, value in sheet.items() if key.endswith("}id"))
-        return archive.read(posixpath.join("/xl", targets[link]).lstrip("/"))
-    except (KeyError, StopIteration, ElementTree.ParseError):
-        return b""
-
-
-def _show_errors(cells: list[list[Any]], xml: bytes) -> None:
-    """Calamine reads #REF! as an empty cell, which in a log would mean a task that was cut off."""
-    for letters, number, error, formula in _VALUELESS.findall(xml):
-        row = int(number) - 1
-        column = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(letters))) - 1
-        if row < len(cells) and column < len(cells[row]):
-            cells[row][column] = (error or b"=" + formula).decode(errors="replace")

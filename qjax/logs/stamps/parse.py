@@ -31,6 +31,9 @@ _RESPELLINGS = (
 )
 # Chinese, Japanese and Korean spreadsheets put the half of the day before the time.
 _HALVES = {"AM": "上午|午前|오전", "PM": "下午|午後|오후"}
+_DOTTED = r"^([01]?\d|2[0-3])\.([0-5]\d)\.([0-5]\d)([.,]\d+)?$"
+_DOTTED_DATE = r"^(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])\.\d\d$"
+_EPOCHS = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}
 _SAMPLE = 2000
 LARGE = 1e6  # From here on a float is too short for a clock's digits, and a whole part is kept.
 NUMERAL = r"^[+\-\x{2212}]?[\d.,' \x{2019}]*\d[.,]?(e[+-]?\d+)?$"
@@ -66,13 +69,42 @@ def read_stamps(
 ) -> Stamps:
     """Read filled cells as the kind that most of them are. `runs` are their realizations."""
     cells = normalized(cells, "NFKC")
-    sample = cells.take(np.arange(0, len(cells), len(cells) // _SAMPLE + 1))
+    spread = np.arange(0, len(cells), len(cells) // _SAMPLE + 1)
+    if _are_dotted_times(cells.take(spread), options, findings):
+        cells = pc.replace_substring_regex(cells, _DOTTED, r"\1:\2:\3\4")
+    sample = cells.take(spread)
     numerals = matching(sample, NUMERAL) & ~matching(sample, r"^\d\d?\. ?\d\d?\. ?\d{2,4}( |$)")
     clocks = matching(sample, r"\d.*[:/ Th.-].*\d|\d ?[ap]\.?m") & ~numerals
     compact = len(sample) and matching(sample, _COMPACT + r"([0-5]\d)?$").all()
     if numerals.sum() >= clocks.sum() and not compact:
-        return Stamps(NUMBER, *_read_numbers(cells, options.decimal, separator, findings))
+        return Stamps(NUMBER, *read_numbers(cells, options.decimal, separator, findings))
     return _read_clock(cells, options, findings, runs)
+
+
+def _are_dotted_times(sample: pa.Array, options: Options, findings: Findings) -> bool:
+    """07.32.00 is a time of day, but 07.03.24 is a date, unless many beside it cannot be."""
+    if options.date_order or not (times := matching(sample, _DOTTED)).any() or times.mean() < 0.9:
+        return False
+    if matching(sample, _DOTTED_DATE).mean() < 0.9 and not _are_us_dates(sample):
+        return True
+    if times.all():
+        findings.doubt(
+            f"{quote(sample[0])} is read as a date. If it is a time of day, add --time-format "
+            "%H.%M.%S; if not, --date-order."
+        )
+    return False
+
+
+def _are_us_dates(sample: pa.Array) -> bool:
+    return bool(matching(sample, r"^(0?[1-9]|1[0-2])\.(0[1-9]|[12]\d|3[01])\.\d\d$").all())
+
+
+def epoch_unit(stamps: Stamps) -> str:
+    """The unit in which plain numbers count from 1970 to about now, if they do."""
+    values = stamps.whole + stamps.rest
+    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    units = (unit for unit, size in _EPOCHS.items() if 0.9 * size < low <= high < 2.5 * size)
+    return next(units, "")
 
 
 def _read_clock(
@@ -172,7 +204,7 @@ def in_zone(stamps: Stamps, zone: str) -> Stamps:
     return replace(stamps, whole=stamps.whole - shift, offset=offset)
 
 
-def _read_numbers(
+def read_numbers(
     cells: pa.Array, decimal: str | None, separator: str, findings: Findings
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each number as a whole part and a rest. The rest is NaN where a cell is no number."""

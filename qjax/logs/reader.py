@@ -10,7 +10,7 @@ import numpy as np
 from qjax.errors import InputError
 from qjax.files import PathLike
 from qjax.logs import checks
-from qjax.logs.cells import natural
+from qjax.logs.cells import fold, natural
 from qjax.logs.files.table import Source, own_header, source_name
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import Log, select_tasks
@@ -82,9 +82,10 @@ def read_log(
 
 
 def _is_for_another_table(stored: Options, source: Source) -> bool:
-    """A model must read what `simulate` makes of it, whatever its real log is like."""
-    named = {*(stored.columns or {}).values(), *(stored.skip or {})} - {""}
-    return bool(header := own_header(source)) and not named <= set(header)
+    """Whether the source is what `simulate` writes, and the options name columns that it lacks."""
+    skipped = (name for name in stored.skip or () if not name.startswith("#"))
+    named = set(map(fold, [*(stored.columns or {}).values(), *skipped])) - {""}
+    return bool(header := own_header(source)) and not named <= set(map(fold, header))
 
 
 def as_log(log: Log | Source, model: Model | PathLike) -> Log:

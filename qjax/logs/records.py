@@ -22,13 +22,14 @@ from qjax.logs.cells import (
     natural,
 )
 from qjax.logs.files.columns import AS_EVENTS, Columns
+from qjax.logs.files.skip import without_unwanted
 from qjax.logs.files.table import TIMED, Source, Table, read_table
 from qjax.logs.findings import Findings, listing, quote, rows_named
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
-from qjax.logs.options import Options
+from qjax.logs.options import DURATION_ROLES, Options
 from qjax.logs.stamps import parse as clocks
 from qjax.logs.stamps.durations import Durations
-from qjax.logs.stamps.parse import DATETIME, NUMBER, TIME_OF_DAY, Stamps
+from qjax.logs.stamps.parse import DATETIME, NUMBER, TIME_OF_DAY, Stamps, shared_decimal
 from qjax.logs.stamps.patterns import respell
 from qjax.logs.stays import follow_stays
 
@@ -100,6 +101,7 @@ def read_records(
     columns = Columns(options, wanted, findings)
     likely = [*names, *wanted, *columns.given.values()]
     table = read_table(source, options, columns, likely, findings)
+    table = without_unwanted(table, options.skip or {}, findings)
     table = _without_missing(table, names, findings)
     cells, rows = table.cells, table.rows
     for role in (role for role in ("realization", "task", "class", "station") if role in cells):
@@ -114,13 +116,21 @@ def read_records(
     busy[event_line] = True
     realizations, line_run = _realizations(table, busy, findings)
     line_task, task_line, task_names = _tasks(table, tasks, line_run, busy, findings)
+    if spanned := [role for role in DURATION_ROLES if role in cells]:
+        numbers = [cells[role] for role in spanned] + [event_text] * (not options.time_format)
+        mark = options.decimal or shared_decimal(
+            pa.concat_arrays(numbers), table.separator, findings
+        )
+        options = replace(options, decimal=mark)
+    elif options.duration_unit:
+        findings.doubt("--duration-unit has no effect, as no column is read as a duration.")
     stamps = _stamps(table, event_line, event_text, line_run, options, findings)
     records = Records(
         *(table, realizations, classes, stations, line_run, line_task, task_names, task_line),
         *(event_line, event_kind, event_text, stamps),
     )
     _check_stamps(records, findings)
-    if "stay" in cells or "wait" in cells:
+    if spanned:
         records = _with_other_ends(records, options, findings)
     _check_repeats(records, findings)
     _remark_on_steps(records, findings)

@@ -18,7 +18,16 @@ from qjax.logs.records import Records
 from qjax.logs.stamps.clock import Clock, read_moment
 from qjax.logs.stamps.dates import DAY, offsets_at_local
 from qjax.logs.stamps.durations import in_unit_of
-from qjax.logs.stamps.parse import DATETIME, LARGE, NUMBER, TIME_OF_DAY, Stamps, epoch_unit, in_zone
+from qjax.logs.stamps.parse import (
+    DATETIME,
+    LARGE,
+    NUMBER,
+    TIME_OF_DAY,
+    Stamps,
+    are_serial_dates,
+    epoch_unit,
+    in_zone,
+)
 from qjax.logs.stamps.ticks import infer_tick, last_digit, neighbours, without_rounding_noise
 from qjax.logs.window import Window, extreme
 
@@ -75,7 +84,7 @@ def event_times(
     since = without_rounding_noise(run, since)
     tick = _tick(records, clock, since, last_digit(written), options.tick, findings)
     if stamps.clock == NUMBER:
-        _remark_on_numbers(stamps, tick, unit, findings)
+        _remark_on_numbers(records.stamps, tick, unit, findings)
     else:
         kind = "date-times" if stamps.clock == DATETIME else "times of day"
         findings.note(f"Its times are {kind}, and rates are per {unit} (the model's time_unit).")
@@ -273,14 +282,12 @@ def _remark_on_numbers(stamps: Stamps, tick: float, unit: str, findings: Finding
         say = findings.doubt if unit not in ("", name) else findings.note
         name = _LONG_NAMES.get(name, name)
         say(f"They look like epoch values: rates are per {name}, whatever time_unit says.")
-    if 30_000 < low <= high < 60_000 and last_digit(values) < 1e-5:
-        seconds = values * DAY
-        if (np.abs(seconds - np.rint(seconds)) < 0.05).all():
-            say = findings.note if unit == "d" else findings.doubt
-            say(
-                "They look like a spreadsheet's serial dates, so rates are per day. Label them "
-                'with time_unit = "d", or save the cells as dates and times.'
-            )
+    if are_serial_dates(stamps):
+        say = findings.note if unit == "d" else findings.doubt
+        say(
+            "They look like a spreadsheet's serial dates, so rates are per day. Label them "
+            'with time_unit = "d", or save the cells as dates and times.'
+        )
     if 19_700_101 <= low <= high <= 20_991_231 and _are_dates(values):
         findings.doubt(
             f"Its times look like dates, as if {low:.0f} were year, month and day. If so, add "

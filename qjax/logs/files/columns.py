@@ -28,9 +28,10 @@ _LIKELY = {
     "realization": r"reali[sz]|^(session|shift|replicat\w+|run|day)( ?(id|no|number))?$|^date$",
     "task": r"task|\bid$|customer|patient|job|ticket|request|case",
     "class": r"class|categor|^type$",
-    "arrival": r"arriv|\bin$|enter|created|opened|received|start",
+    "arrival": r"arriv|submit|\bin$|enter|created|opened|received|start",
     "departure": r"depart|\bout$|exit|le(ft|ave)|closed|finish|complet|done|end$",
-    "stay": r"stay|sojourn|duration|elapsed|latency|^los$|(finish|clos|complet|end)\w* after$",
+    # A "duration" is as often that of the service alone.
+    "stay": r"stay|sojourn|latency|^los$|(finish|clos|complet|end)\w* after$",
     "time": r"time|stamp|^t$",
     "event": r"event|action|kind",
     "station": r"station|node|queue",
@@ -50,6 +51,7 @@ class Columns:
         self.further |= {f"skip:{name}": True for name in options.skip or ()}
         self.headers: dict[str, str] = {}  # by role, once assigned
         self.stated = {role for role, name in self.given.items() if name}
+        self.given_names = {self.given[role] for role in self.stated}
         numbers = {role: _number(name) for role, name in self.given.items() if _number(name)}
         whole = any(numbers.keys() >= set(needed) for needed in _NEEDED)
         # The positions of the times, if numbers alone name all the columns of a log.
@@ -137,16 +139,19 @@ class Columns:
         )
         lacking = [role for role in needed if role not in found]
         options = " ".join(column_option(role, guesses.get(role) or "NAME") for role in lacking)
+        by_number = " With no header, count the columns, as in --column arrival=#1."
+        by_number *= not found
         raise self.findings.error(
             f"no column is called {' or '.join(map(repr, lacking))}. {_headers(header)} A log "
             "needs arrival and departure (one row a task), or task, time and event (one row an "
             "event). A stay, the whole time from arrival to departure, may stand for either of "
-            f"those two. Name yours, as in {options}. If it has no header, count its columns, as "
-            f"in {column_option(lacking[0], '#1')}."
+            f"those two. Name yours, as in {options}.{by_number}"
         )
 
     def _unused(self, role: str, needed: Sequence[str]) -> Exception:
         shape, remedy = _NEEDED[tuple(needed)], "Drop it."
+        if role in DURATION_ROLES and "departure" in needed:
+            remedy = "Drop it, or set the departures aside with --column departure=."
         if role == "station":
             remedy = f"If each row is a whole task, drop it. If each is a visit, {AS_EVENTS}"
         return self.findings.error(

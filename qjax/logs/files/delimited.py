@@ -117,6 +117,8 @@ def find_layout(
     decoded = [line.decode(errors="ignore") for line in lines]
     if stated := re.fullmatch(r'"?sep=([ -~\t])"?[,;\s]*', decoded[0], re.IGNORECASE):
         separator = separator or stated[1]
+    if columns.numbered:  # A quote in a comment opens no cell.
+        decoded = [x.replace('"', "") if re.match(COMMENT, x.lstrip()) else x for x in decoded]
     layouts = []
     for candidate in [separator] if separator else _SEPARATORS:
         reader = csv.reader(decoded, delimiter=candidate, skipinitialspace=True)
@@ -146,7 +148,7 @@ def without_comments(text: bytes, layout: TextLayout, findings: Findings) -> byt
     comment = rf"(?m)^ *(?!{re.escape(layout.separator)})(?={COMMENT}).*"
     body, count = re.subn(comment.encode(), b"", text[layout.body :])
     if count:
-        findings.note(f"Passed over {counted(count, 'comment line')} among its rows.")
+        findings.doubt(f"Skipped {counted(count, 'line')} among its rows, as comments.")
     return text[: layout.body] + body if count else text
 
 

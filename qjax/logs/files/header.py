@@ -9,11 +9,15 @@ from qjax.logs.files.columns import Columns
 from qjax.logs.findings import Findings, listing, rows_named
 
 HEADER_ROWS = 200  # how far down the header may be
-COMMENT = r"(?:[#%;]+|//+)(?:\s|$)"
+COMMENT = r"(?:[#%;]+|//+|#[A-Za-z]{3,}:?)(?:\s|$)"
 
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-# A separator inside a cell shows that the line was split at the wrong one.
-_TIME = re.compile(rf"(?!.*[;|\t])([^a-z#]*\d|.*\d:\d|({_MONTHS})\w*\.? \d)", re.IGNORECASE)
+# The letters that a time or a duration may hold, unless it has a colon.
+_WORDS = re.compile(
+    r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)[a-z]*"
+    r"|(?<=\d) ?([etzdh]|[mun]?s|[ap]?m|(sec|min|hour|hr|day)[a-z]*)(?![a-z])|^pt?(?=\d+[dhms])"
+    r"|^t(?=\d{4})",
+    re.IGNORECASE,
+)
 
 Rows = Sequence[Sequence[str]]
 
@@ -36,8 +40,8 @@ class Header(NamedTuple):
 
 def find_header(rows: Rows, columns: Columns) -> Header | None:
     """The first row that names the columns of a log, unless those are given by number."""
-    if columns.numbered:
-        return _above_the_times(rows, columns.numbered)
+    if columns.numbered and not any(columns.given_names <= set(row) for row in rows):
+        return _above_the_times(rows, columns)
     fits = [columns.fit(row) for row in rows]
     at = fits.index(max(fits)) if any(fits) else None
     return None if at is None else Header(list(rows[at]), at + 1)
@@ -59,26 +63,43 @@ def check_numbers(columns: Columns, findings: Findings) -> None:
         )
 
 
-def _above_the_times(rows: Rows, times: Sequence[int]) -> Header | None:
-    """The data begin at the first row whose times look like times."""
-    filled = [at for at, row in enumerate(rows) if any(row) and not re.match(COMMENT, row[0])]
-    timed = {at: [rows[at][i] for i in times if i < len(rows[at])] for at in filled}
-    data = [at for at in filled if any(timed[at]) and _are_times(timed[at])]
-    # Lines that were split at the wrong separator are mostly too short.
-    if not data or 2 * sum(len(timed[at]) == len(times) for at in data) < len(data):
+def _above_the_times(rows: Rows, columns: Columns) -> Header | None:
+    """The data begin at the first row whose times look like times, or below a header above it."""
+    times = columns.numbered
+    timed = [[row[at] for at in times if at < len(row)] for row in rows]
+    plain = [at for at, row in enumerate(rows) if any(row) and not re.match(COMMENT, row[0])]
+    data = [at for at in plain if _are_times(timed[at])]
+    whole = [at for at in data if len(timed[at]) == len(times)]
+    if not whole or 2 * len(whole) < len(data):  # Lines split at the wrong separator are short.
         return None
-    first = data[0]
-    passed = [at for at in filled if at < first]
-    if passed and len(timed[last := passed[-1]]) == len(times) and any(timed[last]):
-        odd = [at + 1 for at in passed if any(map(_TIME.match, timed[at]))]
-        doubt = f"Skipped {rows_named(odd)}, as a header or a title. If it holds a task, mend it."
-        return Header(list(rows[last]), last + 1, True, doubt if odd else "")
-    doubt = f"Skipped {rows_named([at + 1 for at in passed])}, above its times." if passed else ""
+    first = whole[0]
+    wide = [at for at in range(first) if len(timed[at]) == len(times) and any(timed[at])]
+    # A comment that is as wide as the data may be a header or a task, whose first cell is `#`.
+    level = [at for at in wide if at not in plain and len(rows[at]) == len(rows[first])]
+    tasks = [at for at in level if _are_times(timed[at])]
+    by_number = columns.likeness(rows[first])[0]
+    naming = [at for at in level if columns.likeness(rows[at])[0] > by_number]
+    if heads := [at for at in wide if at in plain or at in naming]:
+        head = max(heads, key=lambda at: (columns.likeness(rows[at]), at))
+        odd = [at for at in heads if at < head or (at == head and any(map(_is_time, timed[at])))]
+        return Header(list(rows[head]), head + 1, True, _skipped(odd))
+    doubt = _skipped(sorted([*tasks, *(at for at in plain if at < first)]))
     if list(rows[first]) == [str(at) for at in range(len(rows[first]))]:
-        doubt = f"Row {first + 1} is read as data. If it only numbers the columns, remove it."
-    width = max(len(rows[at]) for at in filled)
-    return Header([f"#{at + 1}" for at in range(width)], first, False, doubt)
+        doubt += f" Row {first + 1} is read as data. If it only numbers the columns, remove it."
+    width = max(len(rows[at]) for at in plain)
+    return Header([f"#{at + 1}" for at in range(width)], first, False, doubt.strip())
+
+
+def _skipped(rows: Sequence[int]) -> str:
+    named = rows_named([at + 1 for at in rows])
+    return f"Skipped {named}, above the data. Mend any that holds a task." if rows else ""
 
 
 def _are_times(cells: Sequence[str]) -> bool:
-    return all(not cell or cell.lower() in NO_TIME or _TIME.match(cell) for cell in cells)
+    return any(cells) and all(not c or c.lower() in NO_TIME or _is_time(c) for c in cells)
+
+
+def _is_time(cell: str) -> bool:
+    if re.search(r"[;|\t#]", cell):  # The line was split at the wrong separator.
+        return False
+    return bool(re.search(r"\d:\d|^(?=.*\d)[\W\d_]+$", _WORDS.sub("", cell)))

@@ -23,7 +23,7 @@ from qjax.logs.cells import TEXT, as_text, cell_text, filled, fold, mask, matchi
 from qjax.logs.files import delimited
 from qjax.logs.files.columns import Columns
 from qjax.logs.files.workbook import Sheet, read_sheets
-from qjax.logs.findings import Findings, counted, quote, rows_named
+from qjax.logs.findings import Findings, quote, rows_named
 from qjax.logs.log import EVENT_COLUMNS
 from qjax.logs.options import DURATION_ROLES, TIME_ROLES, Options
 
@@ -97,23 +97,7 @@ def read_table(
     findings.settle()
     if not len(table.rows):
         raise findings.error("it has a header but no rows of data. Export the log again.")
-    return _without_unwanted(table, options.skip or {}, findings)
-
-
-def _without_unwanted(table: Table, skip: Mapping[str, Sequence[str]], findings: Findings) -> Table:
-    """Leave out the rows that match a pattern, in which `*` stands for any text."""
-    cells, unwanted = dict(table.cells), np.zeros(len(table.rows), bool)
-    for name, patterns in skip.items():
-        column = cells.pop(f"skip:{name}")
-        for pattern in patterns:
-            like = re.sub(r"[\\%_]", r"\\\g<0>", pattern).replace("*", "%")
-            found = mask(pc.match_like(column, like, ignore_case=True))
-            say = findings.note if found.any() else findings.doubt
-            say(f"Left out {counted(found.sum(), 'row')} whose {quote(name)} is {quote(pattern)}.")
-            unwanted |= found
-    if unwanted.all():
-        raise findings.error("--skip leaves out every row. Narrow its pattern.")
-    return replace(table, cells=cells).take(~unwanted)
+    return table
 
 
 def _read_bytes(path: PathLike, findings: Findings) -> bytes:
@@ -211,6 +195,12 @@ def _from_workbook(raw: bytes, sheet: str | None, columns: Columns, findings: Fi
     _check_rows(sum(len(each.body) for each in sheets), findings)
     if not sheets[0].realization:
         return _from_sheet(sheets[0], columns, findings)
+    for each in sheets if columns.numbered else ():
+        if each.header.names != sheets[0].header.names:
+            findings.doubt(
+                f"The sheets {quote(sheets[0].realization)} and {quote(each.realization)} have "
+                "different headers, but are read by the same numbers. Remove any that is no log."
+            )
     tables = {each.realization: _from_sheet(each, columns, findings) for each in sheets}
     return _as_realizations(tables, findings)
 
@@ -234,14 +224,20 @@ def _as_realizations(tables: Mapping[str, Table], findings: Findings) -> Table:
                 f"{role}. Give every sheet the same columns."
             )
         if not len(table.rows):
-            findings.doubt(f"Skipped the sheet {quote(name)}, which has a header but no rows.")
-        own = table.cells.get("realization", [""] * len(table.rows))
-        parts.append(table.cells | {"realization": text_of(f"{name} {run}" for run in own)})
+            findings.doubt(f"The sheet {quote(name)} has no rows, so nothing arrived in its run.")
+            table = replace(
+                table, cells=dict.fromkeys(table.cells, text_of([""])), rows=np.ones(1, int)
+            )
+        own = table.cells.get("realization")
+        runs = [name] * len(table.rows)
+        if own is not None and filled(own).any():
+            runs = [run and f"{name} {run}" for run in own.to_pylist()]
+        parts.append(replace(table, cells=table.cells | {"realization": text_of(runs)}))
     findings.aside = "Each sheet is a realization, and counts its own rows."
     findings.note(findings.aside)
     return Table(
-        {role: pa.concat_arrays([part[role] for part in parts]) for role in parts[0]},
-        np.concatenate([table.rows for table in tables.values()]),
+        {role: pa.concat_arrays([part.cells[role] for part in parts]) for role in parts[0].cells},
+        np.concatenate([part.rows for part in parts]),
         {"realization": "the sheet"} | first.headers,
     )
 

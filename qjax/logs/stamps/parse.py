@@ -11,6 +11,7 @@ from qjax.logs.cells import TEXT, blanked, distinct, filled, mask, matching, nor
 from qjax.logs.findings import Findings, quote
 from qjax.logs.options import Options
 from qjax.logs.stamps.dates import DAY, offsets_at_local, read_dates, zone_offset
+from qjax.logs.stamps.ticks import last_digit
 
 NUMBER, DATETIME, TIME_OF_DAY = "number", "datetime", "time of day"
 
@@ -33,6 +34,7 @@ _RESPELLINGS = (
 _HALVES = {"AM": "上午|午前|오전", "PM": "下午|午後|오후"}
 _DOTTED = r"^([01]?\d|2[0-3])\.([0-5]\d)\.([0-5]\d)([.,]\d+)?$"
 _DOTTED_DATE = r"^(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])\.\d\d$"
+_DOTTED_MONTH_FIRST = r"^(0?[1-9]|1[0-2])\.(0[1-9]|[12]\d|3[01])\.\d\d$"
 _EPOCHS = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}
 _SAMPLE = 2000
 LARGE = 1e6  # From here on a float is too short for a clock's digits, and a whole part is kept.
@@ -83,11 +85,14 @@ def read_stamps(
 
 def _are_dotted_times(sample: pa.Array, options: Options, findings: Findings) -> bool:
     """07.32.00 is a time of day, but 07.03.24 is a date, unless many beside it cannot be."""
-    if options.date_order or not (times := matching(sample, _DOTTED)).any() or times.mean() < 0.9:
+    if not len(sample) or (times := matching(sample, _DOTTED)).mean() < 0.9:
         return False
-    if matching(sample, _DOTTED_DATE).mean() < 0.9 and not _are_us_dates(sample):
+    month_first = matching(sample, _DOTTED_MONTH_FIRST).mean()
+    if month_first < (0.9 if options.date_order == "mdy" else 1) and (
+        matching(sample, _DOTTED_DATE).mean() < 0.9
+    ):
         return True
-    if times.all():
+    if times.all() and not options.date_order:
         findings.doubt(
             f"{quote(sample[0])} is read as a date. If it is a time of day, add --time-format "
             "%H.%M.%S; if not, --date-order."
@@ -95,8 +100,12 @@ def _are_dotted_times(sample: pa.Array, options: Options, findings: Findings) ->
     return False
 
 
-def _are_us_dates(sample: pa.Array) -> bool:
-    return bool(matching(sample, r"^(0?[1-9]|1[0-2])\.(0[1-9]|[12]\d|3[01])\.\d\d$").all())
+def are_serial_dates(stamps: Stamps) -> bool:
+    """Whether plain numbers are a spreadsheet's days, to the second."""
+    values = stamps.whole + stamps.rest
+    recent = 30_000 < values.min(initial=np.inf) <= values.max(initial=-np.inf) < 60_000
+    to_the_second = recent and (np.abs(values * DAY - np.rint(values * DAY)) < 0.05).all()
+    return bool(to_the_second and last_digit(values) < 1e-5)
 
 
 def epoch_unit(stamps: Stamps) -> str:
@@ -232,6 +241,15 @@ def _plain(cells: pa.Array, decimal: str | None, separator: str, findings: Findi
         findings.note("Its numbers have a decimal comma.")
         cells = pc.replace_substring(cells, ",", ".")
     return pc.if_else(pa.array(valid[decimal]), cells, pa.scalar("nan", TEXT))
+
+
+def shared_decimal(cells: pa.Array, separator: str, findings: Findings) -> str | None:
+    """The decimal mark of the numbers among some cells, if any of those has a comma."""
+    cells = cells.filter(matching(cells, NUMERAL))
+    if not matching(cells, ",").any():
+        return None
+    valid = {mark: matching(cells, form) for mark, form in _FORMS.items()}
+    return _decimal_mark(cells, valid, separator, findings)
 
 
 def _decimal_mark(

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,12 +11,12 @@ from qjax.errors import InputError
 from qjax.logs.cells import TEXT, normalized
 
 _KNOWN = "YymbBdjaAHIpMSfz%"
-_DIGITS = {"Y": 4, "y": 2, "m": 2, "d": 2, "j": 3, "H": 2, "M": 2, "S": 2}
+_DIGITS = {"Y": 4, "y": 2, "m": 2, "d": 2, "j": 3, "H": 2, "I": 2, "M": 2, "S": 2}
 
 
 def checked_pattern(pattern: str) -> str:
     """A pattern that fixes a time. strptime would fill in what one leaves open, in silence."""
-    pattern = str(pattern).strip()
+    pattern = str(pattern).strip().replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
     parts = [part for part in re.findall(r"%(.?)", pattern) if part != "%"]
     has = set(parts)
     dated = "j" in has or ("d" in has and has & set("mbB"))
@@ -40,26 +41,30 @@ def respell(cells: pa.Array, pattern: str) -> pa.Array:
         form, year = (f"%Y-%m-%d {form}", "") if has & set("Yy") else (f"%b %d {form}", " 2000")
     coded = pc.dictionary_encode(cells)
     texts = []
-    for cell in _with_zeros(normalized(coded.dictionary, "NFKC"), pattern).to_pylist():
+    groups = re.findall(rf"(?:%[{''.join(_DIGITS)}f])+|%z|\d+", pattern)
+    for cell in normalized(coded.dictionary, "NFKC").to_pylist():
+        padded = _with_zeros(cell, pattern, groups)
         try:
-            moment = datetime.datetime.strptime(cell + year, pattern + " %Y" * bool(year))
+            moment = datetime.datetime.strptime(padded + year, pattern + " %Y" * bool(year))
             texts.append(moment.strftime(form))
         except ValueError:
-            texts.append("")
+            midnight = pattern.startswith("%H") and re.fullmatch(r"24([:.h]?00)+", padded)
+            texts.append("24:00:00" if midnight else "")
     return pa.array(texts, TEXT).take(coded.indices)
 
 
-def _with_zeros(cells: pa.Array, pattern: str) -> pa.Array:
-    """Put back the zeros that a number loses, or strptime would read 130 as 13:00."""
-    if re.fullmatch(r"%H[.,]%M", pattern):  # 9.3 is half past nine
-        cells = pc.replace_substring_regex(cells, r"^(\d\d?)$", rf"\1{pattern[2]}00")
-        return pc.replace_substring_regex(cells, r"^(\d\d?[.,]\d)$", r"\10")
-    number = rf"(?:%[{''.join(_DIGITS)}]){{2,}}"
-    fields = re.split(" +", pattern)
-    for at in (at for at, field in enumerate(fields) if re.fullmatch(number, field)):
-        width = sum(_DIGITS[part] for part in fields[at][1::2])
-        before = rf"^((?:\S+ +){{{at}}})"
-        for _ in range(width - 1):
-            short = rf"{before}(\d{{1,{width - 1}}}(?: |$))"
-            cells = pc.replace_substring_regex(cells, short, r"\10\2")
-    return cells
+def _with_zeros(cell: str, pattern: str, groups: Sequence[str]) -> str:
+    """Put back the zeros that a number loses, or strptime would read 130 as 13:00.
+
+    `groups` are the parts of the pattern that each stand for one run of digits.
+    """
+    if re.fullmatch(r"%[HM][.,]%[MS]", pattern):  # 9.3 is half past nine
+        before, _, after = cell.partition(pattern[2])
+        return f"{before}{pattern[2]}{after:0<2}"
+    pieces = re.split(r"(\d+)", cell.removesuffix(".0") if [pattern] == groups else cell)
+    for at, group in zip(range(1, len(pieces), 2), groups, strict=False):
+        if group == "%z":
+            break
+        if group.count("%") > 1 and "f" not in group:
+            pieces[at] = pieces[at].zfill(sum(_DIGITS[part] for part in group[1::2]))
+    return "".join(pieces)

@@ -37,7 +37,9 @@ def trust_warnings(fit: FitData) -> list[str]:
         *_swap_warnings(fit.network, fit.log, prior, draws),
         *_loop_warnings(fit.network),
         *_spread_warnings(fit.network, theta),
-        *_clock_warnings(fit.log, 1 / theta[rates].max() if rates else service_scale(fit.log)),
+        *_clock_warnings(
+            fit.log, 1 / theta[rates].max() if rates else _scale(fit.network, fit.log)
+        ),
     ]
 
 
@@ -46,7 +48,7 @@ def early_warnings(network: Network, log: Log) -> list[str]:
     return [
         *arrival_warnings(log),
         *_loop_warnings(network),
-        *_clock_warnings(log, service_scale(log)),
+        *_clock_warnings(log, _scale(network, log)),
     ]
 
 
@@ -243,6 +245,12 @@ def _same_sojourns(network: Network, theta: np.ndarray) -> bool:
     visits = visits_per_arrival(network, theta, discount).values()
     one, other = np.transpose([((leaving * discount)[:, at] * n).sum(axis=1) for at, n in visits])
     return np.allclose(one, other, 1e-9, 0)
+
+
+def _scale(network: Network, log: Log) -> float:
+    """A typical service, which among many servers lasts far longer than the gap between tasks."""
+    staff = enumerate(log.servers.max(axis=0, initial=1).tolist())
+    return service_scale(log, min(network.line(at, count).capacity for at, count in staff))
 
 
 def _clock_warnings(log: Log, shortest: float) -> list[str]:

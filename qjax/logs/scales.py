@@ -33,10 +33,16 @@ def busy_periods(log: Log) -> Periods:
     return _PERIODS[log]
 
 
-def _cut(log: Log) -> Periods:
+def _spans(log: Log) -> tuple[np.ndarray, np.ndarray]:
+    """[task] from when and until when it was inside and watched."""
     run = log.task_realization
     enter = np.where(np.isnan(log.arrival), log.opening[run], log.arrival)
     leave = np.where(np.isnan(log.departure), log.closing[run], log.departure)
+    return enter, leave
+
+
+def _cut(log: Log) -> Periods:
+    run, (enter, leave) = log.task_realization, _spans(log)
     # Ranks make a running maximum restart in each realization without rounding any time.
     times, ranks = np.unique(np.concatenate([enter, leave]), return_inverse=True)
     ranks = ranks.reshape(2, -1) + run.astype(np.int64) * len(times)
@@ -57,11 +63,12 @@ def arrival_counts(log: Log) -> np.ndarray:
     return counts
 
 
-def service_scale(log: Log) -> float:
-    """A typical time for one service: the busy time for each task, or less where a class's
-    recorded events come closer than that."""
+def service_scale(log: Log, servers: int = 1) -> float:
+    """A typical time for one service: the busy time of so many servers for each task, or less
+    where a class's recorded events come closer than that."""
     periods = busy_periods(log)
-    scales = [float((periods.end - periods.start).sum()) / max(len(log.tasks), 1)]
+    busy = (periods.end - periods.start).sum() if servers == 1 else _server_time(log, servers)
+    scales = [float(busy) / max(len(log.tasks), 1)]
     same = np.flatnonzero(log.event_task[1:] == log.event_task[:-1])
     width = len(log.stations) + 1
     kind = log.task_class[log.event_task[same]].astype(np.int64)
@@ -70,6 +77,13 @@ def service_scale(log: Log) -> float:
     total = np.bincount(group, log.event_time[same + 1] - log.event_time[same], len(count))
     scales.extend((total / count)[count >= _FEWEST_LEGS])
     return max(min(scales), log.tick / 4) or 1.0
+
+
+def _server_time(log: Log, servers: int) -> float:
+    """How long in all so many servers would work, if none idled while a task waited."""
+    times, step = np.concatenate(_spans(log)), np.repeat([1, -1], len(log.tasks))
+    order = np.lexsort((times, np.tile(log.task_realization, 2)))
+    return float(np.minimum(np.cumsum(step[order]), servers)[:-1] @ np.diff(times[order]))
 
 
 def prior_for(network: Network, log: Log) -> Prior:

@@ -159,7 +159,9 @@ def _tick(
     origin = float(np.abs(clock.origin).max()) if clock.kind == NUMBER else 0.0
     tick = infer_tick(since[earlier], since[later], digit, origin, seconds=clock.kind != NUMBER)
     tick = min(tick / clock.unit, smallest)
-    by_chance = len(gaps) * tick / np.median(gaps) if len(gaps) >= 20 else np.inf
+    # Where most ticks hold an event, any number of ties may be chance.
+    sparse = len(gaps) >= 20 and np.median(gaps) > 1.5 * tick
+    by_chance = len(gaps) * tick / np.median(gaps) if sparse else np.inf
     if ties > min(200 * by_chance, 20 * by_chance + 10):
         findings.doubt(
             f"It has {counted(ties, 'tie')}, too many for a clock that ticks every {tick:.3g}. A "

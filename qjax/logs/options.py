@@ -1,13 +1,13 @@
 """What a user may state about a log file, where the file alone leaves it open."""
 
 import codecs
+import re
 import zoneinfo
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 from qjax.errors import InputError, suggest
-from qjax.logs.stamps.patterns import checked_pattern
 from qjax.model import fields as check
 from qjax.model.spec import SECONDS_IN, Model, blaming
 
@@ -15,6 +15,7 @@ TIME_ROLES, DURATION_ROLES = ("arrival", "departure", "time"), ("stay", "wait", 
 ROLES = ("realization", "task", "class", *TIME_ROLES, "event", "station", "date", *DURATION_ROLES)
 DURATION_UNITS = {"ns": 1e-9, "us": 1e-6, **SECONDS_IN}
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_DIRECTIVES = "YymbBdjaAHIpMSfz%"
 _MARKS = {".": "point", ",": "comma"}
 
 
@@ -60,7 +61,7 @@ class Options:
             "timezone": _timezone,
             "day_start": lambda v: str(v).strip().lower(),
             "tick": lambda v: check.positive(v, "--tick"),
-            "time_format": checked_pattern,
+            "time_format": _time_format,
             "duration_unit": lambda v: check.choice(v, "--duration-unit", DURATION_UNITS),
             "skip": _skip,
         }
@@ -88,6 +89,24 @@ def _skip(value: Mapping[str, Any]) -> dict[str, list[str]]:
             raise InputError(f'skip.{name} must be text or a list, as in ["test*", "x"].')
         patterns[name.strip()] = [str(text).strip() for text in texts]
     return patterns
+
+
+def _time_format(pattern: str) -> str:
+    """A pattern that fixes a time. strptime would fill in what one leaves open, in silence."""
+    pattern = str(pattern).strip().replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
+    parts = [part for part in re.findall(r"%(.?)", pattern) if part != "%"]
+    has = set(parts)
+    dated = "j" in has or ("d" in has and has & set("mbB"))
+    faults = {
+        "has no part of a time": not has & set("djHIMS"),
+        f"may hold only {' '.join('%' + p for p in _DIRECTIVES)}": not has <= set(_DIRECTIVES),
+        "has a part twice": len(has) < len(parts),
+        "needs both the day and the month, or neither": has & set("YymbBdaA") and not dated,
+        "needs %I and %p together, or else %H": ("I" in has) != ("p" in has),
+    }
+    for fault in (fault for fault, found in faults.items() if found):
+        raise InputError(f"--time-format {pattern!r} {fault}. An example is '%d.%m.%Y %H%M'.")
+    return pattern
 
 
 def _separator(value: str) -> str:

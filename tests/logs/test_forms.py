@@ -154,7 +154,7 @@ def test_a_header_called_stay_changes_no_log_that_has_both_times(read):
         ("id,a,d\nx,tbd,tbd\nw,1,2\n", {"columns": {"task": "id", **LATER}}, "row 2: 'tbd'"),
         ("arrival,stay\n09:00,P1M\n", {}, "is not a length"),
         ("arrival,departure\n10,2\n20,3\n", {}, "--column stay=NAME"),
-        ("1,2\n3,4\n", {}, "--column arrival=#1"),
+        ("1,2\n3,4\n", {}, "--column 'arrival=#1'"),
         ("1,2\n3,4\n", {"columns": {"arrival": "#1", "stay": "#3"}}, "columns #1, #3"),
         ("arrival,departure\n930,975\n", {"time_format": "%H%M"}, "row 2: '975' is not a time"),
         ("arrival,departure\n1,2\n", {"skip": {"state": "x"}}, "which --skip asks for"),

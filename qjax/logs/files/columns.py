@@ -139,7 +139,7 @@ class Columns:
         )
         lacking = [role for role in needed if role not in found]
         options = " ".join(column_option(role, guesses.get(role) or "NAME") for role in lacking)
-        by_number = " With no header, count the columns, as in --column arrival=#1."
+        by_number = " With no header, count the columns, as in --column 'arrival=#1'."
         by_number *= not found
         raise self.findings.error(
             f"no column is called {' or '.join(map(repr, lacking))}. {_headers(header)} A log "
@@ -226,7 +226,7 @@ def _guess(role: str, header: Sequence[str]) -> str | None:
 
 def column_option(role: str, name: str) -> str:
     """The option that maps a role, as a shell takes it."""
-    plain = re.fullmatch(r"[\w.#-]*", name)
+    plain = re.fullmatch(r"[\w.-]*", name)
     return f"--column {role}={name}" if plain else f"--column {quote(f'{role}={name}')}"
 
 

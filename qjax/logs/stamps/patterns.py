@@ -7,29 +7,9 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qjax.errors import InputError
 from qjax.logs.cells import TEXT, normalized
 
-_KNOWN = "YymbBdjaAHIpMSfz%"
 _DIGITS = {"Y": 4, "y": 2, "m": 2, "d": 2, "j": 3, "H": 2, "I": 2, "M": 2, "S": 2}
-
-
-def checked_pattern(pattern: str) -> str:
-    """A pattern that fixes a time. strptime would fill in what one leaves open, in silence."""
-    pattern = str(pattern).strip().replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
-    parts = [part for part in re.findall(r"%(.?)", pattern) if part != "%"]
-    has = set(parts)
-    dated = "j" in has or ("d" in has and has & set("mbB"))
-    faults = {
-        "has no part of a time": not has & set("djHIMS"),
-        f"may hold only {' '.join('%' + p for p in _KNOWN)}": not has <= set(_KNOWN),
-        "has a part twice": len(has) < len(parts),
-        "needs both the day and the month, or neither": has & set("YymbBdaA") and not dated,
-        "needs %I and %p together, or else %H": ("I" in has) != ("p" in has),
-    }
-    for fault in (fault for fault, found in faults.items() if found):
-        raise InputError(f"--time-format {pattern!r} {fault}. An example is '%d.%m.%Y %H%M'.")
-    return pattern
 
 
 def respell(cells: pa.Array, pattern: str) -> pa.Array:

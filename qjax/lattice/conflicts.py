@@ -83,7 +83,7 @@ def dead_end_error(dead_end: DeadEnd) -> InputError:
         "{}: the search for a first path under {} gave up in a crowded busy period. ".format(*names)
         + f"The log may still be possible, and the model right. It got no further than:\n{where}"
         "Another --seed searches differently, and recording more of the moves makes it easier. "
-        f"If the model may be at fault: {_remedies(logged)}"
+        f"The model may also be at fault. {_remedies(logged)}"
     )
 
 

@@ -63,12 +63,17 @@ class _Stack(NamedTuple):
     liking: np.ndarray  # [station] for moving tasks early, and for placing them at the start
     temper: np.ndarray  # how much of EAGERNESS and of NOISE this attempt has
     deepest: np.ndarray
-    detours: bool  # whether an early move may lead away from a task's next step
+    detours: float
     attempts: int
 
 
-def find_path(logged: LoggedNetwork, rng: np.ndarray, attempts: int = ATTEMPTS) -> HiddenPath:
-    """A path through all of the busy periods. Raises `DeadEnd` after so many stalls in one."""
+def find_path(
+    logged: LoggedNetwork, rng: np.ndarray, attempts: int = ATTEMPTS, detours: float = 1.0
+) -> HiddenPath:
+    """A path through all of the busy periods. Raises `DeadEnd` after so many stalls in one.
+
+    `detours` is the chance that an early move may lead away from a task's next step.
+    """
     arrays, period_gaps = logged.arrays, logged.timeline.period_gaps.tolist()
     generator = np.random.default_rng(rng[0])
     liking, urgency, pruner = (
@@ -89,7 +94,7 @@ def find_path(logged: LoggedNetwork, rng: np.ndarray, attempts: int = ATTEMPTS) 
             liking,
             np.zeros(2),
             np.zeros(1, np.int64),
-            not has_cycle(arrays),
+            0.0 if has_cycle(arrays) else detours,
             attempts,
         )
         while period < len(period_gaps) - 1:
@@ -243,7 +248,7 @@ def _priority(
         or arrays.distance[future, target] < arrays.distance[future, place_of(slot)]
     )
     lucky = station_of(state[1 + int(_noise(salt, -1) * state[0])]) == station
-    lucky = lucky and (stack.detours or bool(nearer))
+    lucky = lucky and (bool(nearer) or _noise(salt, -3) < stack.detours)
     if lucky and _noise(salt, -2) < 0.7 * stack.temper[EAGERNESS] * stack.liking[station] ** 2:
         return -1.0
     first, end = line_of(state, station)

@@ -7,6 +7,7 @@ no move on a few of them could do. Nothing here has to keep the posterior.
 """
 
 from contextlib import suppress
+from itertools import cycle
 
 import numpy as np
 
@@ -36,6 +37,9 @@ _PENALTIES = (_RISING + _MENDING) * 2
 # For each fresh start on the periods that are left, whether single FCFS servers are relaxed too.
 # They come late, since one task that holds such a server faults all others.
 _STARTS = ((False,) * 7 + (True,)) * 3
+# For those starts in turn, how readily the search takes detours. Most take few, since thawing adds
+# a missing one more easily than it takes back a needless one.
+_DETOURS = (0.3, 0.3, 1.0)
 # Penalties, each with the `least` work. A quicker rise leaves a task held now and then.
 _SOFTENING = np.geomspace((0.4, 0.42), (8.0, 0.07), 20).tolist()
 _WHILE_SOFT = Schedule(4, 0.5, 0.05, hemmed=1.0)
@@ -113,14 +117,15 @@ def possible_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
     found = concatenate(
         _found_quickly(attach_log(logged.network, logged.log, p), rng) for p in parts
     )
-    for singles in (*_STARTS, None):
+    for singles, detours in zip((*_STARTS, None), cycle(_DETOURS)):
         if not len(lacking := np.setdiff1d(logged.arrays.step_task, found.task)):
             break
         left = attach_log(logged.network, logged.log, _periods_of(logged, lacking))
         if singles is None:
             return joined(found, _ready(left, find_path(left, rng, ATTEMPTS)))
         with suppress(DeadEnd):
-            found = joined(found, _thaw(left, _unordered_path(left, rng, singles), rng, singles))
+            unordered = _unordered_path(left, rng, singles, detours)
+            found = joined(found, _thaw(left, unordered, rng, singles))
     return found
 
 
@@ -138,13 +143,15 @@ def _ready(logged: LoggedNetwork, path: HiddenPath) -> HiddenPath:
     return with_leads(logged, path) if logged.network.beyond_markov else path
 
 
-def _unordered_path(logged: LoggedNetwork, rng: np.ndarray, singles: bool) -> HiddenPath:
+def _unordered_path(
+    logged: LoggedNetwork, rng: np.ndarray, singles: bool, detours: float
+) -> HiddenPath:
     """One that ignores the orders of the relaxed lines."""
     lines, heads = logged.arrays.lines.copy(), make_heads(logged)
     stations = np.unique(heads["station"][_relaxed(heads["kind"], singles)])
     lines[:, stations] = tuple(DISCIPLINES["delay"].line(1))
     rules = logged._replace(arrays=logged.arrays._replace(lines=lines))
-    return _ready(logged, find_path(rules, rng, _BRIEF_SEARCH))
+    return _ready(logged, find_path(rules, rng, _BRIEF_SEARCH, detours))
 
 
 def _relaxed(kind: np.ndarray, singles: bool) -> np.ndarray:

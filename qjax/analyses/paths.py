@@ -10,10 +10,10 @@ from qjax.dynamics.path import HiddenPath
 from qjax.errors import InputError, check_whole, warn
 from qjax.files import PathLike
 from qjax.logs.log import Log
-from qjax.logs.reader import as_log
+from qjax.logs.reader import as_log, network_of
 from qjax.logs.scales import Periods
 from qjax.logs.stamps.clock import to_user_time
-from qjax.model.network import Network, resolve
+from qjax.model.network import Network
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import theta_from
@@ -51,7 +51,7 @@ def sample_paths(
 
         model = source.model if isinstance(source, FitData) else as_model(source)
         read = as_log(log, model)
-        network = resolve(model, read.classes)
+        network = network_of(model, read)
         theta = np.tile(theta_from(network, values), (draws, 1))
         found = paths_at(network, read, theta, seed)
     tables = [_table(network, read, draw, path) for draw, path in enumerate(found)]

@@ -19,9 +19,8 @@ from qjax.api.fit import Fit, load_fit
 from qjax.errors import InputError, warn
 from qjax.files import PathLike
 from qjax.logs.log import Log
-from qjax.logs.reader import as_log
+from qjax.logs.reader import as_log, network_of
 from qjax.logs.scales import describe
-from qjax.model.network import resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.results import folders
@@ -100,7 +99,7 @@ def fit(
     if checkpoint.replaying:
         runner.say(f"Resuming the run in {folder}.")
     with runner.phase("lattice", "Listing the states that the log allows"):
-        problem = prepare(resolve(model, log.classes), log, settings)
+        problem = prepare(network_of(model, log), log, settings)
     make_room_to_compile()
     with jax.enable_x64(True):
         found = Fit(problem.network, problem.log, sample(problem, settings, runner))
@@ -161,6 +160,7 @@ def _reopen(folder: Path) -> Fit:
 def _identity(model: Model, log: Log, settings: Settings) -> dict[str, Any]:
     content = {key: value for key, value in model.to_dict().items() if key != "values"}
     digest = hashlib.sha256(json.dumps([log.classes, log.tasks.tolist()]).encode())
+    digest.update("\n".join(log.listed).encode())
     for name in _LOG_FIELDS:
         digest.update(np.ascontiguousarray(getattr(log, name), float).tobytes())
     return {
@@ -193,7 +193,7 @@ def sentences(model: Model, log: Log, max_states: int | None, set_aside: bool) -
     settings = Settings(max_states=max_states, set_aside=set_aside)
     yield printable(f"The log {log.source}")
     yield from (f"  {printable(line)}" for line in describe(log))
-    network = resolve(model, log.classes)
+    network = network_of(model, log)
     problem = prepare(network, log, settings)
     if problem.crowded is not None:
         from qjax.samplers.paths.thaw import why_no_path

@@ -23,10 +23,9 @@ from qjax.lattice.lattice import build_lattice
 from qjax.lattice.logarithms import risky_terms
 from qjax.lattice.weights import ValueIndex, index_values
 from qjax.logs.log import Log
-from qjax.logs.reader import as_log
+from qjax.logs.reader import as_log, network_of
 from qjax.logs.scales import arrival_counts
 from qjax.logs.stamps.clock import to_user_time
-from qjax.model.network import resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import look_up, theta_from, values_from
@@ -58,7 +57,7 @@ class Likelihood:
         check_whole(max_states, "max_states", 1)
         model = as_model(model)
         self._log = as_log(log, model)
-        self._network = resolve(model, self._log.classes)
+        self._network = network_of(model, self._log)
         if reason := self._network.beyond_markov:
             raise InputError(
                 f"{model.source}: the exact likelihood needs exponential service and no loose "

@@ -136,7 +136,7 @@ def _add_inputs(parser: ArgumentParser) -> None:
 
 def _add_log(parser: ArgumentParser) -> None:
     """Add LOG, with the options for reading it."""
-    parser.add_argument("log", metavar="LOG", help="a CSV, TSV, Excel or Parquet file")
+    parser.add_argument("log", metavar="LOG", help="a CSV, TSV, Excel, Parquet or XES file")
     add = parser.add_argument_group(
         "reading the log (needed only where a message asks)"
     ).add_argument
@@ -146,8 +146,8 @@ def _add_log(parser: ArgumentParser) -> None:
         default=[],
         metavar="ROLE=NAME",
         help="the header of a role: realization, task, class, arrival, departure, time, event, "
-        "station, date, stay, wait or service_time (repeatable); ROLE=#2 counts the columns, and "
-        "ROLE= ignores one",
+        "station, date, stay, wait, service_time, arrival@STATION or departure@STATION "
+        "(repeatable); ROLE=#2 counts the columns, and ROLE= ignores one",
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook; or all, each a realization")
     add("--separator", metavar="CHAR", help="what separates the cells, such as ';' or tab")

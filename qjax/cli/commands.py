@@ -207,7 +207,8 @@ def _log_options(args: Namespace) -> dict[str, Any]:
         role, equals, name = (part.strip() for part in pair.partition("="))
         if not role or not equals:
             raise InputError(f"--column {pair!r} must be ROLE=NAME, as in --column arrival=Start.")
-        if columns.setdefault(role.lower(), name) != name:
+        kind, at, station = role.partition("@")
+        if columns.setdefault(kind.lower() + at + station, name) != name:
             raise InputError(f"--column names the role {role!r} twice. Keep one.")
     skip: dict[str, list[str]] = {}
     for pair in args.skip:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.errors import suggest
-from qjax.logs.cells import Names, distinct, fold, look_alike, look_up, missing, natural, text_of
+from qjax.logs.cells import distinct, fold, look_alike, look_up, missing, natural, text_of
 from qjax.logs.findings import Findings, counted, listing, quote
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE, Log, select_events
 from qjax.logs.records import Records
@@ -51,22 +51,25 @@ def network_for(records: Records, model: Model, findings: Findings) -> Network:
     return resolve(model, seen)
 
 
-def _matched(
-    records: Records, column: Names, known: tuple[str, ...], role: str, findings: Findings
-) -> np.ndarray:
-    """[line] the index in `known` of its cell, or -1."""
+def _matched(records: Records, known: tuple[str, ...], role: str, findings: Findings) -> np.ndarray:
+    """The index in `known` of each line's class, or of each event's station; or -1."""
+    column, lines = records.stations, records.event_line
+    if role == "class":
+        column, lines = records.classes, np.arange(len(records.table.rows))
     indices = look_up(column.names, known)
     found = indices[column.codes]
     for name, at in zip(column.names, indices, strict=False):
         if at >= 0 and name != known[at]:
             findings.note(f"The {role} {quote(name)} is read as {quote(known[at])}.")
 
-    def say(line: int) -> str:
-        name = column.names[column.codes[line]]
-        return f"{records.who(line)} has the unknown {role} {quote(name)}. {suggest(name, known)}"
+    def say(at: int) -> str:
+        name, who = column.names[column.codes[at]], records.who(lines[at])
+        return f"{who} has the unknown {role} {quote(name)}. {suggest(name, known)}"
 
     remedy = f"Mend the log, or add the {role} to the model."
-    findings.fault((column.codes >= 0) & (found < 0), records.table.rows, say, remedy)
+    unknown = np.flatnonzero((column.codes >= 0) & (found < 0))
+    once = unknown[np.unique(lines[unknown], return_index=True)[1]]
+    findings.fault(np.isin(np.arange(len(lines)), once), records.table.rows[lines], say, remedy)
     return found
 
 
@@ -75,7 +78,7 @@ def task_classes(records: Records, network: Network, findings: Findings) -> np.n
     if not records.classes.names:
         return np.full(len(records.task_names), _only_class(records, network, findings))
     rows, column = records.table.rows, records.classes
-    line_class = _matched(records, column, network.classes, "class", findings)
+    line_class = _matched(records, network.classes, "class", findings)
     # A task's class is that of its earliest row to give one.
     rank = np.full((3, len(rows)), np.inf)
     rank[:, records.event_line] = (
@@ -85,7 +88,7 @@ def task_classes(records: Records, network: Network, findings: Findings) -> np.n
     )
     rank[0, records.event_line[records.event_kind == ARRIVAL]] = -np.inf
     lines = np.flatnonzero(column.codes >= 0)
-    if "event" in records.table.cells:
+    if several := records.table.shape in ("event", "visit"):
         lines = lines[np.lexsort(rank[::-1, lines])[::-1]]
     telling = np.full(len(records.task_names), -1)
     telling[records.line_task[lines]] = lines
@@ -99,7 +102,7 @@ def task_classes(records: Records, network: Network, findings: Findings) -> np.n
     switched = look_up(switched_classes(network.model), network.classes)
     differs = (line_class >= 0) & (line_class[told] >= 0) & (line_class != line_class[told])
     findings.fault(
-        differs & ~np.isin(line_class, switched) & ("event" in records.table.cells),
+        differs & ~np.isin(line_class, switched) & several,
         rows,
         lambda line: (
             f"{records.who(line)} has the class {quote(network.classes[line_class[line]])}, but "
@@ -125,8 +128,8 @@ def _only_class(records: Records, network: Network, findings: Findings) -> int:
 
 def event_stations(records: Records, network: Network, findings: Findings) -> np.ndarray:
     """[event] the station that its row names, or -1."""
-    lines, serving = records.event_line, records.event_kind == SERVICE
-    station = _matched(records, records.stations, network.stations, "station", findings)[lines]
+    serving = records.event_kind == SERVICE
+    station = _matched(records, network.stations, "station", findings)
     if len(network.stations) == 1:
         return np.where(serving, 0, station)
     check_service_stations(records, findings)
@@ -137,7 +140,7 @@ def check_service_stations(records: Records, findings: Findings) -> None:
     """A service row must name its station."""
     lines = records.event_line
     findings.fault(
-        (records.event_kind == SERVICE) & (records.stations.codes[lines] < 0),
+        (records.event_kind == SERVICE) & (records.stations.codes < 0),
         records.event_row,
         lambda event: f"the service of {records.who(lines[event])} names no station.",
         "Give the station that the task left; --column station=NAME names the column.",

@@ -52,6 +52,7 @@ class Log:
     offsets: np.ndarray = field(default_factory=lambda: np.zeros(0))
     date_order: str = ""  # "dmy", "mdy" or "ymd" where the dates were in a local format
     read_for: str = ""  # as JSON, the parts of the model on which the reading depends
+    listed: tuple[str, ...] = ()  # the stations whose every visit the file tells of
 
     def __repr__(self) -> str:
         return (

@@ -19,6 +19,11 @@ _DIRECTIVES = "YymbBdjaAHIpMSfz%"
 _MARKS = {".": "point", ",": "comma"}
 
 
+def is_timed(role: str) -> bool:
+    """Whether a role's cells hold times or durations."""
+    return role.partition("@")[0] in (*TIME_ROLES, *DURATION_ROLES)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The keywords of `read_log`, checked and in one spelling."""
@@ -73,11 +78,19 @@ class Options:
 def _columns(value: Mapping[str, str]) -> dict[str, str]:
     columns = {}
     for given, name in check.table(value, "columns").items():
-        role = given.strip().lower().replace("realisation", "realization")
-        if role not in ROLES:
+        role, at, station = (part.strip() for part in given.partition("@"))
+        role = role.lower().replace("realisation", "realization")
+        if role == "start" and (name or at):
+            raise InputError(
+                f"--column {given}: qjax reads no starts of service, and infers them from the "
+                "arrivals and departures. Pass the column over with --column start=."
+            )
+        if at and (role not in ("arrival", "departure") or not re.fullmatch(r"[^@:]+", station)):
+            raise InputError(f"--column {given!r} must be arrival@STATION or departure@STATION.")
+        if role not in (*ROLES, "start"):
             order = " The role comes first: ROLE=NAME." if str(name).lower() in ROLES else ""
             raise InputError(f"--column has no role {given!r}. {suggest(given, ROLES)}{order}")
-        columns[role] = "" if name is None else str(name).strip()
+        columns[role + at + station] = "" if name is None else str(name).strip()
     return columns
 
 

@@ -10,15 +10,16 @@ import numpy as np
 from qjax.errors import InputError
 from qjax.files import PathLike
 from qjax.logs import checks
-from qjax.logs.cells import fold, natural
+from qjax.logs.cells import fold, look_up, natural
 from qjax.logs.files.table import Source, own_header, source_name
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
+from qjax.logs.journeys import as_events
 from qjax.logs.log import Log, select_tasks
 from qjax.logs.options import Options
 from qjax.logs.records import Records, read_records
 from qjax.logs.times import check_order, event_times
 from qjax.logs.window import Window, place_window
-from qjax.model.network import named_classes, resolve
+from qjax.model.network import Network, named_classes, resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 
@@ -42,9 +43,9 @@ def read_log(
     duration_unit: str | None = None,
     skip: Mapping[str, str | Sequence[str]] | None = None,
 ) -> Log:
-    """Read a log with one row a task or one row an event, and check it against a model.
+    """Read a log with one row a task, a visit or an event, and check it against a model.
 
-    `source` is a DataFrame, or the path of a CSV, TSV, Excel or Parquet file. `columns` maps
+    `source` is a DataFrame, or the path of a CSV, TSV, Excel, Parquet or XES file. `columns` maps
     roles to headers, as in `{"arrival": "Checked in"}`, or to numbers such as `"#2"`. `skip` leaves
     out the rows that match, as in `{"Job": "*.batch"}`. The other options are needed only where a
     file is ambiguous, and a message then asks for them. All override the model's `[log]`.
@@ -93,7 +94,7 @@ def as_log(log: Log | Source, model: Model | PathLike) -> Log:
     model = as_model(model)
     if not isinstance(log, Log):
         return read_log(log, model)
-    findings, network = Findings(log.source), resolve(model, log.classes)
+    findings, network = Findings(log.source), network_of(model, log)
     then, now = json.loads(log.read_for or "{}"), _dependence(model)
     differing = [key for key, value in then.items() if value != now[key]]
     differing += ["classes"] * (log.classes != network.classes)
@@ -109,6 +110,25 @@ def as_log(log: Log | Source, model: Model | PathLike) -> Log:
     return log
 
 
+def network_of(model: Model, log: Log) -> Network:
+    """A model with what it leaves to its log: the classes, and which moves are recorded."""
+    return _recording(resolve(model, log.classes), log.listed)
+
+
+def _recording(network: Network, listed: Sequence[str]) -> Network:
+    """A station whose visits a log lists has all of them recorded, unless its model says not."""
+    model = network.model
+    if not listed or model.observed_fraction is not None:
+        return network
+    stations = {
+        name: replace(station, observed_fraction=1.0)
+        if name in listed and station.observed_fraction is None
+        else station
+        for name, station in model.stations.items()
+    }
+    return resolve(replace(model, stations=stations), network.classes)
+
+
 def _dependence(model: Model) -> dict[str, object]:
     """What a log takes from its model, beside the names of stations and classes."""
     content = model.to_dict()
@@ -121,6 +141,11 @@ def _dependence(model: Model) -> dict[str, object]:
 
 def _build(records: Records, model: Model, options: Options, findings: Findings) -> Log:
     network = checks.network_for(records, model, findings)
+    records = as_events(records, network, options, findings)
+    listed = tuple(
+        network.stations[at] for at in look_up(records.listed, network.stations) if at >= 0
+    )
+    network = _recording(network, listed)
     for at in sorted(set(range(len(network.stations))) - {p.station for p in network.places}):
         findings.note(f"No task can reach {quote(network.stations[at])}, so it has no rate.")
     task_class = checks.task_classes(records, network, findings)
@@ -161,6 +186,7 @@ def _build(records: Records, model: Model, options: Options, findings: Findings)
         offsets=np.zeros(0) if clock.offsets is None else clock.offsets,
         date_order=options.date_order or records.stamps.date_order,
         read_for=json.dumps(_dependence(model)),
+        listed=listed,
     )
     routes = checks.Routes(network)
     log = checks.arrange_ties(log, routes, findings)

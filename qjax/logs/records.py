@@ -1,4 +1,4 @@
-"""A table of either shape as tasks and their events, checked as far as can be with no model."""
+"""A table of any shape as tasks and their events, checked as far as can be with no model."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,18 +15,18 @@ from qjax.logs.cells import (
     distinct,
     filled,
     look_alike,
-    look_up,
     matching,
     missing,
     names_in,
     natural,
 )
-from qjax.logs.files.columns import AS_EVENTS, Columns
+from qjax.logs.files.columns import Columns, column_option
 from qjax.logs.files.skip import without_unwanted
-from qjax.logs.files.table import TIMED, Source, Table, read_table
+from qjax.logs.files.table import Source, Table, read_table
 from qjax.logs.findings import Findings, listing, quote, rows_named
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
-from qjax.logs.options import DURATION_ROLES, Options
+from qjax.logs.options import DURATION_ROLES, Options, is_timed
+from qjax.logs.shapes import Visits, time_cells
 from qjax.logs.stamps import parse as clocks
 from qjax.logs.stamps.durations import Durations
 from qjax.logs.stamps.parse import DATETIME, NUMBER, TIME_OF_DAY, Stamps, shared_decimal
@@ -44,7 +44,7 @@ class Records:
     table: Table
     realizations: list[str]  # in natural order
     classes: Names  # by line
-    stations: Names  # by line
+    stations: Names  # by event
     line_run: np.ndarray
     line_task: np.ndarray  # -1 on the line of a realization with no task
 
@@ -57,6 +57,11 @@ class Records:
     stamps: Stamps  # by event
     lags: Durations | None = None  # how long after its stamp each event came, if stays tell
 
+    # While a table has these, its events are only its time cells. `as_events` makes true ones.
+    visits: Visits | None = None
+    listed: tuple[str, ...] = ()  # the stations whose every visit the table tells of
+    implied: tuple[str, ...] = ()  # of those, the ones that only the next arrival tells of
+
     @property
     def event_task(self) -> np.ndarray:
         return self.line_task[self.event_line]
@@ -68,6 +73,22 @@ class Records:
     @property
     def event_row(self) -> np.ndarray:
         return self.table.rows[self.event_line]
+
+    def with_events(self, chosen: np.ndarray) -> "Records":
+        """With these of its events, in this order."""
+        stamps = self.stamps
+        offset = None if stamps.offset is None else stamps.offset[chosen]
+        stamps = replace(
+            stamps, whole=stamps.whole[chosen], rest=stamps.rest[chosen], offset=offset
+        )
+        return replace(
+            self,
+            stations=self.stations._replace(codes=self.stations.codes[chosen]),
+            event_line=self.event_line[chosen],
+            event_kind=self.event_kind[chosen],
+            event_text=self.event_text.take(chosen),
+            stamps=stamps,
+        )
 
     def who(self, line: int) -> str:
         """The task of a line, for messages."""
@@ -102,7 +123,7 @@ def read_records(
     likely = [*names, *wanted, *columns.given.values()]
     table = read_table(source, options, columns, likely, findings)
     table = without_unwanted(table, options.skip or {}, findings)
-    table = _without_missing(table, names, findings)
+    table = _without_missing(_as_visits_or_tasks(table, findings), names, findings)
     cells, rows = table.cells, table.rows
     for role in (role for role in ("realization", "task", "class", "station") if role in cells):
         _check_names(role, cells[role], rows, findings)
@@ -111,8 +132,10 @@ def read_records(
     tasks, classes, stations = (
         names_in(cells[role]) if role in cells else nothing for role in ("task", "class", "station")
     )
-    event_line, event_kind, event_text = _events(table, findings)
     busy = (tasks.codes >= 0) | (classes.codes >= 0) | (stations.codes >= 0)
+    event_line, event_kind, event_text, stations, visits = time_cells(
+        table, stations, names, findings
+    )
     busy[event_line] = True
     realizations, line_run = _realizations(table, busy, findings)
     line_task, task_line, task_names = _tasks(table, tasks, line_run, busy, findings)
@@ -128,6 +151,7 @@ def read_records(
     records = Records(
         *(table, realizations, classes, stations, line_run, line_task, task_names, task_line),
         *(event_line, event_kind, event_text, stamps),
+        visits=visits,
     )
     _check_stamps(records, findings)
     if spanned:
@@ -145,22 +169,38 @@ def _with_other_ends(records: Records, options: Options, findings: Findings) -> 
     """Add the events that stays imply. Each takes its task's stamp, and has a lag."""
     ends, count = follow_stays(records.table, options, findings), len(records.event_line)
     events = np.concatenate([np.arange(count), np.searchsorted(records.event_line, ends.lines)])
-    stamps = records.stamps
-    offset = None if stamps.offset is None else stamps.offset[events]
     return replace(
-        records,
-        event_line=records.event_line[events],
+        records.with_events(events),
         event_kind=np.concatenate([records.event_kind, np.full(len(ends.lines), ends.kind)]),
         event_text=pa.concat_arrays([records.event_text, ends.text]),
-        stamps=replace(stamps, whole=stamps.whole[events], rest=stamps.rest[events], offset=offset),
         lags=Durations._make(np.pad(part, (count, 0)) for part in ends.lags),
     )
+
+
+def _as_visits_or_tasks(table: Table, findings: Findings) -> Table:
+    """Beside arrivals and departures, a column called station counts only if tasks repeat."""
+    if "aside:station" not in table.cells:
+        return table
+    cells, header = dict(table.cells), table.headers["aside:station"]
+    stations, tasks = cells.pop("aside:station"), cells["task"].filter(filled(cells["task"]))
+    if "realization" in cells:
+        runs = cells["realization"].filter(filled(cells["task"]))
+        tasks = pc.binary_join_element_wise(runs, tasks, pa.scalar("\n", TEXT))
+    if len(tasks.unique()) == len(tasks):
+        findings.note(
+            f"Column {quote(header)} is ignored, as no task has two rows. If the rows are visits "
+            f"all the same, add {column_option('station', header)}."
+        )
+        return replace(table, cells=cells)
+    findings.note(f"Column {quote(header)} is read as station, and each row as a visit.")
+    headers = table.headers | {"station": header}
+    return replace(table, cells=cells | {"station": stations}, headers=headers)
 
 
 def _without_missing(table: Table, names: Sequence[str], findings: Findings) -> Table:
     """Empty the cells that say NA, except where that may be a name."""
     cells = dict(table.cells)
-    marks = {role: missing(cells[role], NO_TIME) for role in TIMED if role in cells}
+    marks = {role: missing(cells[role], NO_TIME) for role in cells if is_timed(role)}
     marks |= {"event": missing(cells["event"])} if "event" in cells else {}
     marked = np.any(list(marks.values()), axis=0)
     if marked.any():
@@ -189,32 +229,6 @@ def _check_names(role: str, cells: pa.Array, rows: np.ndarray, findings: Finding
             lambda line: f"the {role} is the spreadsheet error {cells[line].as_py()}.",
             "Mend the cell.",
         )
-
-
-def _events(table: Table, findings: Findings) -> tuple[np.ndarray, np.ndarray, pa.Array]:
-    """The line, the kind and the written time of every event."""
-    cells = table.cells
-    if "event" not in cells:
-        empty = pa.array([""], TEXT).take(np.zeros(len(table.rows), int))
-        both = pa.concat_arrays([cells.get(role, empty) for role in ("arrival", "departure")])
-        side, line = np.divmod(np.flatnonzero(filled(both)), len(table.rows))
-        return line, np.where(side, DEPARTURE, ARRIVAL), both.filter(filled(both))
-    codes, words = distinct(cells["event"])
-    kind, timed = look_up(words, EVENT_NAMES)[codes], filled(cells["time"])
-    findings.fault(
-        (kind < 0) & (timed | (codes >= 0)),
-        table.rows,
-        lambda at: f"the event is {quote(words[codes[at]]) if codes[at] >= 0 else 'empty'}.",
-        "An event must be arrival, service or departure.",
-    )
-    findings.fault(
-        (kind >= 0) & ~timed,
-        table.rows,
-        lambda at: f"the {EVENT_NAMES[kind[at]]} of task {quote(cells['task'][at])} has no time.",
-        "Fill it in, or remove the row if the event was not seen.",
-    )
-    line = np.flatnonzero(timed)
-    return line, kind[line], cells["time"].filter(timed)
 
 
 def _realizations(
@@ -253,7 +267,7 @@ def _tasks(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The task of each line, and the first line and the name of each task."""
     unnamed, lines = busy & (given.codes < 0), np.flatnonzero(busy)
-    if "event" in table.cells:
+    if table.shape in ("event", "visit"):
         findings.fault(
             unnamed, table.rows, lambda _: "it names no task.", "Fill in the task on every row."
         )
@@ -321,6 +335,8 @@ def _check_stamps(records: Records, findings: Findings) -> None:
 
     def say(event: int) -> str:
         role = "time" if "time" in headers else EVENT_NAMES[records.event_kind[event]]
+        if records.table.shape == "step" and (code := records.stations.codes[event]) >= 0:
+            role += f"@{records.stations.names[code]}"
         return (
             f"{quote(records.when(event))} in column {quote(headers[role])}, for "
             f"{records.who(records.event_line[event])}, is not {_KINDS[stamps.clock]}."
@@ -341,7 +357,7 @@ def _check_stamps(records: Records, findings: Findings) -> None:
 
 def _remark_on_steps(records: Records, findings: Findings) -> None:
     """A scheduler lists the steps of the job 500 as 500.batch, 500.0 and so on."""
-    if "task" not in records.table.cells or "event" in records.table.cells:
+    if "task" not in records.table.cells or records.table.shape != "task":
         return
     names = pa.array(records.task_names, TEXT)
     if not (dotted := matching(names, r"\.")).any():
@@ -360,8 +376,13 @@ def _check_repeats(records: Records, findings: Findings) -> None:
     remedy = "Give different tasks different names within a realization, and remove true copies."
     if "realization" not in records.table.cells:
         remedy += " If names start afresh in each run, add --column realization=NAME."
-    if "event" not in records.table.cells:
-        remedy += f" If the rows are a task's visits to stations, {AS_EVENTS}"
+    if records.table.shape == "visit":
+        return
+    if records.table.shape != "event":
+        if records.table.shape == "task" and records.lags is None:
+            remedy += " If the rows are a task's visits to stations, add --column station=NAME."
+        elif records.table.shape == "task":
+            remedy += " Rows that are a task's visits to stations need a departure and a station."
         first = np.append(records.task_line, -1)[records.line_task]
         findings.fault(
             (first >= 0) & (first != np.arange(len(rows))),

@@ -17,6 +17,7 @@ from qjax.logs import checks
 from qjax.logs.cells import natural
 from qjax.logs.files.table import Source, source_name
 from qjax.logs.findings import Findings, counted, quote
+from qjax.logs.journeys import as_events
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
 from qjax.logs.options import Options
 from qjax.logs.records import Records, read_records
@@ -44,12 +45,14 @@ class _Sketch:
     recorded: bool = False  # some move from a station to a station has a row
     vague: bool = False  # some move or station is known to be missing from the log
     added: str = ""  # a station that the log implies but never names
+    listed: bool = False  # the table lists every visit
+    implied: tuple[str, ...] = ()  # the stations that stand for the time between two visits
 
     @property
     def complete(self) -> bool:
         """Whether every move seems to be recorded."""
-        if self.vague or len(self.paths) != 1:
-            return False
+        if self.listed or self.vague or len(self.paths) != 1:
+            return self.listed and not self.vague
         return self.moves.keys() <= set(pairwise([ENTRY, *min(self.paths), EXIT]))
 
 
@@ -57,6 +60,7 @@ def starter_model(source: Source, **options: Any) -> str:
     """The text of a model file that can explain a log. `options` are those of `read_log`."""
     findings, checked = Findings(source_name(source)), Options(**options)
     records = read_records(source, checked, findings, wanted={"servers": False})
+    records = as_events(records, None, checked, findings)
     if len(records.stations.names) > 1:
         checks.check_service_stations(records, findings)
     _check_station_names(records, findings)
@@ -91,8 +95,8 @@ def _check_station_names(records: Records, findings: Findings) -> None:
     barred = [name in (ENTRY, EXIT) or bool(set(name) & set("@:")) for name in names]
     findings.fault(
         np.array([*barred, False])[codes],
-        records.table.rows,
-        lambda line: f"a station cannot be called {quote(names[codes[line]])}.",
+        records.event_row,
+        lambda event: f"a station cannot be called {quote(names[codes[event]])}.",
         "Use a name other than entry and exit, without @ or :, or leave the cell empty.",
     )
 
@@ -102,7 +106,8 @@ def _sketch(records: Records, time: np.ndarray) -> _Sketch:
     sketch = _Sketch(added="last" if names else "desk")
     while sketch.added in names:
         sketch.added += "_"
-    station = records.stations.codes[records.event_line]
+    sketch.listed, sketch.implied = bool(records.listed), records.implied
+    station = records.stations.codes
     station = np.where((kind == SERVICE) & (station < 0), 0, station)
     order = np.lexsort((_precedence(task, time, kind, station)[station], kind, time, task))
     named = np.array([*(names or [sketch.added]), ""], object)[station]
@@ -251,6 +256,9 @@ def _station_lines(
         if name == sketch.added:
             yield "# The log does not name this station. Rename it, or put several in its place."
         yield f"[stations.{_key(name)}]"
+        if name in sketch.implied:
+            yield 'discipline = "delay"  # the time between two visits that the log lists'
+            continue
         servers: object = needed
         ordered = not sketch.vague and (needed == 1 or (certain and needed <= _MOST_SERVERS))
         if column and len(stations) == 1:

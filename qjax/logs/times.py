@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.errors import InputError
 from qjax.logs.cells import matching
 from qjax.logs.findings import Findings, counted, quote, rows_named
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
 from qjax.logs.options import Options
 from qjax.logs.records import Records
-from qjax.logs.stamps.clock import Clock, read_moment
+from qjax.logs.stamps.clock import Clock, day_begins
 from qjax.logs.stamps.dates import DAY, offsets_at_local
 from qjax.logs.stamps.durations import in_unit_of
 from qjax.logs.stamps.parse import (
@@ -231,11 +230,8 @@ def _day_starts(
 ) -> np.ndarray:
     """[realization] the time of day before which a time belongs to the next day."""
     run, size = records.event_run, len(records.realizations)
-    if day_start not in (None, "auto"):
-        moment = read_moment(day_start, "--day-start")
-        if moment.clock != TIME_OF_DAY or moment.elapsed:
-            raise InputError(f"--day-start must be HH:MM or `auto`, not {day_start!r}.")
-        return np.full(size, moment.whole[0])
+    if (stated := day_begins(day_start)) is not None:
+        return np.full(size, stated)
     if hours and day_start is None:
         opens, closes = hours
         return np.full(size, (opens + closes) / 2 if closes <= opens else 0)

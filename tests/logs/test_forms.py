@@ -37,7 +37,7 @@ def mean_service(log):
 @pytest.mark.parametrize("name", CASES)
 def test_each_case_holds_the_services_that_made_it(cases, name):
     options, right = CASES[name]
-    warnings.filterwarnings("ignore", ".*(only added up|read as no time)")
+    warnings.filterwarnings("ignore", ".*(only added up|read as no time|like the starts)")
     log = read_log(cases / name, desk(time_unit="s"), **options)
     assert mean_service(log) == pytest.approx(right, rel=1e-3)
 
@@ -159,8 +159,8 @@ def test_a_header_called_stay_changes_no_log_that_has_both_times(read):
         ("arrival,departure\n930,975\n", {"time_format": "%H%M"}, "row 2: '975' is not a time"),
         ("arrival,departure\n1,2\n", {"skip": {"state": "x"}}, "which --skip asks for"),
         ("arrival,departure\n1,2\n", {"skip": {"arrival": "*"}}, "leaves out every row"),
-        ("task,arrival,departure\na,1,2\na,2,3\n", {}, "visits to stations, write each task as"),
-        ("at,arrival,departure\na,1,2\n", {"columns": {"station": "at"}}, "If each is a visit"),
+        ("task,arrival,departure\na,1,2\na,2,3\n", {}, "visits to stations, add --column station"),
+        ("at,arrival,departure\na,1,2\n", {"columns": {"station": "at"}}, "--column task=NAME"),
     ],
 )
 def test_refusals(refusal, text, options, words):

@@ -313,6 +313,7 @@ def test_the_ticket_counters_unedited(data):
     columns = {"arrival": "Arrive", "departure": "Serv_end", "realization": "Session"}
     model = desk({"servers": {"column": "Servers"}})
     for more in ({}, {"date": "Date"}):
-        log = read_log(data / "ticket-counters.csv", model, columns=columns | more)
+        with pytest.warns(QjaxWarning, match="'Serv_start' looks like the starts"):
+            log = read_log(data / "ticket-counters.csv", model, columns=columns | more)
         assert (len(log.tasks), log.tick, log.servers.ravel().tolist()) == (403, 1, [4, 3, 3, 3])
         assert stays(log)[:2] == [53, 41]

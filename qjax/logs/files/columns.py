@@ -3,13 +3,16 @@
 import difflib
 import re
 from collections.abc import Mapping, Sequence
+from itertools import chain
 
 from qjax.logs.cells import fold
+from qjax.logs.files.tools import PHASES, TOOLS
 from qjax.logs.findings import Findings, listing, quote
-from qjax.logs.options import DURATION_ROLES, ROLES, TIME_ROLES, Options
+from qjax.logs.options import DURATION_ROLES, ROLES, TIME_ROLES, Options, is_timed
 
 MAX_COLUMNS = 20_000
 
+_VISITS = ("task", "station", "departure")
 # The sets of roles that make a log, and its shape, with the plainest first.
 _NEEDED = {
     ("arrival", "departure"): "task",
@@ -17,11 +20,15 @@ _NEEDED = {
     ("arrival", "stay"): "task",
     ("departure", "stay"): "task",
     ("arrival", "wait", "service_time"): "task",
+    _VISITS: "visit",
 }
 _TIMED = {*TIME_ROLES, *DURATION_ROLES}
+_NO_VISITS = {"time", "event", *DURATION_ROLES}
 _OPTIONAL = {
     "task": ("realization", "task", "class", "date"),
     "event": ("realization", "class", "station", "date"),
+    "visit": ("realization", "class", "arrival", "date", "aside:next", "aside:work"),
+    "step": ("realization", "task", "class", "date", "arrival", "departure"),
 }
 # Only ever offered: a guess at a role that went wrong would give a wrong answer in silence.
 _LIKELY = {
@@ -36,14 +43,14 @@ _LIKELY = {
     "event": r"event|action|kind",
     "station": r"station|node|queue",
 }
-AS_EVENTS = (
-    "write each task as events: its arrival, a service row for each station that it left, and its "
-    "departure."
-)
+_STARTS = r"^(?!case:|@@)(.*[^a-z])?(start(ed)?|beg[ai]n|called|answered)(time|date|[^a-z]|$)"
 
 
 class Columns:
-    """Matches headers to roles. `wanted` maps further headers to whether they must exist."""
+    """Matches headers to roles. `wanted` maps further headers to whether they must exist.
+
+    A column under `aside:` has no role, but may tell how the others are to be read.
+    """
 
     def __init__(self, options: Options, wanted: Mapping[str, bool], findings: Findings) -> None:
         self.given, self.findings = dict(options.columns or {}), findings
@@ -53,37 +60,71 @@ class Columns:
         self.stated = {role for role, name in self.given.items() if name}
         self.given_names = {self.given[role] for role in self.stated}
         numbers = {role: _number(name) for role, name in self.given.items() if _number(name)}
-        whole = any(numbers.keys() >= set(needed) for needed in _NEEDED)
+        steps = tuple(role for role, name in self.given.items() if name and "@" in role)
+        self.shapes = {steps: "step"} if steps else _NEEDED
+        whole = any(numbers.keys() >= set(needed) for needed in self.shapes)
         # The positions of the times, if numbers alone name all the columns of a log.
-        self.numbered = sorted(numbers[role] - 1 for role in numbers.keys() & _TIMED if whole)
+        self.numbered = sorted(numbers[role] - 1 for role in numbers if whole and is_timed(role))
 
     def fit(self, header: Sequence[str]) -> int:
-        """2 if a row names the columns of a log with times, 1 if it needs durations, or else 0."""
-        found = self._found(header).keys()
-        fitting = [set(needed) for needed in _NEEDED if found >= set(needed)]
-        return max((1 + needed.isdisjoint(DURATION_ROLES) for needed in fitting), default=0)
+        """2 if a row names the columns of a log, 1 if only of durations or visits, or else 0."""
+        fitting = self._fitting(self._found(header, self.given))
+        plain = (set(n).isdisjoint(DURATION_ROLES) and n != _VISITS for n in fitting)
+        return 1 + any(plain) if fitting else int(bool(self._tool(header)))
+
+    def _fitting(self, found: Mapping[str, list[int]]) -> list[tuple[str, ...]]:
+        return [needed for needed in self.shapes if found.keys() >= set(needed)]
+
+    def _tool(self, header: Sequence[str]) -> tuple[str, dict[str, str]] | None:
+        """The tool whose standard headers these are, and the roles that it adds to those given."""
+        keys = {_key(name): name for name in reversed(header)}
+        for tool in TOOLS if self.shapes is _NEEDED and not self.stated & _NO_VISITS else ():
+            roles = {**tool.needed, **tool.optional}.items()
+            own = {role: keys[n] for role, names in roles for n in reversed(names) if n in keys}
+            taken = {role: name for role, name in own.items() if name not in self.given_names}
+            if all((taken | self.given).get(role) for role in tool.needed):
+                return tool.name, taken
+        return None
+
+    def may_use(self, name: str) -> bool:
+        """Whether a column of this name could be read, whatever the others are called."""
+        asked = [*self.given.values(), *(role.partition(":")[2] for role in self.further)]
+        standard = [n for t in TOOLS for h in (t.needed, t.optional) for n in chain(*h.values())]
+        known = map(_key, [*ROLES, "realisation", *PHASES, *standard, *asked])
+        return any(map(_number, asked)) or _key(name) in known
 
     def likeness(self, row: Sequence[str]) -> tuple[int, int]:
         """How much a row that does not fit resembles a header."""
         words = sum(bool(re.match(r"[^\W\d]", cell)) for cell in row)
-        return len(self._found(row)), words
+        return len(self._found(row, self.given)), words
 
     def assign(self, header: Sequence[str]) -> dict[str, int]:
         """The position of each role, and of further columns under `servers:NAME` or `skip:NAME`."""
-        if len(header) > MAX_COLUMNS:
-            raise self.findings.error(
-                f"it has {len(header):,} columns, and the limit is {MAX_COLUMNS:,}. "
-                "Keep only those that qjax reads."
-            )
-        found = self._found(header)
+        check_width(len(header), self.findings)
+        found = self._found(header, self.given)
+        if tool := not self._fitting(found) and self._tool(header):
+            self.findings.note(f"It has the standard headers of {tool[0]}.")
+            own = {role: name for role, name in tool[1].items() if role not in found}
+            found = self._found(header, own | self.given)
         for role, name in self.given.items():
             if name and role not in found:
                 raise self._absent(name, f"--column {role}={name} asks for", header)
-        needed = self._needed(found, header)
-        roles = (*needed, *_OPTIONAL[_NEEDED[needed]])
+        needed = _VISITS if tool else self._needed(found, header)
+        shape, station = self.shapes[needed], found.get("station", [])
+        roles = (*needed, *_OPTIONAL[shape])
         for role in (role for role in self.given if role in self.stated and role not in roles):
             raise self._unused(role, needed)
         found = {role: at for role, at in found.items() if role in roles}
+        if shape == "step" and not any(role.startswith("arrival") for role in found):
+            raise self.findings.error(
+                "no column tells when tasks arrived. Name one with "
+                f"{column_option('arrival', _guess('arrival', header) or 'NAME')}."
+            )
+        if needed == ("arrival", "departure") and len(station) == 1 and "task" in found:
+            found["aside:station"] = station
+        if shape == "visit" or "aside:station" in found:
+            phases = (at for at, name in enumerate(header) if _key(name) in PHASES)
+            found |= {f"aside:phase {_key(header[at])}": [at] for at in phases}
         for role, required in self.further.items():
             kind, _, name = role.partition(":")
             if at := _positions(name, header):
@@ -100,24 +141,34 @@ class Columns:
         self.headers = {role: header[at] for role, at in positions.items()}
         self._check_shared(positions, header)
         self._remark(positions, roles, header)
+        self._remark_on_starts(positions, header, refusing=bool(tool) and "arrival" not in found)
         return positions
 
-    def _found(self, header: Sequence[str]) -> dict[str, list[int]]:
-        found = {role: _positions(name, header) for role, name in self.given.items() if name}
+    @staticmethod
+    def _found(header: Sequence[str], given: Mapping[str, str]) -> dict[str, list[int]]:
+        found = {role: _positions(name, header) for role, name in given.items() if name}
         taken = {index for at in found.values() for index in at}
         for index, cell in enumerate(header):
             role = _key(cell).replace("realisation", "realization").replace(" ", "_")
-            if role in ROLES and role not in self.given and (index not in taken or role == "date"):
+            if role in ROLES and role not in given and (index not in taken or role == "date"):
                 found.setdefault(role, []).append(index)
         for role, at in found.items():
-            found[role] = [i for i in at if header[i] == self.given.get(role, role)] or at
+            found[role] = [i for i in at if header[i] == given.get(role, role)] or at
         return {role: at for role, at in found.items() if at}
 
     def _needed(self, found: Mapping[str, list[int]], header: Sequence[str]) -> tuple[str, ...]:
         """The set of roles that the table is read by."""
+        if self.shapes is not _NEEDED:
+            return next(iter(self.shapes))
         marks = {"task": _TIMED - {"time"}, "event": {"time", "event"}}
         shapes = [shape for shape in marks if marks[shape] & self.stated] or list(marks)
         whole = [n for n, shape in _NEEDED.items() if shape in shapes and found.keys() >= set(n)]
+        as_events = self.stated & marks["event"] or ("task", "time", "event") in whole
+        if not as_events and ("station" in self.stated or (not whole and "station" in found)):
+            if found.keys() >= set(_VISITS):
+                return _VISITS
+            shapes, whole = ["visit"] if "station" in self.stated else shapes, []
+        marks["visit"] = {"departure"}
         plain = [needed for needed in whole if set(needed).isdisjoint(DURATION_ROLES)]
         if len(plain) > 1:
             raise self.findings.error(
@@ -137,23 +188,23 @@ class Columns:
                 sum(bool(guesses.get(role)) for role in marks[_NEEDED[needed]] & set(needed)),
             ),
         )
+        if needed == _VISITS:
+            guesses["departure"] = guesses["departure"] or guesses["time"]
         lacking = [role for role in needed if role not in found]
         options = " ".join(column_option(role, guesses.get(role) or "NAME") for role in lacking)
         by_number = " With no header, count the columns, as in --column 'arrival=#1'."
         by_number *= not found
         raise self.findings.error(
             f"no column is called {' or '.join(map(repr, lacking))}. {_headers(header)} A log "
-            "needs arrival and departure (one row a task), or task, time and event (one row an "
-            "event). A stay, the whole time from arrival to departure, may stand for either of "
-            f"those two. Name yours, as in {options}.{by_number}"
+            "needs arrival and departure (one row a task; a stay, the whole time between them, may "
+            "stand for either), task, time and event (one row an event), or task, station and "
+            f"departure (one row a visit). Name yours, as in {options}.{by_number}"
         )
 
     def _unused(self, role: str, needed: Sequence[str]) -> Exception:
-        shape, remedy = _NEEDED[tuple(needed)], "Drop it."
-        if role in DURATION_ROLES and "departure" in needed:
+        shape, remedy = self.shapes[tuple(needed)].replace("step", "task"), "Drop it."
+        if role in DURATION_ROLES and needed == ("arrival", "departure"):
             remedy = "Drop it, or set the departures aside with --column departure=."
-        if role == "station":
-            remedy = f"If each row is a whole task, drop it. If each is a visit, {AS_EVENTS}"
         return self.findings.error(
             f"a table with one row for each {shape}, read by {', '.join(needed)}, has no use for "
             f"--column {role}. {remedy}"
@@ -167,10 +218,12 @@ class Columns:
         )
 
     def _check_shared(self, positions: Mapping[str, int], header: Sequence[str]) -> None:
-        for role in (*TIME_ROLES, "event", *DURATION_ROLES):
+        for role in (role for role in positions if is_timed(role) or role == "event"):
             for other, at in positions.items():
-                harmless = other in (role, "task", "date") or other.startswith("skip:")
-                if at == positions.get(role) and not harmless:
+                harmless = other in (role, "task", "date") or other.startswith(("skip:", "aside:"))
+                # One time may end a step and begin the next.
+                harmless |= "@" in role + other and is_timed(other) and _may_meet(role, other)
+                if at == positions[role] and not harmless:
                     raise self.findings.error(
                         f"the column {quote(header[at])} cannot be both {role} and {other}. "
                         "Mend the --column options."
@@ -179,9 +232,11 @@ class Columns:
     def _remark(
         self, positions: Mapping[str, int], roles: Sequence[str], header: Sequence[str]
     ) -> None:
-        unused = [name for at, name in enumerate(header) if name and at not in positions.values()]
+        silent = ("aside:phase", "aside:work")
+        used = {at for role, at in positions.items() if not role.startswith(silent)}
+        unused = [name for at, name in enumerate(header) if name and at not in used]
         for role, at in positions.items():
-            if role != "date" and not role.startswith("skip:"):
+            if role != "date" and not role.startswith(("skip:", "aside:")):
                 self.findings.note(
                     f"Column {quote(header[at])} is read as {role.partition(':')[0]}."
                 )
@@ -197,6 +252,41 @@ class Columns:
                         f"No column is read as {role}. If {quote(name)} is, add "
                         f"{column_option(role, name)}{f'; if not, --column {role}=' * loud}."
                     )
+
+    def _remark_on_starts(
+        self, positions: Mapping[str, int], header: Sequence[str], *, refusing: bool
+    ) -> None:
+        unused = (name for at, name in enumerate(header) if at not in positions.values())
+        name = next((name for name in unused if re.match(_STARTS, _key(name))), None)
+        if name is None or "start" in self.given or "wait" in positions:
+            return
+        sentence = (
+            f"{quote(name)} looks like the starts of service, which qjax does not read. It takes a "
+            "service to begin as soon as a server is free"
+        )
+        if refusing:
+            raise self.findings.error(
+                f"its column {sentence}. To fit the completions alone, with each task's first as "
+                "its arrival, add --column start=."
+            )
+        self.findings.doubt(
+            f"Column {sentence}, so compare the waits that it reports with yours. "
+            "--column start= ends this warning."
+        )
+
+
+def check_width(count: int, findings: Findings) -> None:
+    if count > MAX_COLUMNS:
+        raise findings.error(
+            f"it has {count:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Keep only those that qjax reads."
+        )
+
+
+def _may_meet(one: str, other: str) -> bool:
+    """Whether two roles of a table of steps can be one moment."""
+    (side, _, station), (other_side, _, other_station) = one.partition("@"), other.partition("@")
+    return (side != other_side) == bool(station and other_station) and station != other_station
 
 
 def _key(name: str) -> str:

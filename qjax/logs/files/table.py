@@ -5,10 +5,11 @@ import io
 import os
 import re
 import zlib
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -21,17 +22,17 @@ from qjax.errors import InputError
 from qjax.files import PathLike
 from qjax.logs.cells import TEXT, as_text, cell_text, filled, fold, mask, matching, text_of
 from qjax.logs.files import delimited
-from qjax.logs.files.columns import Columns
+from qjax.logs.files.columns import Columns, check_width
 from qjax.logs.files.workbook import Sheet, read_sheets
+from qjax.logs.files.xes import XesEvents, is_xes
 from qjax.logs.findings import Findings, quote, rows_named
 from qjax.logs.log import EVENT_COLUMNS
-from qjax.logs.options import DURATION_ROLES, TIME_ROLES, Options
+from qjax.logs.options import Options, is_timed
 
 MAX_ROWS = 10_000_000
 MAX_BYTES = 2 << 30
 
 Source: TypeAlias = PathLike | pd.DataFrame
-TIMED = (*TIME_ROLES, *DURATION_ROLES)
 
 _REMARK = r"^([#;%]+( |$)|```|~~~|//|-{3,}|={3,})"
 _UNIT = (
@@ -52,6 +53,13 @@ class Table:
     headers: dict[str, str]  # by role
     separator: str = ""  # empty unless the source is text
     zone: str = ""  # of a typed column of date-times
+
+    @property
+    def shape(self) -> str:
+        """What a row stands for: an event, a visit or a task; or `step`, for a task's steps."""
+        if any("@" in role and is_timed(role) for role in self.cells):
+            return "step"
+        return "event" if "event" in self.cells else "visit" if "station" in self.cells else "task"
 
     def take(self, kept: np.ndarray) -> "Table":
         """The rows that a mask marks."""
@@ -87,44 +95,52 @@ def read_table(
     """Read any kind of source, told by its content. `names` help to guess an encoding."""
     if isinstance(source, pd.DataFrame):
         table = _from_frame(source, columns, findings)
-    elif (raw := _read_bytes(source, findings)).startswith(b"PAR1"):
-        table = _from_parquet(raw, columns, findings)
-    elif raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        table = _from_workbook(raw, options.sheet, columns, findings)
     else:
-        raw = delimited.to_utf8(raw, options.encoding, names, findings)
-        table = _from_text(raw, options.separator, columns, findings)
+        with closing(_blocks(source, findings)) as blocks:
+            table = _from_blocks(blocks, options, columns, names, findings)
     findings.settle()
     if not len(table.rows):
         raise findings.error("it has a header but no rows of data. Export the log again.")
     return table
 
 
-def _read_bytes(path: PathLike, findings: Findings) -> bytes:
+def _from_blocks(
+    blocks: Iterator[bytes],
+    options: Options,
+    columns: Columns,
+    names: Sequence[str],
+    findings: Findings,
+) -> Table:
+    if is_xes(head := next(blocks, b"")):
+        return _from_xes(chain([head], blocks), columns, findings)
+    with io.BytesIO() as content:
+        content.writelines(chain([head], blocks))
+        raw = content.getvalue()
+    if raw.startswith(b"PAR1"):
+        return _from_parquet(raw, columns, findings)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _from_workbook(raw, options.sheet, columns, findings)
+    raw = delimited.to_utf8(raw, options.encoding, names, findings)
+    return _from_text(raw, options.separator, columns, findings)
+
+
+def _blocks(path: PathLike, findings: Findings) -> Generator[bytes, None, None]:
+    """A file's content, unpacked if it is gzipped."""
     try:
         with Path(path).expanduser().open("rb") as file:
-            size = os.fstat(file.fileno()).st_size
-            _check_size(size, findings)
-            raw = file.read() if size else _read_stream(file, findings)
+            _check_size(os.fstat(file.fileno()).st_size, findings)
+            packed, size = file.peek(2).startswith(b"\x1f\x8b"), 0
+            stream = gzip.GzipFile(fileobj=file) if packed else file
+            while block := stream.read(1 << 22):
+                _check_size(size := size + len(block), findings)
+                yield block
+    except InputError:
+        raise
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise findings.error(f"cannot be unpacked ({error}). Copy it again.") from None
     except (OSError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         reason = getattr(error, "strerror", None) or error
         raise findings.error(f"cannot be read ({reason}). Check the path.") from None
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = _read_stream(gzip.GzipFile(fileobj=io.BytesIO(raw)), findings)
-        except (OSError, EOFError, zlib.error) as error:
-            raise findings.error(f"cannot be unpacked ({error}). Copy it again.") from None
-    return raw
-
-
-def _read_stream(stream: io.BufferedIOBase, findings: Findings) -> bytes:
-    content = io.BytesIO()
-    while block := stream.read(1 << 24):
-        _check_size(content.tell() + len(block), findings)
-        content.write(block)
-    return content.getvalue()
 
 
 def _check_size(size: int, findings: Findings) -> None:
@@ -173,6 +189,21 @@ def _from_parquet(raw: bytes, columns: Columns, findings: Findings) -> Table:
     chosen = {role: content[names[at]] for role, at in positions.items()}
     zones = [getattr(column.type, "tz", None) for column in chosen.values()]
     return _typed(chosen, np.arange(content.num_rows) + 1, zones, columns, findings)
+
+
+def _from_xes(blocks: Iterator[bytes], columns: Columns, findings: Findings) -> Table:
+    def check(rows: int, width: int) -> None:
+        _check_rows(rows, findings)
+        check_width(width, findings)
+
+    events = XesEvents(columns.may_use, check, findings)
+    events.read(blocks)
+    values = list(events.columns.values())
+    positions = columns.assign([key.strip() for key in events.columns])
+    findings.aside = "Its rows are its events, counted from 1."
+    findings.note(f"It is an XES file. {findings.aside}")
+    chosen = {role: pa.array(values[at], TEXT) for role, at in positions.items()}
+    return _typed(chosen, np.arange(events.count) + 1, [], columns, findings)
 
 
 def _typed(
@@ -301,7 +332,7 @@ def _used(table: Table) -> np.ndarray:
 def _without_furniture(table: Table, first: pa.Array, findings: Findings) -> Table:
     """Drop blank rows, remarks, repeated headers, units and totals. `first` is each row's first
     filled cell, in any column."""
-    times = {role: table.cells[role] for role in TIMED if role in table.cells}
+    times = {role: column for role, column in table.cells.items() if is_timed(role)}
     used = _used(table)
     timeless = ~np.any([matching(column, r"^[^a-z]*\d|\d:\d") for column in times.values()], axis=0)
     odd = np.flatnonzero(timeless & used)
@@ -329,7 +360,7 @@ def _without_furniture(table: Table, first: pa.Array, findings: Findings) -> Tab
 def _gives_units(table: Table) -> bool:
     """Whether the first row holds the units of the times, or only dashes for columns with none."""
     words = {role: column[0].as_py().lower() for role, column in table.cells.items()}
-    units = (re.fullmatch(_UNIT, words[role]) for role in TIMED if role in words)
+    units = (re.fullmatch(_UNIT, words[role]) for role in words if is_timed(role))
     return all(units) or set(words.values()) <= {"", "-"}
 
 

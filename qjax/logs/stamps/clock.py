@@ -133,3 +133,13 @@ def to_user_time(log: Log, realization_indices: Any, times: Any) -> np.ndarray:
     """The inverse of `to_log_time`: numbers, or text if the log has clock times."""
     runs, times = np.broadcast_arrays(realization_indices, np.asarray(times, float))
     return Clock.of(log, runs.ravel()).show(times.ravel()).reshape(times.shape)[()]
+
+
+def day_begins(day_start: str | None) -> int | None:
+    """The seconds after midnight that `--day-start` states, if it does."""
+    if day_start in (None, "auto"):
+        return None
+    moment = read_moment(day_start, "--day-start")
+    if moment.clock != TIME_OF_DAY or moment.elapsed:
+        raise InputError(f"--day-start must be HH:MM or `auto`, not {day_start!r}.")
+    return int(moment.whole[0])

@@ -1,0 +1,139 @@
+"""The cells that hold times, in each shape of table."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from qjax.logs.cells import TEXT, Names, distinct, filled, look_up, matching, text_of
+from qjax.logs.files.table import Table
+from qjax.logs.files.tools import UNFINISHED
+from qjax.logs.findings import Findings, counted, quote, rows_named
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES
+
+# In place of a visit's station: the times at which a task entered the network, and left it.
+IN, OUT = -2, -3
+_MARKER = r"^((process|case)[ _]?)?{}([ _]?event)?$"
+
+
+class Visits(NamedTuple):
+    """A row or a step each, in the order of the file."""
+
+    line: np.ndarray
+    station: np.ndarray  # among the names of the stations; or -1, IN or OUT
+    came: np.ndarray  # the cell with its arrival, or -1
+    went: np.ndarray
+    goes_on: np.ndarray  # whether the table says that the task had not left, unless OUT follows
+
+
+class TimeCells(NamedTuple):
+    """Where there are `visits`, an arrival or a departure is only that of a visit."""
+
+    line: np.ndarray
+    kind: np.ndarray
+    text: pa.Array
+    stations: Names  # by cell
+    visits: Visits | None = None
+
+
+def time_cells(
+    table: Table, stations: Names, known: Sequence[str], findings: Findings
+) -> TimeCells:
+    """`stations` is by line, and `known` holds the names in the model."""
+    if table.shape == "event":
+        return _of_events(table, stations, findings)
+    if table.shape == "step":
+        return _of_steps(table)
+    line, side, text = _filled_cells(table, ["arrival", "departure"])
+    kind, named = np.where(side, DEPARTURE, ARRIVAL), Names(stations.codes[line], stations.names)
+    if table.shape == "task":
+        return TimeCells(line, kind, text, named)
+    _check_finished(table, findings)
+    cell = np.full((2, len(table.rows)), -1)
+    cell[side, line] = np.arange(len(line))
+    station = _with_markers(stations, known, findings)
+    goes_on = np.full(len(station), OUT in station)
+    if "aside:next" in table.cells:
+        goes_on = matching(table.cells["aside:next"], r"^\d")
+    held = np.flatnonzero((station != -1) | (cell >= 0).any(0))
+    visits = Visits(held, station[held], cell[0, held], cell[1, held], goes_on[held])
+    return TimeCells(line, kind, text, named, visits)
+
+
+def _filled_cells(table: Table, roles: Sequence[str]) -> tuple[np.ndarray, np.ndarray, pa.Array]:
+    """The line, the index of the role and the text of each."""
+    empty = pa.array([""], TEXT).take(np.zeros(len(table.rows), int))
+    every = pa.concat_arrays([table.cells.get(role, empty) for role in roles])
+    role, line = np.divmod(np.flatnonzero(filled(every)), len(table.rows))
+    return line, role, every.filter(filled(every))
+
+
+def _of_events(table: Table, stations: Names, findings: Findings) -> TimeCells:
+    cells = table.cells
+    codes, words = distinct(cells["event"])
+    kind, timed = look_up(words, EVENT_NAMES)[codes], filled(cells["time"])
+    findings.fault(
+        (kind < 0) & (timed | (codes >= 0)),
+        table.rows,
+        lambda at: f"the event is {quote(words[codes[at]]) if codes[at] >= 0 else 'empty'}.",
+        "An event must be arrival, service or departure.",
+    )
+    findings.fault(
+        (kind >= 0) & ~timed,
+        table.rows,
+        lambda at: f"the {EVENT_NAMES[kind[at]]} of task {quote(cells['task'][at])} has no time.",
+        "Fill it in, or remove the row if the event was not seen.",
+    )
+    line = np.flatnonzero(timed)
+    named = Names(stations.codes[line], stations.names)
+    return TimeCells(line, kind[line], cells["time"].filter(timed), named)
+
+
+def _of_steps(table: Table) -> TimeCells:
+    steps = [role.partition("@") for role in table.cells if ":" not in role]
+    names = list(dict.fromkeys(station for *_, station in steps if station))
+    places = [*(f"@{name}" for name in names), ""]
+    roles = [side + place for place in places for side in ("arrival", "departure")]
+    line, role, text = _filled_cells(table, roles)
+    station, side = np.divmod(role, 2)
+    inner = station < len(names)
+    place = np.where(inner, station, np.where(side, OUT, IN))
+    size = len(names) - OUT
+    keys, visit = np.unique(line * size + place - OUT, return_inverse=True)
+    cell = np.full((2, len(keys)), -1)
+    cell[side, visit] = np.arange(len(line))
+    goes_on = np.full(len(keys), "departure" in table.cells)
+    visits = Visits(keys // size, keys % size + OUT, cell[0], cell[1], goes_on)
+    named = Names(np.where(inner, station, -1), names)
+    return TimeCells(line, np.where(side, DEPARTURE, ARRIVAL), text, named, visits)
+
+
+def _with_markers(stations: Names, known: Sequence[str], findings: Findings) -> np.ndarray:
+    """[line] its station, or IN and OUT for rows such as Start and End."""
+    codes, names = np.append(np.arange(len(stations.names)), -1), text_of(stations.names)
+    free = look_up(stations.names, known)[:-1] < 0
+    for place, word, verb in ((IN, "start", "entered"), (OUT, "end", "left")):
+        marks = np.flatnonzero(matching(names, _MARKER.format(word)) & free)
+        codes[marks] = place
+        for code in marks:
+            findings.note(
+                f"{quote(stations.names[code])} is no station, but marks when a task {verb} the "
+                f"network: {counted(int((stations.codes == code).sum()), 'row')}."
+            )
+    return codes[stations.codes]
+
+
+def _check_finished(table: Table, findings: Findings) -> None:
+    """A row for the start of a service, or for giving up, must not pass for a visit."""
+    for role in (role for role in table.cells if role.startswith("aside:phase")):
+        codes, words = distinct(table.cells[role])
+        if odd := np.flatnonzero(look_up(words, UNFINISHED)[:-1] >= 0).tolist():
+            header = table.headers[role]
+            skips = " ".join(f"--skip {quote(f'{header}={words[code]}')}" for code in odd)
+            raise findings.error(
+                f"qjax reads only finished visits, but column {quote(header)} says "
+                f"{quote(words[odd[0]])} in {rows_named(table.rows[codes == odd[0]])}. To read "
+                f"the finished ones alone, add {skips}. The fit then knows nothing of the other "
+                "rows: it infers when each service began, and takes nobody to give up."
+            )

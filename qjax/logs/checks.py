@@ -11,13 +11,21 @@ import numpy as np
 
 from qjax.errors import suggest
 from qjax.logs.cells import distinct, fold, look_alike, look_up, missing, natural, text_of
-from qjax.logs.findings import Findings, counted, listing, quote
+from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE, Log, select_events
 from qjax.logs.records import Records
 from qjax.model.network import OUTSIDE, Network, closure, named_classes, resolve, switched_classes
 from qjax.model.spec import ENTRY, MAX_CLASSES, MAX_SERVERS, Model
 
 _MOST_STEPS = 20_000  # in the search for one task's order, which then falls back on the model's
+_OF_EVENTS = (
+    "A service row names the station that the task left for another; its last service is its "
+    "departure."
+)
+_OF_VISITS = (
+    "A task enters at its first visit, unless the log gives an earlier time, as a row called Start "
+    "does. If names start afresh in each run, add --column realization=NAME."
+)
 
 
 def server_columns(model: Model) -> dict[str, str]:
@@ -101,8 +109,14 @@ def task_classes(records: Records, network: Network, findings: Findings) -> np.n
     told = np.append(telling, -1)[records.line_task]
     switched = look_up(switched_classes(network.model), network.classes)
     differs = (line_class >= 0) & (line_class[told] >= 0) & (line_class != line_class[told])
+    differs &= ~np.isin(line_class, switched) & several
+    if records.table.shape == "visit" and differs.any():
+        findings.doubt(
+            f"A task's class changes in {rows_named(rows[differs])}, but on no route of the model. "
+            'It keeps its class on arrival, unless a route such as "STATION:CLASS" changes it.'
+        )
     findings.fault(
-        differs & ~np.isin(line_class, switched) & several,
+        differs & (records.table.shape == "event"),
         rows,
         lambda line: (
             f"{records.who(line)} has the class {quote(network.classes[line_class[line]])}, but "
@@ -376,10 +390,10 @@ def check_stations(log: Log, routes: Routes, findings: Findings) -> None:
         log.event_row,
         lambda e: (
             f"{_who(log, e)} has its {EVENT_NAMES[kind[e]]} at {quote(log.stations[station[e]])}, "
-            f"but no route lets class {quote(log.classes[group[e]])} {verbs[kind[e]]} there."
+            f"but no route lets class {quote(log.classes[group[e]])} {verbs[kind[e]]} it."
         ),
-        f"Mend the station, or [routes] in {model.source}. A service row names the station that "
-        "the task left for another; its last service is its departure.",
+        f"Mend the station, or [routes] in {model.source}. "
+        + (_OF_VISITS if log.listed else _OF_EVENTS),
     )
     unseen = np.array([network.parameters[index].known == 0 for index in network.fraction])
 

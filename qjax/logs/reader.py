@@ -13,11 +13,11 @@ from qjax.logs import checks
 from qjax.logs.cells import fold, look_up, natural
 from qjax.logs.files.table import Source, own_header, source_name
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
-from qjax.logs.journeys import as_events
 from qjax.logs.log import Log, select_tasks
 from qjax.logs.options import Options
 from qjax.logs.records import Records, read_records
 from qjax.logs.times import check_order, event_times
+from qjax.logs.visits.journeys import as_events
 from qjax.logs.window import Window, place_window
 from qjax.model.network import Network, named_classes, resolve
 from qjax.model.reader import as_model

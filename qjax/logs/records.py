@@ -187,9 +187,9 @@ def _as_visits_or_tasks(table: Table, findings: Findings) -> Table:
         runs = cells["realization"].filter(filled(cells["task"]))
         tasks = pc.binary_join_element_wise(runs, tasks, pa.scalar("\n", TEXT))
     if len(tasks.unique()) == len(tasks):
-        findings.note(
+        (findings.doubt if len(distinct(stations).names) > 1 else findings.note)(
             f"Column {quote(header)} is ignored, as no task has two rows. If the rows are visits "
-            f"all the same, add {column_option('station', header)}."
+            f"all the same, add {column_option('station', header)}; if not, --column station=."
         )
         return replace(table, cells=cells)
     findings.note(f"Column {quote(header)} is read as station, and each row as a visit.")

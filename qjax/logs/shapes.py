@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from qjax.logs.cells import TEXT, Names, distinct, filled, look_up, matching, text_of
+from qjax.logs.cells import TEXT, Names, blanked, distinct, filled, look_up, mask, matching, text_of
 from qjax.logs.files.table import Table
 from qjax.logs.files.tools import UNFINISHED
 from qjax.logs.findings import Findings, counted, quote, rows_named
@@ -25,6 +26,9 @@ class Visits(NamedTuple):
     came: np.ndarray  # the cell with its arrival, or -1
     went: np.ndarray
     goes_on: np.ndarray  # whether the table says that the task had not left, unless OUT follows
+
+    def take(self, chosen: np.ndarray) -> "Visits":
+        return Visits._make(column[chosen] for column in self)
 
 
 class TimeCells(NamedTuple):
@@ -52,13 +56,14 @@ def time_cells(
     _check_finished(table, findings)
     cell = np.full((2, len(table.rows)), -1)
     cell[side, line] = np.arange(len(line))
-    station = _with_markers(stations, known, findings)
+    lasting = (cell[0] >= 0) & (cell[1] >= 0)
+    lasting[lasting] = mask(pc.not_equal(*(text.take(at[lasting]) for at in cell)))
+    station = _with_markers(stations, known, lasting, findings)
     goes_on = np.full(len(station), OUT in station)
     if "aside:next" in table.cells:
         goes_on = matching(table.cells["aside:next"], r"^\d")
-    held = np.flatnonzero((station != -1) | (cell >= 0).any(0))
-    visits = Visits(held, station[held], cell[0, held], cell[1, held], goes_on[held])
-    return TimeCells(line, kind, text, named, visits)
+    visits = Visits(np.arange(len(station)), station, cell[0], cell[1], goes_on)
+    return TimeCells(line, kind, text, named, visits.take((station != -1) | (cell >= 0).any(0)))
 
 
 def _filled_cells(table: Table, roles: Sequence[str]) -> tuple[np.ndarray, np.ndarray, pa.Array]:
@@ -109,10 +114,13 @@ def _of_steps(table: Table) -> TimeCells:
     return TimeCells(line, np.where(side, DEPARTURE, ARRIVAL), text, named, visits)
 
 
-def _with_markers(stations: Names, known: Sequence[str], findings: Findings) -> np.ndarray:
-    """[line] its station, or IN and OUT for rows such as Start and End."""
+def _with_markers(
+    stations: Names, known: Sequence[str], lasting: np.ndarray, findings: Findings
+) -> np.ndarray:
+    """[line] its station, or IN and OUT for rows such as Start and End, none of which lasts."""
     codes, names = np.append(np.arange(len(stations.names)), -1), text_of(stations.names)
     free = look_up(stations.names, known)[:-1] < 0
+    free &= ~np.isin(codes[:-1], stations.codes[lasting])
     for place, word, verb in ((IN, "start", "entered"), (OUT, "end", "left")):
         marks = np.flatnonzero(matching(names, _MARKER.format(word)) & free)
         codes[marks] = place
@@ -127,7 +135,7 @@ def _with_markers(stations: Names, known: Sequence[str], findings: Findings) -> 
 def _check_finished(table: Table, findings: Findings) -> None:
     """A row for the start of a service, or for giving up, must not pass for a visit."""
     for role in (role for role in table.cells if role.startswith("aside:phase")):
-        codes, words = distinct(table.cells[role])
+        codes, words = distinct(blanked(table.cells[role], ~filled(table.cells["departure"])))
         if odd := np.flatnonzero(look_up(words, UNFINISHED)[:-1] >= 0).tolist():
             header = table.headers[role]
             skips = " ".join(f"--skip {quote(f'{header}={words[code]}')}" for code in odd)

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 
 from qjax.logs import checks
-from qjax.logs.cells import natural
+from qjax.logs.cells import look_alike, natural
 from qjax.logs.files.table import Source, source_name
 from qjax.logs.findings import Findings, counted, quote
-from qjax.logs.journeys import as_events
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
 from qjax.logs.options import Options
 from qjax.logs.records import Records, read_records
 from qjax.logs.stamps.parse import NUMBER
 from qjax.logs.times import check_order, event_times
+from qjax.logs.visits.journeys import as_events
 from qjax.logs.window import Window
 from qjax.model.disciplines import DISCIPLINES
 from qjax.model.network import closure
@@ -97,8 +97,10 @@ def _check_station_names(records: Records, findings: Findings) -> None:
         np.array([*barred, False])[codes],
         records.event_row,
         lambda event: f"a station cannot be called {quote(names[codes[event]])}.",
-        "Use a name other than entry and exit, without @ or :, or leave the cell empty.",
+        "Use a name other than entry and exit, without @ or :"
+        + ("." if records.listed else ", or leave the cell empty."),
     )
+    findings.doubt_spelling(look_alike(names), "stations")
 
 
 def _sketch(records: Records, time: np.ndarray) -> _Sketch:
@@ -119,13 +121,17 @@ def _sketch(records: Records, time: np.ndarray) -> _Sketch:
     # An unnamed last service is taken to be where most named ones were.
     endings = Counter(name for _, (*_, (name, _, went)) in journeys if name and went < inf)
     ending = max(sorted(endings), key=endings.__getitem__, default=sketch.added)
+    inside: list[tuple[str, Span]] = []  # the last station of each unfinished task, and its wait
     for run, stays in journeys:
         arrived, departed = stays[0][1] > -inf, stays[-1][2] < inf
         unnamed = bool(names) and not stays[-1][0]
         lost = unnamed and (len(stays) == 1 or not departed)  # It may have been anywhere.
-        sketch.vague |= lost or (unnamed and len(endings) > 1)
+        unfinished = sketch.listed and lost and not departed
+        sketch.vague |= not unfinished and (lost or (unnamed and len(endings) > 1))
         path = tuple(name or ending for name, *_ in stays)
-        for name, (_, came, went) in zip(path, stays, strict=True):
+        if unfinished:
+            inside.append((path[-2] if len(path) > 1 else ENTRY, (run, *stays.pop()[1:])))
+        for name, (_, came, went) in zip(path, stays, strict=False):
             sketch.stays.setdefault(name, []).append((run, came, went))
         sketch.left.update(path[:-1])
         if known := path[:-1] if lost else path:
@@ -133,6 +139,9 @@ def _sketch(records: Records, time: np.ndarray) -> _Sketch:
         if arrived and departed:
             sketch.paths.add(path)
     _connect(sketch, names, ending)
+    for name, span in inside:
+        onward = [to for to in _targets(sketch, name) if to != EXIT]
+        sketch.stays.setdefault(max(onward, key=lambda to: sketch.moves[name, to]), []).append(span)
     return sketch
 
 

@@ -1,5 +1,6 @@
 """Tables of visits and of steps, against the same facts as a table of events."""
 
+import tomllib
 import warnings
 from dataclasses import replace
 from itertools import pairwise
@@ -120,6 +121,7 @@ def test_every_shape_of_one_log_reads_alike(routes, seed):
         for roles in ("@", "^arrival$|departure@", "arrival@|^departure$", "."):
             table = wide.filter(regex=roles)
             tables.append((table.reset_index(), dict(zip(table, table, strict=True))))
+        tables.append((wide.filter(regex="@").reset_index(), {}))
     for table, columns in tables:
         shuffled = table.sample(frac=1, random_state=seed, ignore_index=True)
         assert facts(read_log(shuffled, plain(routes), columns=columns)) == expected, table.head()
@@ -150,7 +152,8 @@ def test_a_route_may_pass_a_station_that_is_never_named(read):
 
 
 def test_a_column_called_station_is_ignored_while_each_task_has_one_row(read):
-    log = read(VISITS + "a,anything,1,2\nb,else,2,4\n")
+    with pytest.warns(QjaxWarning, match="--column station=station"):
+        log = read(VISITS + "a,anything,1,2\nb,else,2,4\n")
     assert (stays(log), log.listed) == ([1, 2], ())
 
 
@@ -159,7 +162,7 @@ def test_a_column_called_station_is_ignored_while_each_task_has_one_row(read):
     [
         ("a,desk,1,\n", ["arrival desk"]),
         ("a,desk,1,2\na,lab,2,\n", ["arrival desk", "service desk"]),
-        ("a,lab,,\na,desk,1,2\n", ["arrival desk", "service desk"]),
+        ("a,desk,1,2\na,lab,,\n", ["arrival desk", "service desk"]),
         ("a,lab,,2\n", ["departure lab"]),
         ("a,desk,1,\na,lab,2,3\n", ["arrival desk", "service desk", "departure lab"]),
     ],
@@ -233,6 +236,17 @@ def test_visits_keep_their_order_over_midnight_and_a_change_of_the_clocks(read, 
             "'start' looks like the starts",
             [1, 3, 7],
         ),
+        (VISITS + "a,lab,,\na,desk,1,2\n", LINE, "has no time", [1, 2]),
+        (ENDS + "a,Start,1\na,desk,3\na,lab,5\na,End,4\n", LINE, "moved to their", [1, 3, 5]),
+        (ENDS + "a,in,1\na,desk,2\n", FORK, "taken to leave at once", [1, 2]),
+        (
+            "task,station,in,departure\na,x,0,1\na,desk,1,2\na,lab,2,4\n",
+            LINE,
+            "arrival=in",
+            [1, 2, 4],
+        ),
+        ("arrival,departure@desk,departure\n1,2,4\n", LINE, "steps are ignored", [1, 4]),
+        (f"class,{VISITS}x,a,desk,1,2\ny,a,lab,2,4\n", LINE, "class changes in row 3", [1, 2, 4]),
         ("arrival,Called at,departure\n1,2,4\n", LINE, "looks like the starts", [1, 4]),
     ],
 )
@@ -255,6 +269,9 @@ def test_instant_visits_are_counted(read):
         (VISITS + "a,desk,1,2\na,lab,2,x\n", {}, "'x' in column 'departure'"),
         (ENDS + "a,in,1\n,desk,2\n", {}, "row 3: it names no task"),
         (ENDS + "a,desk,1\na,lab,2\n", {}, "'desk' is only ever a task's first row"),
+        (ENDS + "a,desk,1\nb,desk,2\n", {}, "--column arrival=NAME"),
+        (ENDS + "a,Start,1\na,desk,2\na,Start,5\n", {}, "row 4: task 'a' has a second Start"),
+        (VISITS + "a,desk,0,1\na,lab,1,2\na,desk,2,3\na,lab,3,4\n", {}, "realization=NAME"),
         ("task,at,time\na,desk,1\n", {"station": "at"}, "--column departure=time"),
         ("came,desk_end,lab_end\n1,x,3\n", STEPS, "'x' in column 'desk_end'"),
         ("came,desk_end,lab_end\n2,1,3\n", STEPS, "is before its arrival"),
@@ -295,3 +312,29 @@ def test_steps_keep_the_case_of_their_stations_through_init(write, tmp_path):
     columns = ["--column=arrival=in", "--column=Departure@Desk=A", "--column=departure@X-ray=B"]
     run("init", path, *columns, "--out", model).succeeded()
     assert journey(read_log(path, model)) == ["arrival", "service Desk", "departure X-ray"]
+
+
+def test_a_long_day_does_not_pass_midnight(read):
+    model, text = plain(LINE, time_unit="h"), VISITS + "a,lab,08:00,20:30\na,desk,07:00,08:00\n"
+    assert stays(read(text, model, day_start="00:00")) == [13.5]
+
+
+def test_a_task_is_still_inside_where_its_own_class_cannot_exit(read):
+    model = plain({"entry": "desk", "desk:x": "exit", "desk:y": "lab", "lab": "exit"})
+    text = f"class,{VISITS}x,a,desk,1,2\ny,b,desk,3,4\ny,b,lab,4,6\ny,c,desk,7,8\n"
+    with pytest.warns(QjaxWarning, match=r"1 task \(row 5\)"):
+        assert stays(read(text, model)) == pytest.approx([1, 3, np.nan], nan_ok=True)
+
+
+def test_an_unfinished_task_leaves_the_starter_model_as_it_was(write):
+    whole = VISITS + "a,desk,0,1\na,lab,1,2\n"
+    texts = whole, whole + "b,desk,2,3\nb,lab,3,\n"
+    one, other = (tomllib.loads(starter_model(write(text))) for text in texts)
+    assert one == other
+
+
+def test_a_real_process_is_read_by_its_completions(data, write):
+    warnings.simplefilter("ignore", QjaxWarning)
+    path = data / "consulta.csv.gz"
+    log = read_log(path, write(starter_model(path, columns={"start": ""}), "model.toml"))
+    assert np.isfinite(stays(log)).sum() == len(log.tasks) == 954

@@ -67,10 +67,18 @@ class Columns:
         self.numbered = sorted(numbers[role] - 1 for role in numbers if whole and is_timed(role))
 
     def fit(self, header: Sequence[str]) -> int:
-        """2 if a row names the columns of a log, 1 if only of durations or visits, or else 0."""
-        fitting = self._fitting(self._found(header, self.given))
-        plain = (set(n).isdisjoint(DURATION_ROLES) and n != _VISITS for n in fitting)
-        return 1 + any(plain) if fitting else int(bool(self._tool(header)))
+        """How well a row names the columns of a log: 0 if not, and most for the plainest kinds."""
+        ranks = [
+            1 if needed == _VISITS else 2 + set(needed).isdisjoint(DURATION_ROLES)
+            for needed in self._fitting(self._found(header, self.given))
+        ]
+        return max(ranks) if ranks else int(bool(self._tool(header) or self._steps_in(header)))
+
+    def _steps_in(self, header: Sequence[str]) -> dict[str, str]:
+        """The headers that are themselves the roles of steps, unless such roles were given."""
+        steps = (re.fullmatch(r"(?i)(arrival|departure)@([^@:]+)", name) for name in header)
+        own = {f"{step[1].lower()}@{step[2]}": step[0] for step in steps if step}
+        return own if self.shapes is _NEEDED and not self.stated & _NO_VISITS else {}
 
     def _fitting(self, found: Mapping[str, list[int]]) -> list[tuple[str, ...]]:
         return [needed for needed in self.shapes if found.keys() >= set(needed)]
@@ -102,6 +110,12 @@ class Columns:
         """The position of each role, and of further columns under `servers:NAME` or `skip:NAME`."""
         check_width(len(header), self.findings)
         found = self._found(header, self.given)
+        if (steps := self._steps_in(header)) and not self._fitting(found):
+            self.given, self.shapes = self.given | steps, {tuple(steps): "step"}
+            found = self._found(header, self.given)
+        elif steps:
+            step = column_option(*next(iter(steps.items())))
+            self.findings.doubt(f"Its columns of steps are ignored. Name each, as in {step}.")
         if tool := not self._fitting(found) and self._tool(header):
             self.findings.note(f"It has the standard headers of {tool[0]}.")
             own = {role: name for role, name in tool[1].items() if role not in found}
@@ -242,6 +256,14 @@ class Columns:
                 )
         if unused:
             self.findings.note(f"Ignored columns: {listing([quote(n) for n in unused], 12)}.")
+        if roles[: len(_VISITS)] == _VISITS and "arrival" not in {*positions, *self.given}:
+            others = [n for n in unused if not re.match(f"case:|@@|{_STARTS}", _key(n))]
+            if name := _guess("arrival", others) or _guess("time", others):
+                self.findings.doubt(
+                    f"No column is read as arrival, so each task's first row is only its arrival. "
+                    f"If {quote(name)} tells when each visit began, add "
+                    f"{column_option('arrival', name)}; if not, --column arrival=."
+                )
         for role in ("realization", "class", "station"):
             if role in roles and role not in positions and role not in self.given:
                 typos = [n for n in unused if difflib.get_close_matches(_key(n), [role], 1, 0.75)]

@@ -44,11 +44,14 @@ TOOLS = (
                 *("time:timestamp", "timestamp"),
             ),
         },
-        {"arrival": ("enabled time", "enable time")},
+        {"arrival": ("enabled time", "enable time", "arrival time")},
     ),
 )
 # Columns that may say that a row is no finished visit, whoever names the others.
-PHASES = ("lifecycle:transition", "lifecycle id", "lifecycle", "record type", "status")
+PHASES = (
+    *("lifecycle:transition", "lifecycle transition", "lifecycle id", "lifecycle", "transition"),
+    *("record type", "registration type", "event type", "event", "status"),
+)
 # What they then hold: the transitions of XES and the records of Ciw.
 UNFINISHED = (
     *("schedule", "assign", "reassign", "start", "started", "suspend", "resume", "autoskip"),

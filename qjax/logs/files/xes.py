@@ -14,7 +14,7 @@ MAX_DEPTH = 100
 def is_xes(head: bytes) -> bool:
     """Whether a file that begins so is XML with a `log` element."""
     text = head[: 1 << 16].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    return text.startswith(b"<") and bool(re.search(rb"<(\w+:)?log[\s>/]", text))
+    return text.startswith(b"<") and bool(re.search(rb"<(\w+:)?log(\s*/?>|\s+[\w:.-]+\s*=)", text))
 
 
 class XesEvents:

@@ -8,18 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from qjax.logs.cells import Names
+from qjax.logs.cells import Names, look_up
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
 from qjax.logs.options import Options
 from qjax.logs.records import Records
-from qjax.logs.shapes import IN, OUT, Visits
-from qjax.logs.stamps.clock import day_begins
-from qjax.logs.stamps.dates import DAY
-from qjax.logs.stamps.parse import DATETIME, TIME_OF_DAY, in_zone
-from qjax.logs.ways import NO_WAY, UNCLEAR, any_ways, ways_in
+from qjax.logs.shapes import IN, OUT
+from qjax.logs.stamps.parse import TIME_OF_DAY
+from qjax.logs.visits.order import in_order, past_midnight_by_row, rough_times
+from qjax.logs.visits.ways import NO_WAY, UNCLEAR, ways_in
 from qjax.model.network import Network
 from qjax.model.spec import MAX_STATIONS
+
+_AFRESH = "If names start afresh in each run, add --column realization=NAME."
 
 
 def as_events(
@@ -34,36 +35,10 @@ def as_events(
             f"it names {len(records.stations.names):,} stations, and the limit is {MAX_STATIONS}. "
             "Merge some, or name another column with --column station=NAME."
         )
-    journeys = _Journeys(_past_midnight_by_row(records), network, options, findings)
+    journeys = _Journeys(past_midnight_by_row(records, records.visits), network, options, findings)
     journeys.check()
     journeys.fill_in()
     return journeys.events()
-
-
-def _past_midnight_by_row(records: Records) -> Records:
-    """A row's one date is that of its arrival."""
-    visits, stamps = records.visits, records.stamps
-    if visits is None or not stamps.borrowed_dates or records.table.shape != "visit":
-        return records
-    both = (visits.came >= 0) & (visits.went >= 0)
-    came, went, whole = visits.came[both], visits.went[both], stamps.whole.copy()
-    whole[went] += DAY * (whole[came] - whole[went] > DAY / 2)
-    return replace(records, stamps=replace(stamps, whole=whole))
-
-
-def _rough_times(records: Records, options: Options) -> np.ndarray:
-    """[cell, and NaN for -1] times that are good for ordering the cells of one task."""
-    stamps, zone = records.stamps, options.timezone or records.table.zone
-    wraps = stamps.clock == TIME_OF_DAY or (stamps.borrowed_dates and records.table.shape == "step")
-    if stamps.clock == DATETIME and zone:
-        stamps = in_zone(stamps, zone)
-    task, latest = records.event_task, np.full(len(records.task_names), np.iinfo(np.int64).min)
-    np.maximum.at(latest, task, stamps.whole)
-    time = (stamps.whole - latest[task]) + stamps.rest
-    if wraps and not stamps.elapsed:
-        begins = day_begins(options.day_start) if stamps.clock == TIME_OF_DAY else None
-        time += DAY * (stamps.whole < begins if begins else time < -DAY / 2)
-    return np.append(time, np.nan)
 
 
 class _Journeys:
@@ -72,53 +47,54 @@ class _Journeys:
     def __init__(
         self, records: Records, network: Network | None, options: Options, findings: Findings
     ) -> None:
-        self.records, self.findings, self.time = records, findings, _rough_times(records, options)
         assert records.visits is not None
-        self.visits, names = records.visits, records.stations.names
-        self.ways = any_ways(names, set(names))
-        if network:
-            self.ways = ways_in(network, names, *np.ones((2, len(names)), bool))
-        self._sort()
-        if records.table.shape == "visit" and "arrival" not in records.table.cells:
-            self._open_with_first_rows()
-        station, came = self.visits.station, self.visits.came
-        self.listed = np.isin(np.arange(len(names)), station)
-        if network:
-            timed = np.isin(np.arange(len(names)), station[came >= 0])
-            self.ways = ways_in(network, names, self.listed, timed)
-
-    def _keep(self, chosen: np.ndarray) -> None:
-        self.visits = Visits._make(column[chosen] for column in self.visits)
-        self.task = self.records.line_task[self.visits.line]
+        self.records, self.findings, self.network = records, findings, network
+        names = records.stations.names
+        self.ways = ways_in(network, names, *np.ones((2, len(names)), bool))
+        self.time = rough_times(records, records.visits, self.ways.depth, options)
+        self.visits = in_order(records.visits, records.line_task, self.time, self.ways.depth)
+        self.task = records.line_task[self.visits.line]
         self.first = np.diff(self.task, prepend=-1) != 0
         self.last = np.diff(self.task, append=-1) != 0
+        if records.table.shape == "visit":
+            self._place_marks()
+            if "arrival" not in records.table.cells:
+                self._open_with_first_rows()
+        station, came = self.visits.station, self.visits.came
+        self.listed = np.isin(np.arange(len(names)), station)
+        timed = np.isin(np.arange(len(names)), station[came >= 0])
+        self.ways = ways_in(network, names, self.listed, timed)
 
-    def _sort(self) -> None:
-        """By departure and arrival. On one stamp, by the routes and then by the file."""
-        _, station, came, went, _ = self.visits
-        marker = np.isin(station, (IN, OUT))
-        at = np.where(((station == IN) & (came >= 0)) | (went < 0), came, went)
-        self.visits = self.visits._replace(
-            came=np.where(marker, at, came), went=np.where(marker, at, went)
+    def _place_marks(self) -> None:
+        """A task has one Start and one End, with all of its visits between them."""
+        line, station, came, went, _ = self.visits
+        self.findings.fault(
+            ~self.first & np.isin(station, (IN, OUT)) & (station == np.roll(station, 1)),
+            self._rows,
+            lambda at: f"{self.records.who(line[at])} has a second Start or End.",
+            "Give each task one. " + _AFRESH,
         )
-        self._keep(np.arange(len(station)))
-        for _ in range(2):  # The first round shows which names open a task.
-            _, station, came, went, _ = self.visits
-            size = len(self.ways.known)
-            opens = np.bincount(station % size, self.first, size)
-            mostly = 2 * opens > np.bincount(station % size, minlength=size)
-            end = np.nan_to_num(self.time[np.where(went < 0, came, went)], nan=np.inf)
-            begin = np.where(came < 0, end, self.time[came])
-            side = (station == OUT) * 1 - (station == IN)
-            by_routes = ~mostly[station], self.ways.depth[station]
-            self._keep(np.lexsort((*by_routes, went < 0, begin, end, side, self.task)))
-        station = self.visits.station
-        again = ~self.first & (station == np.roll(station, 1))
-        self._keep(~(again & (station == IN)) & ~np.roll(again & (station == OUT), -1))
+        self.findings.settle()
+        ahead = np.roll(np.where(came < 0, went, came), -1)
+        late = (station == IN) & ~self.last & (self.time[ahead] < self.time[went])
+        behind = np.roll(np.where(went < 0, came, went), 1)
+        early = (station == OUT) & np.roll(station >= 0, 1) & ~self.first
+        early &= self.time[behind] > self.time[went]
+        self._doubt(
+            late | early,
+            "The Start or End in {rows} falls among its task's visits, and is moved to their edge.",
+        )
+        came, went = (np.select([late, early], [ahead, behind], cell) for cell in (came, went))
+        self.visits = self.visits._replace(came=came, went=went)
 
     def _open_with_first_rows(self) -> None:
         """With departures alone, a task's first row is its arrival, whatever it names."""
         station, names = self.visits.station, self.ways.names
+        if self.first.all():
+            raise self.findings.error(
+                "each task has one row, and no column tells when it arrived. Name one with "
+                "--column arrival=NAME."
+            )
         named = self.first & (station >= 0)
         served = named & self.ways.known[station]
         self.findings.fault(
@@ -180,8 +156,10 @@ class _Journeys:
                 f"{records.when(went[at])}, before it arrives there at {records.when(came[at])}."
             ),
             "Mend the times."
-            + " If it passed midnight, add --day-start HH:MM or give the dates."
-            * (records.stamps.clock == TIME_OF_DAY),
+            + " If it passed midnight, add --day-start HH:MM."
+            * (records.stamps.clock == TIME_OF_DAY)
+            + " If it passed midnight, write each time with its date."
+            * records.stamps.borrowed_dates,
         )
         self.findings.settle()
 
@@ -196,7 +174,7 @@ class _Journeys:
     def fill_in(self) -> None:
         """Where nothing can lie between two visits, the second's arrival ends the first."""
         self._link()
-        plain = self.direct & ((self.via == NO_WAY) | ~self.ways.known.any())
+        plain = self.direct & ((self.via == NO_WAY) | (self.network is None))
         came, went = self.visits.came, self.visits.went
         went = np.where((went < 0) & np.roll(plain, -1), np.roll(came, -1), went)
         self.visits = self.visits._replace(went=went)
@@ -217,7 +195,7 @@ class _Journeys:
             (inner & ~named, went, SERVICE, station),
             (named, went, DEPARTURE, station),
             (unnamed, went, DEPARTURE, nowhere),
-            (out, went, DEPARTURE, self.via if not self.ways.known.any() else nowhere),
+            (out, went, DEPARTURE, nowhere if self.network else self.via),
         ]
         parts = [(chosen & (cell >= 0), cell, kind, at) for chosen, cell, kind, at in parts]
         cells = np.concatenate([cell[chosen] for chosen, cell, *_ in parts])
@@ -269,7 +247,8 @@ class _Journeys:
         end = np.full(len(self.records.task_names), np.nan)
         end[self.task[final]] = time[final]
         closing = (station >= 0) & (time == end[self.task])
-        exits = np.bincount(self.task, closing & ways.direct[station, OUT], len(end))[self.task] > 0
+        exits = closing & ways.exits[self._classes(), station]
+        exits = np.bincount(self.task, exits, len(end))[self.task] > 0
         tied = np.bincount(self.task, closing, len(end))[self.task] > 1
         gap, beyond = np.roll(self.gap, -1), np.roll(self.via, -1) != NO_WAY
         beyond |= ways.sends_on[station] & (self.records.table.shape == "step")
@@ -282,14 +261,28 @@ class _Journeys:
         stays = goes_on & ~np.roll(out, -1) & ways.sends_on[station]
         self._doubt(
             final & ~marked & ~exits & ~stays,
-            "The last visit of {tasks} ({rows}) is to {at}, from which no route exits, so they are "
-            "read as still inside at the end. If they left, add the route.",
+            "The last visit of {tasks} ({rows}) is to {at}, from which no route exits. Each is "
+            "read as still inside at the end. If it left from there, add the route; if it left "
+            "later, the log must say when.",
         )
+        told = marked | ("aside:next" in self.records.table.cells)
         leaves = final & exits & np.where(marked, (gap == 0) | idle, ~stays)
+        self._doubt(
+            leaves & ~told & (ways.via[station, OUT] != NO_WAY) & ways.known[station],
+            "A task whose last visit is to {at} is taken to leave at once ({tasks}), and not to go "
+            "on to a station that the log never names. If some went on, the log must say when they "
+            "left.",
+        )
         return leaves & ~tied, leaves & tied, out & ~np.roll(leaves, 1)
 
+    def _classes(self) -> np.ndarray:
+        """[visit] the class on its task's first row, among those of the network; or -1."""
+        codes, names = self.records.classes
+        known = look_up(names, self.network.classes if self.network else ())
+        return known[codes[self.visits.line[self.first]]][np.cumsum(self.first) - 1]
+
     def _remark(self) -> None:
-        _, station, came, went, _ = self.visits
+        line, station, came, went, _ = self.visits
         inner, time = station >= 0, self.time
         began = np.where((came < 0) & ~self.first, np.roll(time[went], 1), time[came])
         if (instant := inner & (time[went] == began)).any():
@@ -308,9 +301,20 @@ class _Journeys:
             "observed_fraction there must be below 1 to allow for that.",
         )
         self._doubt(
+            inner & (came < 0) & (went < 0) & self.last & ~self.first & (line < np.roll(line, 1)),
+            "The visit in {rows} has no time, so it is read as its task's last, and as unfinished. "
+            "If it came earlier, give its time or remove the row.",
+        )
+        opening = station[self.first][np.cumsum(self.first) - 1]
+        one_run = "realization" not in self.records.table.cells
+        self._doubt(
+            inner & (station == opening) & (self.gap > 0) & (one_run and not self.network),
+            "After a pause, a task is back at its first station in {rows}. " + _AFRESH,
+        )
+        self._doubt(
             (station == OUT) & ~np.roll(inner, 1) & (self.records.table.shape == "visit"),
-            "The log has no visit of {tasks} ({rows}), only marks of a start and an end. If they "
-            "used no station, remove them.",
+            "The log has no visit of {tasks} ({rows}), only marks of a start and an end. Remove "
+            "any task that used no station.",
         )
 
 

@@ -1,0 +1,1 @@
+"""From a table of visits or of steps to events."""

@@ -26,13 +26,13 @@ MODEL = Model(
     routes={"entry": "desk", "desk": "lab", "lab": "exit"},
     observed_fraction=1,
 )
-KINDS = ("events, numbers", "events, coarse", "tasks, ISO", "tasks, local dates")
+KINDS = ("events, numbers", "events, coarse", "tasks, ISO", "tasks, local dates", "visits", "XES")
 
 
 def write(kind: str, rows: int, path: Path) -> None:
     """A shuffled log of about `rows` rows, in realizations of a hundred tasks."""
     rng = np.random.default_rng(0)
-    size = rows // 3 if kind.startswith("events") else rows
+    size = rows if kind.startswith("tasks") else rows // 2 if kind == "visits" else rows // 3
     run, task = np.divmod(np.arange(size), 100)
     tasks = pd.DataFrame({"realization": run, "task": task, "class": rng.choice([*"abc"], size)})
     times = rng.uniform(0, 3600, size) + np.cumsum(rng.exponential(30, (3, size)), axis=0)
@@ -43,6 +43,14 @@ def write(kind: str, rows: int, path: Path) -> None:
             tasks.assign(time=when, event=event, station=station)
             for when, (event, station) in zip(times, events, strict=True)
         )
+    elif kind == "visits":
+        table = pd.concat(
+            tasks.assign(station=station, arrival=times[at], departure=times[at + 1])
+            for at, station in enumerate(MODEL.stations)
+        )
+    elif kind == "XES":
+        write_xes(times + run * 7200, path)
+        return
     else:
         seconds = (1_700_000_000 + run * 7200 + times[[0, 2]]).astype("datetime64[s]")
         text = [pd.Series(np.datetime_as_string(column)) for column in seconds]
@@ -50,6 +58,18 @@ def write(kind: str, rows: int, path: Path) -> None:
             text = [t.str.replace(r"(\d+)-(\d+)-(\d+)T", r"\3/\2/\1 ", regex=True) for t in text]
         table = tasks.assign(arrival=text[0], departure=text[1])
     table.sample(frac=1, random_state=0).to_csv(path, index=False)
+
+
+def write_xes(times: np.ndarray, path: Path) -> None:
+    """A trace for each task, of its three completions."""
+    stamps = np.datetime_as_string((1_700_000_000 + times.T).astype("datetime64[s]"))
+    event = '<event><string key="concept:name" value="{}"/><date key="time:timestamp" value="{}Z"/>'
+    with path.open("w") as file:
+        file.write("<log>\n")
+        for own in stamps:
+            events = map(f"{event}</event>".format, ("Start", *MODEL.stations), own)
+            file.write(f"<trace>{''.join(events)}</trace>\n")
+        file.write("</log>\n")
 
 
 def peak() -> float:
@@ -83,7 +103,8 @@ def main() -> None:
             for rows in sizes:
                 fresh.submit(write, kind, rows, path).result()
                 seconds, memory, baseline = fresh.submit(measure, path).result()
-                print(f"| {kind} | {rows:,} | {seconds:.2f} | {memory:.0f} | {baseline:.2f} |")
+                plain = "" if kind == "XES" else f"{baseline:.2f}"
+                print(f"| {kind} | {rows:,} | {seconds:.2f} | {memory:.0f} | {plain} |")
 
 
 if __name__ == "__main__":

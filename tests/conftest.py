@@ -34,9 +34,10 @@ settings.register_profile(
 settings.load_profile("qjax")
 
 
-# The folders and files whose tests use little or nothing that Numba compiles.
+# The folders and files whose tests use little or nothing that Numba compiles, but for those named.
 WITHOUT_NUMBA = re.compile(
     r"/(logs|model|reference|test_engine|test_simulate|test_ffbs|test_predict)"
+    r"(?!.*(kept_with_the_fit|starter_model_explains))"
 )
 
 

@@ -34,12 +34,13 @@ settings.register_profile(
 settings.load_profile("qjax")
 
 
-# The folders and files whose tests use little or nothing that Numba compiles, but for those named.
-WITHOUT_NUMBA = re.compile(
-    r"/(logs|model|reference|test_engine|test_simulate|test_ffbs|test_predict)"
-    r"(?!.*(kept_with_the_fit|starter_model_explains))"
+# The folders and files whose tests do without the path sampler, in the order in which they run: those
+# that need the lattice come last. A few tests in them do need it.
+WITHOUT_PATHS = (
+    *("/logs/", "/model/", "/reference/", "/test_engine", "/test_simulate", "/test_ffbs"),
+    *("/test_predict", "/kernels/", "/test_likelihood", "/lattice/"),
 )
-
+WITH_PATHS = re.compile("kept_with_the_fit|starter_model_explains")
 
 # Slow tests that take minutes. They go first, or one worker would be left with them at the end.
 LONGEST = re.compile(
@@ -54,11 +55,12 @@ def pytest_collection_modifyitems(items):
     The first compiles the samplers while the second runs tests that do not need them, so that they
     are compiled once.
     """
-    free = [item for item in items if WITHOUT_NUMBA.search(item.nodeid)]
-    rest = [item for item in items if not WITHOUT_NUMBA.search(item.nodeid)]
+    plain = [item for item in items if not WITH_PATHS.search(item.name)]
+    free = dict.fromkeys(item for part in WITHOUT_PATHS for item in plain if part in item.nodeid)
+    rest = [item for item in items if item not in free]
     rest.sort(key=lambda item: (not LONGEST.search(item.name), "contract" not in item.nodeid))
     half = len(items) // 2
-    items[:] = rest[:half] + free + rest[half:]
+    items[:] = [*rest[:half], *free, *rest[half:]]
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -34,8 +34,8 @@ settings.register_profile(
 settings.load_profile("qjax")
 
 
-# The folders and files whose tests do without the path sampler, in the order in which they run: those
-# that need the lattice come last. A few tests in them do need it.
+# The folders and files whose tests do without the path sampler, but for those named below. Those
+# that need the lattice come last.
 WITHOUT_PATHS = (
     *("/logs/", "/model/", "/reference/", "/test_engine", "/test_simulate", "/test_ffbs"),
     *("/test_predict", "/kernels/", "/test_likelihood", "/lattice/"),

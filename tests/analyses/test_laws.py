@@ -24,6 +24,8 @@ def under(model, law, cv):
     return replace(model, service=law, values=values)
 
 
+@pytest.mark.slow
+@pytest.mark.smoke
 def test_steady_service_under_an_exponential_model_is_warned_of_first(cases, tmp_path):
     fit = quick_fit(cases / "steady.toml", cases / "steady.csv", out=tmp_path)
     assert (

@@ -138,7 +138,8 @@ def steady(cases, law):
     return replace(qjax.load_model(cases / "steady.toml"), service=law), cases / "steady.csv"
 
 
-@pytest.mark.parametrize("law", ["gamma", pytest.param("lognormal", marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("law", [pytest.param("gamma", marks=pytest.mark.smoke), "lognormal"])
 def test_steady_service_is_put_at_the_right_station(cases, law, tmp_path):
     found = fit(*steady(cases, law), out=tmp_path, method="exact", draws=100, warmup=80)
     rates = found.summary.query("parameter == 'service_rate'")

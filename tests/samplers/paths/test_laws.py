@@ -83,6 +83,7 @@ def test_warps_keep_the_posterior_where_routes_meet(name, runs):
     assert truth.mover.scratch.counts[WARPS, 1] > runs
 
 
+@pytest.mark.slow
 def test_a_warp_never_rounds_a_work_to_nothing():
     model = three_in_a_row(ROWS["servers"], "gamma")
     truth = Truth(model, 200)

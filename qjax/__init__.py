@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from qjax.errors import QjaxWarning as QjaxWarning
     from qjax.logs.log import Log as Log
     from qjax.logs.reader import read_log as read_log
-    from qjax.logs.starter import starter_model as starter_model
+    from qjax.logs.starter.text import starter_model as starter_model
     from qjax.model.reader import load_model as load_model
     from qjax.model.spec import Gamma as Gamma
     from qjax.model.spec import Model as Model
@@ -43,7 +43,7 @@ _MODULES = {
     "errors": "InputError QjaxWarning",
     "logs.log": "Log",
     "logs.reader": "read_log",
-    "logs.starter": "starter_model",
+    "logs.starter.text": "starter_model",
     "model.reader": "load_model",
     "model.spec": "Gamma Model Station",
     "runtime.devices": "use_all_cores",

@@ -38,7 +38,7 @@ settings.load_profile("qjax")
 # that need the lattice come last.
 WITHOUT_PATHS = (
     *("/logs/", "/model/", "/reference/", "/test_engine", "/test_simulate", "/test_ffbs"),
-    *("/test_predict", "/kernels/", "/test_likelihood", "/lattice/"),
+    *("/test_predict", "/kernels/", "/test_likelihood", "/lattice/", "/recorded/"),
 )
 WITH_PATHS = re.compile("kept_with_the_fit|starter_model_explains")
 

@@ -66,3 +66,8 @@ def test_crowded():
 
 def test_laws():
     assert len(re.findall(r"(?m)^steady, \w+: \d+ s", benchmark("laws.py"))) == 2
+
+
+def test_recorded():
+    printed = benchmark("recorded.py", "--parts", "fifty")
+    assert len(re.findall(r"(?m)^fifty, \w+: checked in .* The mean is [45]\.", printed)) == 2

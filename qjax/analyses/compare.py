@@ -115,6 +115,8 @@ def _difference(one: FitData, other: FitData, periods: Periods, others: Periods)
         return f"one has {len(a.tasks):,} tasks and the other {len(b.tasks):,}"
     if len(a.event_time) != len(b.event_time):
         return f"one has {len(a.event_time):,} events and the other {len(b.event_time):,}"
+    if len(a.call_time) != len(b.call_time):
+        return f"one has {len(a.call_time):,} recorded starts and the other {len(b.call_time):,}"
     names = sorted({*a.stations, *b.stations})
     sides = []
     for fit, cuts in ((one, periods), (other, others)):

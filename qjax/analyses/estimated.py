@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.errors import InputError, warn
+from qjax.logs.scales import busy_periods
 from qjax.model.twins import carried_over, exponential_twin, gamma_twin
 from qjax.results.fit import FitData
+from qjax.samplers.contract import RECORDED
 from qjax.tables import listing
 
 
@@ -25,6 +27,8 @@ def estimated(named: dict[str, FitData], max_states: int) -> Estimated:
     beyond = [name for name, fit in named.items() if fit.network.beyond_markov]
     if not beyond:
         return Estimated({}, False, 0.0)
+    if direct := _from_visits(named):
+        return direct
     from qjax.samplers.exact.target import ByPeriod
     from qjax.samplers.paths.anneal import log_ratio
 
@@ -58,6 +62,52 @@ def estimated(named: dict[str, FitData], max_states: int) -> Estimated:
         * relative
     )
     return Estimated(terms, relative, error)
+
+
+def _from_visits(named: dict[str, FitData]) -> Estimated | None:
+    """Where the log hides nothing, each visit can be weighed as it stands."""
+    from qjax.samplers.recorded.iteration import log_densities
+    from qjax.samplers.recorded.problem import recorded_visits
+
+    first, starts = next(iter(named.values())), any(len(f.log.call_task) for f in named.values())
+    terms = {}
+    for name, fit in named.items():
+        direct = starts or any(
+            f.posterior.diagnostics.get("sampler") == RECORDED for f in named.values()
+        )
+        recorded = recorded_visits(fit.network, fit.log) if direct else None
+        alike = _orders(fit) == _orders(first) and fit.network.picking == first.network.picking
+        if (
+            recorded
+            and alike
+            and not (recorded.hides_starts if starts else recorded.hides_anything)
+        ):
+            theta, sizes = (
+                fit.posterior.theta.mean(axis=(0, 1)),
+                np.diff(busy_periods(fit.log).first_task),
+            )
+            period = np.repeat(np.arange(len(sizes)), sizes)[recorded.path.task]
+            terms[name] = np.bincount(
+                period, log_densities(fit.network, fit.log, recorded, theta), len(sizes)
+            )
+        elif starts:
+            raise InputError(
+                f"{name}: fits with recorded starts can be ranked only if the log has every move "
+                "and start, and the models have the same disciplines. Judge each by the predictive "
+                "check in its report, or rank fits that were made with --column start=."
+            )
+        else:
+            return None
+    warn(
+        f"The scores of {listing(list(terms))} are estimates: the likelihood at the posterior "
+        "mean, less the number of unknowns (AIC)."
+    )
+    return Estimated(terms, False, 0.0)
+
+
+def _orders(fit: FitData) -> list[object]:
+    """A visit's weight leaves out the chance of a loose order, and any share of a server."""
+    return [(station.discipline, station.priority) for station in fit.model.stations.values()]
 
 
 def _same_but_for_laws(one: FitData, other: FitData) -> bool:

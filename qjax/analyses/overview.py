@@ -40,7 +40,9 @@ class Usage(NamedTuple):
     visits: np.ndarray
     waiting: np.ndarray
     service: np.ndarray
-    busy: np.ndarray  # the share of the servers' time; NaN where servers are unlimited
+    busy: (
+        np.ndarray
+    )  # the share of the servers' time, with pick-ups; NaN where servers are unlimited
     shares: dict[tuple[str, str], float]  # of each route, in what leaves its source
 
     @property
@@ -96,7 +98,10 @@ class OverviewParts:
         visits, waiting, service = np.swapaxes(totals or np.zeros((1, 3, width)), 0, 1)
         offered = (log.closing - log.opening) @ log.servers * tasks / max(len(log.tasks), 1)
         limited = np.array([network.line(index, 1).capacity < UNLIMITED for index in range(width)])
-        busy = np.minimum(ratio(service, np.where(limited, offered, 0.0)), 1.0)
+        pickups, theta = np.zeros(width), fit.posterior.theta.mean(axis=(0, 1))
+        for place in network.places:
+            pickups[place.station] = theta[place.pickup] * (place.pickup >= 0)
+        busy = np.minimum(ratio(service + visits * pickups, np.where(limited, offered, 0.0)), 1.0)
         return Usage(tasks, visits, waiting, service, busy, _route_shares(fit))
 
     @cached_property

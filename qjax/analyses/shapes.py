@@ -15,7 +15,7 @@ from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
 from qjax.model.laws import EXPONENTIAL, LAWS, form_of, log_survival
 from qjax.results.fit import FitData
-from qjax.tables import printable
+from qjax.tables import listing, printable
 
 _FEWEST_TIMES = 20
 _TASKS, _PATHS = 2000, 3
@@ -119,7 +119,7 @@ def service_warnings(fit: FitData) -> list[str]:
     rng, draws = np.random.default_rng(0), draws_behind(fit.posterior, _PATHS, 0)[0]
     paths = drawn_paths(fit, _PATHS, 0, periods)
     shapes = [_shapes(fit, path, theta, rng) for path, theta in zip(paths, draws, strict=True)]
-    found = []
+    found: dict[str, list[str]] = {}  # the stations, by what is said of them
     for name, own in zip(fit.network.stations, zip(*shapes, strict=True), strict=False):
         (misfit, variation), law = np.median(own, axis=0), fit.model.law_at(name)
         if misfit <= 1:
@@ -135,11 +135,12 @@ def service_warnings(fit: FitData) -> list[str]:
             advice = (
                 f". Predicted waits may be off: {other}fit another law and `qjax compare` them."
             )
-        found.append(
-            f"Service at {printable(name)} does not look {law}{advice} A missing station or class, "
-            "or a wrong number of servers, can also cause this."
-        )
-    return found
+        found.setdefault(law + advice, []).append(printable(name))
+    return [
+        f"Service at {listing(names)} does not look {said} A missing station or class, or a wrong "
+        "number of servers, can also cause this."
+        for said, names in found.items()
+    ]
 
 
 def _shapes(

@@ -32,7 +32,12 @@ def split_warnings(fit: FitData, check: Callable[[], PredictiveCheck]) -> list[s
     """The warning, if it is due. `check` is called only if anything could rest on the law."""
     network = fit.network
     assumed = [place for place in network.places if place.law == EXPONENTIAL]
-    if not assumed or len(fit.log.tasks) < _FEWEST_TASKS or not _hides_a_split(fit):
+    if (
+        network.picking
+        or not assumed
+        or len(fit.log.tasks) < _FEWEST_TASKS
+        or not _hides_a_split(fit)
+    ):
         return []
     if not is_doubtful(check()):
         return []

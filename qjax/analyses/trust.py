@@ -7,12 +7,14 @@ from scipy import special
 
 from qjax.analyses.shapes import arrival_warnings, service_warnings
 from qjax.analyses.traffic import visits_per_arrival
+from qjax.logs.calls import CAME_UNSEEN
 from qjax.logs.log import SERVICE, Log
 from qjax.logs.scales import prior_for, service_scale
 from qjax.model.laws import GAMMA
 from qjax.model.network import OUTSIDE, Network, closure, reverse
 from qjax.model.priors import LOG_CV_SD, Prior
 from qjax.results.fit import FitData
+from qjax.samplers.contract import RECORDED
 from qjax.tables import listing, number, printable
 
 _FEWEST_DRAWS = 30  # to judge a spread
@@ -36,7 +38,12 @@ def trust_warnings(fit: FitData) -> list[str]:
         *_prior_warnings(fit.network, prior, draws, vague),
         *_swap_warnings(fit.network, fit.log, prior, draws),
         *_loop_warnings(fit.network),
-        *_spread_warnings(fit.network, theta),
+        *_start_warnings(fit.network, fit.log),
+        *(
+            ()
+            if fit.posterior.diagnostics.get("sampler") == RECORDED
+            else _spread_warnings(fit.network, theta)
+        ),
         *_clock_warnings(
             fit.log, 1 / theta[rates].max() if rates else _scale(fit.network, fit.log)
         ),
@@ -48,8 +55,20 @@ def early_warnings(network: Network, log: Log) -> list[str]:
     return [
         *arrival_warnings(log),
         *_loop_warnings(network),
+        *_start_warnings(network, log),
         *_clock_warnings(log, _scale(network, log)),
     ]
+
+
+def _start_warnings(network: Network, log: Log) -> list[str]:
+    called = (log.stations[at] for at in np.unique(log.call_station))
+    found = [CAME_UNSEEN] * log.came_unseen
+    if unused := [printable(name) for name in called if name not in network.picking]:
+        found.append(
+            f"The starts at {listing(unused)} are not used, since the discipline there shares or "
+            "interrupts services. If each service runs whole, use fcfs, priority or loose."
+        )
+    return found
 
 
 def _loop_warnings(network: Network) -> list[str]:

@@ -86,7 +86,7 @@ class Fit(FitData):
             folders.write_state(stage, self.network, self.log, self.posterior)
             seconds = {"summary": checked - began, **self.posterior.seconds}
             seconds["write"] = time.perf_counter() - checked
-            folders.write_run(stage, self.posterior, seconds, self.warnings)
+            folders.write_run(stage, self.log, self.posterior, seconds, self.warnings)
             try:
                 if report:
                     self._add_report(stage, seconds)
@@ -99,7 +99,7 @@ class Fit(FitData):
         try:
             self.report(stage / folders.REPORT)
             seconds["report"] = time.perf_counter() - began
-            folders.write_run(stage, self.posterior, seconds, self.warnings)
+            folders.write_run(stage, self.log, self.posterior, seconds, self.warnings)
         except Exception as error:
             warn(
                 f"The fit is saved, but its report could not be completed ({_cause(error)}). "

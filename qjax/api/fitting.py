@@ -30,8 +30,9 @@ from qjax.runtime.devices import cores, from_the_leader, gather, is_leader, make
 from qjax.runtime.runner import Runner, say
 from qjax.samplers.choice import choose
 from qjax.samplers.driver import sample
-from qjax.samplers.preparing import prepare
+from qjax.samplers.preparing import pose
 from qjax.samplers.problem import Problem
+from qjax.samplers.recorded.problem import RecordedProblem
 from qjax.samplers.settings import TIME_LIMIT, Settings
 from qjax.tables import printable
 
@@ -43,6 +44,7 @@ _LOG_FIELDS = (
 # Core-seconds of a default fit, for each unit of the lattice's effort and for each crowded task
 # (0.2 to 0.4 on three networks); then the seconds to start and to write the report.
 _EFFORT_COST, _CROWDED_COST, _FIXED_SECONDS = 3e-4, 0.3, 7.0
+_RECORDED_COST = 3e-4  # for each visit of a log that hides no move
 
 
 def fit(
@@ -80,7 +82,7 @@ def fit(
     keywords = locals()
     settings = Settings(**{setting.name: keywords[setting.name] for setting in fields(Settings)})
     model, folder = as_model(model), None if out is None else Path(out)
-    finished = from_the_leader(lambda: _inspect(folder, resume, overwrite))["finished"]
+    finished = from_the_leader(lambda: inspect_folder(folder, resume, overwrite))["finished"]
     log = as_log(log, model)
     identity = _identity(model, log, settings)
     _require_one_run(identity | {"resume": resume, "out": folder is None, "version": __version__})
@@ -98,8 +100,8 @@ def fit(
     runner = Runner(checkpoint, limit, progress)
     if checkpoint.replaying:
         runner.say(f"Resuming the run in {folder}.")
-    with runner.phase("lattice", "Listing the states that the log allows"):
-        problem = prepare(network_of(model, log), log, settings)
+    with runner.phase("lattice", "Listing what the log allows"):
+        problem = pose(network_of(model, log), log, settings)
     make_room_to_compile()
     with jax.enable_x64(True):
         found = Fit(problem.network, problem.log, sample(problem, settings, runner))
@@ -110,7 +112,7 @@ def fit(
     return _with_warnings(found)
 
 
-def _inspect(folder: Path | None, resume: bool, overwrite: bool) -> dict[str, np.ndarray]:
+def inspect_folder(folder: Path | None, resume: bool, overwrite: bool) -> dict[str, np.ndarray]:
     """Refuse a folder before any work is done, and say whether its fit needs no resuming."""
     if folder is None:
         if resume:
@@ -161,7 +163,7 @@ def _identity(model: Model, log: Log, settings: Settings) -> dict[str, Any]:
     content = {key: value for key, value in model.to_dict().items() if key != "values"}
     digest = hashlib.sha256(json.dumps([log.classes, log.tasks.tolist()]).encode())
     digest.update("\n".join(log.listed).encode())
-    for name in _LOG_FIELDS:
+    for name in (*_LOG_FIELDS, "call_task", "call_time", "call_until", "call_station"):
         digest.update(np.ascontiguousarray(getattr(log, name), float).tobytes())
     return {
         "model": hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest(),
@@ -194,34 +196,42 @@ def sentences(model: Model, log: Log, max_states: int | None, set_aside: bool) -
     yield printable(f"The log {log.source}")
     yield from (f"  {printable(line)}" for line in describe(log))
     network = network_of(model, log)
-    problem = prepare(network, log, settings)
-    if problem.crowded is not None:
+    problem = pose(network, log, settings)
+    if isinstance(problem, Problem) and problem.crowded is not None:
         from qjax.samplers.paths.thaw import why_no_path
 
         if error := why_no_path(problem.crowded):
             raise error
-    lattice = problem.lattice
     yield printable(f"The model {model.source}")
-    yield f"  It explains {'the rest of ' if problem.warnings else ''}the log."
+    yield f"  It explains {'the rest of ' * (len(problem.log.tasks) < len(log.tasks))}the log."
     yield f"  Stations: {len(network.stations):,}. Unknown parameters: {len(network.unknown):,}."
     yield "A fit"
-    if len(lattice.gaps) and not network.beyond_markov:
-        yield (
-            f"  The lattice has {len(lattice.state_load):,} states in {len(lattice.gaps):,} gaps, "
-            f"and {lattice.largest:,} in the largest"
-            f"{', without the crowded periods' if len(lattice.crowded) else ''}."
-        )
-    elif not network.beyond_markov:
-        yield f"  The lattice passes {problem.max_states:,} states in a gap of every busy period."
+    if isinstance(problem, Problem) and not network.beyond_markov:
+        yield f"  {_lattice_size(problem)}"
     yield f"  {choose(problem, settings)}"
     yield f"  Rough cost: {_cost(problem)}, and half a minute to compile on the first run."
     for sentence in (*problem.warnings, *early_warnings(network, problem.log)):
         warn(sentence)
 
 
-def _cost(problem: Problem) -> str:
-    sampled = len(problem.log.tasks) if problem.network.beyond_markov else problem.crowded_tasks
-    work = _EFFORT_COST * problem.lattice.gap_effort.sum() + _CROWDED_COST * sampled
+def _lattice_size(problem: Problem) -> str:
+    lattice = problem.lattice
+    if not len(lattice.gaps):
+        return f"The lattice passes {problem.max_states:,} states in a gap of every busy period."
+    return (
+        f"The lattice has {len(lattice.state_load):,} states in {len(lattice.gaps):,} gaps, "
+        f"and {lattice.largest:,} in the largest"
+        f"{', without the crowded periods' if len(lattice.crowded) else ''}."
+    )
+
+
+def _cost(problem: Problem | RecordedProblem) -> str:
+    if isinstance(problem, RecordedProblem):
+        sampled, work = 0, _RECORDED_COST * len(problem.recorded.visits)
+    else:
+        beyond = problem.network.beyond_markov
+        sampled = len(problem.log.tasks) if beyond else problem.crowded_tasks
+        work = _EFFORT_COST * problem.lattice.gap_effort.sum() + _CROWDED_COST * sampled
     seconds = _FIXED_SECONDS + work / cores()
     if seconds > TIME_LIMIT:
         return f"about {seconds / 60:,.0f} minutes, which needs a longer --time-limit"

@@ -13,7 +13,7 @@ from jax.scipy.special import xlogy
 
 from qjax.dynamics.arrays import attach_log
 from qjax.dynamics.terms import extend
-from qjax.errors import InputError, check_whole
+from qjax.errors import InputError, check_whole, warn
 from qjax.files import PathLike
 from qjax.kernels import differentiable
 from qjax.kernels.crossing import WIDEST_SQUARED
@@ -26,6 +26,7 @@ from qjax.logs.log import Log
 from qjax.logs.reader import as_log, network_of
 from qjax.logs.scales import arrival_counts
 from qjax.logs.stamps.clock import to_user_time
+from qjax.model.network import resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.model.values import look_up, theta_from, values_from
@@ -58,6 +59,9 @@ class Likelihood:
         model = as_model(model)
         self._log = as_log(log, model)
         self._network = network_of(model, self._log)
+        if self._network.picking:
+            warn("The exact likelihood is that of the log without its starts of service.")
+            self._network = resolve(self._network.model, self._network.classes)
         if reason := self._network.beyond_markov:
             raise InputError(
                 f"{model.source}: the exact likelihood needs exponential service and no loose "

@@ -95,7 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="qjax",
         description="Infer a queueing network's rates, routes and waits from a log.",
-        epilog="New here? Run `qjax demo`, then `qjax init YOUR_LOG.csv`.",
+        epilog="New here? Run `qjax demo`, then `qjax fit YOUR_LOG.csv --out DIR`.",
     )
     parser.add_argument("--version", action="version", version=f"qjax {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

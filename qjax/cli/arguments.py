@@ -46,7 +46,9 @@ def _fit(parser: ArgumentParser) -> None:
     _add_lattice_options(parser)
     add("--resume", action="store_true", help="continue the run in DIR")
     _add_folder_options(parser)
-    _add_inputs(parser)
+    model = "the model file; without one, a starter is written to DIR/model.toml and fitted"
+    add("model", metavar="[MODEL]", help=model)
+    _add_log(parser, optional=True)
     add = parser.add_argument_group("several machines (run the command on each)").add_argument
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     add("--processes", type=int, metavar="N", help="how many there are")
@@ -134,9 +136,10 @@ def _add_inputs(parser: ArgumentParser) -> None:
     _add_log(parser)
 
 
-def _add_log(parser: ArgumentParser) -> None:
-    """Add LOG, with the options for reading it."""
-    parser.add_argument("log", metavar="LOG", help="a CSV, TSV, Excel, Parquet or XES file")
+def _add_log(parser: ArgumentParser, *, optional: bool = False) -> None:
+    """Add LOG, with the options for reading it. If it is `optional`, MODEL may hold it."""
+    log = parser.add_argument("log", metavar="LOG", help="a CSV, TSV, Excel, Parquet or XES file")
+    log.required = not optional
     add = parser.add_argument_group(
         "reading the log (needed only where a message asks)"
     ).add_argument
@@ -145,9 +148,9 @@ def _add_log(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="ROLE=NAME",
-        help="the header of a role: realization, task, class, arrival, departure, time, event, "
-        "station, date, stay, wait, service_time, arrival@STATION or departure@STATION "
-        "(repeatable); ROLE=#2 counts the columns, and ROLE= ignores one",
+        help="the header of a role: realization, task, class, arrival, start, departure, time, "
+        "event, station, server, date, stay, wait, service_time, or arrival, start or departure "
+        "with @STATION (repeatable); ROLE=#2 counts the columns, and ROLE= ignores one",
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook; or all, each a realization")
     add("--separator", metavar="CHAR", help="what separates the cells, such as ';' or tab")

@@ -7,6 +7,8 @@ import io
 import os
 import shlex
 import sys
+import tomllib
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from itertools import count
@@ -75,10 +77,17 @@ def fit(args: Namespace) -> None:
     if args.coordinator:
         _keep_native_code_off_stdout()
     keywords = {name: getattr(args, name) for name in _FIT_KEYWORDS}
-    found = qjax.fit(*_read_inputs(args), args.out, **keywords)
+    inputs = _read_inputs(args) if args.log else _inputs_by_starter(args, devices.is_leader())
+    found = qjax.fit(*inputs, args.out, **keywords)
     if devices.is_leader():
         print(found)
         _point_to_folder(found)
+        if not args.log:
+            again = shlex.join(["qjax", "fit", found.model.source, args.model, "--out", args.out])
+            print(
+                f"To change an assumption, edit the model and run: {again} --overwrite",
+                file=sys.stderr,
+            )
 
 
 def reconstruct(args: Namespace) -> None:
@@ -198,6 +207,41 @@ def _read_inputs(args: Namespace) -> tuple["qjax.Model", "qjax.Log"]:
     """Read MODEL and LOG."""
     model = qjax.load_model(args.model)
     return model, qjax.read_log(args.log, model, **_log_options(args))
+
+
+def _inputs_by_starter(args: Namespace, leading: bool) -> tuple["qjax.Model", "qjax.Log"]:
+    """Write a starter for the log that stands in MODEL's place, and say what it assumes."""
+    from qjax.api.fitting import inspect_folder
+    from qjax.logs.starter.text import make_starter
+
+    source, path = args.model, Path(args.out) / "model.toml"
+    if Path(source).suffix.lower() == ".toml":
+        raise InputError(f"{source}: this is named like a model. Give the log after it.")
+    with warnings.catch_warnings(action="ignore"):  # The reading and the fit below repeat them.
+        if leading:
+            inspect_folder(Path(args.out), args.resume, args.overwrite)
+        text, assumed = make_starter(source, Options(**_log_options(args)))
+    if leading:
+        _keep_an_edited_model(path, text, args.overwrite)
+        with replacing(path) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+        lines = [f"No model was given, so {path} is a starter. It assumes:", *assumed]
+        print("\n  ".join(map(printable, lines)), file=sys.stderr)
+    model = qjax.Model.from_dict(tomllib.loads(text), source=str(path))
+    return model, qjax.read_log(source, model)
+
+
+def _keep_an_edited_model(path: Path, text: str, overwrite: bool) -> None:
+    if not path.is_file() or path.read_text("utf-8", "replace") == text:
+        return
+    if not overwrite:
+        raise InputError(
+            f"{path}: already exists, and is not the starter for this log. To fit it, give it "
+            "before the log. Otherwise choose another folder, or add --overwrite."
+        )
+    kept = next(p for n in count(1) if not (p := path.with_name(f"model-{n}.toml")).exists())
+    path.rename(kept)
+    print(f"The earlier model is kept as {kept}.", file=sys.stderr)
 
 
 def _log_options(args: Namespace) -> dict[str, Any]:

@@ -30,7 +30,6 @@ from qjax.model.disciplines import (
     points_to_join,
     share,
 )
-from qjax.model.laws import EXPONENTIAL
 from qjax.model.network import OUTSIDE, Network
 from qjax.runtime.compiled import also_compiled, record
 
@@ -99,7 +98,7 @@ class LoggedNetwork(NamedTuple):
 
 def attach_log(network: Network, log: Log, periods: np.ndarray | None = None) -> LoggedNetwork:
     """Lay out the chosen busy periods, by default all."""
-    timeline = make_timeline(log, periods, any(p.law != EXPONENTIAL for p in network.places))
+    timeline = make_timeline(log, periods, any(p.remembers for p in network.places))
 
     step_class = log.task_class[timeline.step_task]
     placed = timeline.step_kind == PLACEMENT

@@ -23,6 +23,8 @@ class HiddenPath(NamedTuple):
     begun_by: np.ndarray  # the term of the move into it
     ended_by: np.ndarray  # the term of the move out of it, or NO_MOVE if it was cut off
     option: np.ndarray  # where it joined its line, if out of turn or at the start; otherwise 0
+    pickup: np.ndarray  # how long it held a server before its work, as part of its waiting
+    call: np.ndarray  # 1 + the index of its recorded start among the log's calls, or 0
 
     @property
     def is_last(self) -> np.ndarray:
@@ -36,8 +38,9 @@ class HiddenPath(NamedTuple):
 
 def empty_path(stays: int) -> HiddenPath:
     """Rows of zeros, in the types that compiled code expects."""
-    task, place, *moves = np.zeros((5, stays), np.int32)
-    return HiddenPath._make([task, place, *np.zeros((3, stays)), *moves])
+    task, place, call, *moves = np.zeros((6, stays), np.int32)
+    pickup, *times = np.zeros((4, stays))
+    return HiddenPath._make([task, place, *times, *moves, pickup, call])
 
 
 def concatenate(paths: Iterable[HiddenPath]) -> HiddenPath:

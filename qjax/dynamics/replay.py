@@ -13,10 +13,10 @@ import numpy as np
 from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.terms import NO_MOVE
+from qjax.logs.seats import FAR as FAR  # the start of a stay that is never served
 from qjax.model.disciplines import OUT_OF_TURN, in_service, keeps_ahead, out_of_turn, share
 from qjax.runtime.compiled import compiled, inlined, record, wide
 
-FAR = 1e300  # a time after all others, such as the start of a stay that is never served
 QUEUED = record(i4="stay rank", f8="start work")
 
 

@@ -8,7 +8,7 @@ from qjax.logs.log import ARRIVAL, DEPARTURE, Log
 from qjax.logs.scales import busy_periods, service_scale
 
 # Kinds of step, beside the log's own: being somewhere at the start, and inside at the end.
-PLACEMENT, END = 3, 4
+PLACEMENT, END = 4, 5
 NEVER = 2**31 - 1
 COARSE_SHARE = 1 / 20  # of the median stay
 _BLURRING_SHARE = 1 / 5  # of a typical service, past which rounding would pass for its spread
@@ -148,6 +148,7 @@ def _clock_starters(log: Log) -> np.ndarray:
     run = log.event_realization
     first = np.full(len(log.realizations), np.inf)
     np.minimum.at(first, run, log.event_time)
+    np.minimum.at(first, log.task_realization[log.call_task], np.nextafter(log.call_time, -np.inf))
     opens = log.event_time == first[run]
     alone = np.bincount(run[opens], minlength=len(first))[run] == 1
     return opens & alone & (log.event_kind != ARRIVAL) & (not log.start_given)

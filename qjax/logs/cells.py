@@ -142,6 +142,13 @@ def look_alike(names: Iterable[str]) -> list[list[str]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
+def first_of_each(values: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """A mask of the first marked item with each value."""
+    items, found = np.flatnonzero(marked), np.zeros(len(values), bool)
+    found[items[np.unique(values[items], return_index=True)[1]]] = True
+    return found
+
+
 def natural(name: str) -> tuple[list[Any], str]:
     """A sort key under which 2 comes before 10."""
     parts: list[Any] = re.split(r"([0-9]+)", name)

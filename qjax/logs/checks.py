@@ -10,9 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.errors import suggest
-from qjax.logs.cells import distinct, fold, look_alike, look_up, missing, natural, text_of
+from qjax.logs.cells import (
+    distinct,
+    first_of_each,
+    fold,
+    look_alike,
+    look_up,
+    missing,
+    natural,
+    text_of,
+)
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
-from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE, Log, select_events
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE, START, Log, select_events
 from qjax.logs.records import Records
 from qjax.model.network import OUTSIDE, Network, closure, named_classes, resolve, switched_classes
 from qjax.model.spec import ENTRY, MAX_CLASSES, MAX_SERVERS, Model
@@ -75,9 +84,8 @@ def _matched(records: Records, known: tuple[str, ...], role: str, findings: Find
         return f"{who} has the unknown {role} {quote(name)}. {suggest(name, known)}"
 
     remedy = f"Mend the log, or add the {role} to the model."
-    unknown = np.flatnonzero((column.codes >= 0) & (found < 0))
-    once = unknown[np.unique(lines[unknown], return_index=True)[1]]
-    findings.fault(np.isin(np.arange(len(lines)), once), records.table.rows[lines], say, remedy)
+    unknown = first_of_each(lines, (column.codes >= 0) & (found < 0))
+    findings.fault(unknown, records.table.rows[lines], say, remedy)
     return found
 
 
@@ -142,7 +150,7 @@ def _only_class(records: Records, network: Network, findings: Findings) -> int:
 
 def event_stations(records: Records, network: Network, findings: Findings) -> np.ndarray:
     """[event] the station that its row names, or -1."""
-    serving = records.event_kind == SERVICE
+    serving = np.isin(records.event_kind, (SERVICE, START))
     station = _matched(records, network.stations, "station", findings)
     if len(network.stations) == 1:
         return np.where(serving, 0, station)
@@ -378,13 +386,13 @@ def check_stations(log: Log, routes: Routes, findings: Findings) -> None:
         lambda e: f"{_who(log, e)} has the class {quote(log.classes[group[e]])}, with no entry.",
         f'Add an entry for it to [routes] in {model.source}, as in "entry:CLASS" = "STATION".',
     )
-    allowed = np.ones((len(log.classes), len(EVENT_NAMES), len(log.stations) + 1), bool)
+    verbs = ("enter at", "move on to another station from", "exit from")
+    allowed = np.ones((len(log.classes), len(verbs), len(log.stations) + 1), bool)
     for task_class in np.unique(group[(station >= 0) & ~shut]).tolist():
         allowed[task_class, :, :-1] = False
-        for part in range(len(EVENT_NAMES)):
+        for part in range(len(verbs)):
             allowed[task_class, part, routes.stations(task_class, part)] = True
     barred = ~allowed[group, kind, station]
-    verbs = ("enter at", "move on to another station from", "exit from")
     findings.fault(
         barred,
         log.event_row,

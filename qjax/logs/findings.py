@@ -16,6 +16,9 @@ class Findings:
         self.source = source
         self.notes: list[str] = []
         self.aside = ""  # what a message needs said about the numbers of its rows
+        self.offers: dict[
+            str, object
+        ] = {}  # keywords of `read_log` that a doubt all but insists on
         self._doubts: list[str] = []
         self._faults: list[tuple[list[str], str]] = []
 

@@ -5,11 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-ARRIVAL, SERVICE, DEPARTURE = 0, 1, 2
-EVENT_NAMES = ("arrival", "service", "departure")
+# A start moves no task. A `Log` keeps those apart from its events, as *calls*.
+ARRIVAL, SERVICE, DEPARTURE, START = range(4)
+EVENT_NAMES = ("arrival", "service", "departure", "start")
 EVENT_COLUMNS = ("realization", "task", "class", "time", "event", "station")  # as qjax writes them
 _TASK_FIELDS = ("tasks", "task_realization", "task_class")
 _EVENT_FIELDS = ("event_task", "event_time", "event_kind", "event_station", "event_row")
+CALL_FIELDS = ("call_task", "call_time", "call_until", "call_station", "call_row")
+
+
+def _no_indices() -> np.ndarray:
+    return np.zeros(0, np.int64)
+
+
+def _no_times() -> np.ndarray:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,10 +59,18 @@ class Log:
     time_unit: str = ""  # the model's; never empty where the log has clock times
     zone: str = ""  # the name of the date-times' zone, if that is known
     # [realization] seconds ahead of UTC at `origin`; empty unless the date-times have zones
-    offsets: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    offsets: np.ndarray = field(default_factory=_no_times)
     date_order: str = ""  # "dmy", "mdy" or "ymd" where the dates were in a local format
     read_for: str = ""  # as JSON, the parts of the model on which the reading depends
     listed: tuple[str, ...] = ()  # the stations whose every visit the file tells of
+
+    # [call] the recorded starts of service, by task and then by time
+    call_task: np.ndarray = field(default_factory=_no_indices)
+    call_time: np.ndarray = field(default_factory=_no_times)
+    call_until: np.ndarray = field(default_factory=_no_times)  # its visit's end if stated, or NaN
+    call_station: np.ndarray = field(default_factory=_no_indices)
+    call_row: np.ndarray = field(default_factory=_no_indices)
+    came_unseen: bool = False  # whether first starts stand in for the arrivals
 
     def __repr__(self) -> str:
         return (
@@ -80,6 +98,7 @@ class Log:
         """[realization] when watching began: the earlier of `start` and the first event."""
         opening = self.start.copy()
         np.minimum.at(opening, self.event_realization, self.event_time)
+        np.minimum.at(opening, self.task_realization[self.call_task], self.call_time)
         return opening
 
     @cached_property
@@ -87,6 +106,7 @@ class Log:
         """[realization] when watching ended: the later of `end` and the last event."""
         closing = self.end.copy()
         np.maximum.at(closing, self.event_realization, self.event_time)
+        np.maximum.at(closing, self.task_realization[self.call_task], self.call_time)
         return closing
 
     def _time_of(self, kind: int) -> np.ndarray:
@@ -105,10 +125,12 @@ def select_tasks(log: Log, chosen: np.ndarray) -> Log:
     """The log of the tasks with these indices, in that order."""
     position = np.full(len(log.tasks), -1)
     position[chosen] = np.arange(len(chosen))
-    task = position[log.event_task]
-    events = np.argsort(task, kind="stable")[np.sum(task < 0) :]
     columns = {name: getattr(log, name)[chosen] for name in _TASK_FIELDS}
-    return select_events(replace(log, event_task=task, **columns), events)
+    for of_task, *others in (_EVENT_FIELDS, CALL_FIELDS):
+        task = position[getattr(log, of_task)]
+        kept = np.argsort(task, kind="stable")[np.sum(task < 0) :]
+        columns |= {of_task: task[kept]} | {name: getattr(log, name)[kept] for name in others}
+    return replace(log, **columns)
 
 
 def select_events(log: Log, chosen: np.ndarray) -> Log:

@@ -11,8 +11,12 @@ from qjax.errors import InputError, suggest
 from qjax.model import fields as check
 from qjax.model.spec import SECONDS_IN, Model, blaming
 
-TIME_ROLES, DURATION_ROLES = ("arrival", "departure", "time"), ("stay", "wait", "service_time")
-ROLES = ("realization", "task", "class", *TIME_ROLES, "event", "station", "date", *DURATION_ROLES)
+STEP_ROLES, DURATION_ROLES = ("arrival", "start", "departure"), ("stay", "wait", "service_time")
+TIME_ROLES = (*STEP_ROLES, "time")
+ROLES = (
+    *("realization", "task", "class", *TIME_ROLES, "event", "station", "date"),
+    *(*DURATION_ROLES, "server"),
+)
 DURATION_UNITS = {"ns": 1e-9, "us": 1e-6, **SECONDS_IN}
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DIRECTIVES = "YymbBdjaAHIpMSfz%"
@@ -46,10 +50,14 @@ class Options:
         """Those of a model's `[log]`, except where others are given."""
         with blaming(f"{model.source}, in [log]"):
             stored = cls(**check.table(model.log or {}, "the table", [f.name for f in fields(cls)]))
-        base, own = stored.stated(), cls(**given).stated()
+        return cls(**given).upon(stored)
+
+    def upon(self, others: "Options") -> "Options":
+        """These, with the others where these say nothing."""
+        base, own = others.stated(), self.stated()
         for key in {"columns", "skip"} & base.keys() & own.keys():
             own[key] = base[key] | own[key]
-        return cls(**base | own)
+        return Options(**base | own)
 
     def stated(self) -> dict[str, Any]:
         """The keywords that have a value."""
@@ -80,14 +88,11 @@ def _columns(value: Mapping[str, str]) -> dict[str, str]:
     for given, name in check.table(value, "columns").items():
         role, at, station = (part.strip() for part in given.partition("@"))
         role = role.lower().replace("realisation", "realization")
-        if role == "start" and (name or at):
+        if at and (role not in STEP_ROLES or not re.fullmatch(r"[^@:]+", station)):
             raise InputError(
-                f"--column {given}: qjax reads no starts of service, and infers them from the "
-                "arrivals and departures. Pass the column over with --column start=."
+                f"--column {given!r} must be arrival@STATION, start@STATION or departure@STATION."
             )
-        if at and (role not in ("arrival", "departure") or not re.fullmatch(r"[^@:]+", station)):
-            raise InputError(f"--column {given!r} must be arrival@STATION or departure@STATION.")
-        if role not in (*ROLES, "start"):
+        if role not in ROLES:
             order = " The role comes first: ROLE=NAME." if str(name).lower() in ROLES else ""
             raise InputError(f"--column has no role {given!r}. {suggest(given, ROLES)}{order}")
         columns[role + at + station] = "" if name is None else str(name).strip()

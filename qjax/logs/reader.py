@@ -10,10 +10,11 @@ import numpy as np
 from qjax.errors import InputError
 from qjax.files import PathLike
 from qjax.logs import checks
+from qjax.logs.calls import calls_in, with_arrivals
 from qjax.logs.cells import fold, look_up, natural
 from qjax.logs.files.table import Source, own_header, source_name
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
-from qjax.logs.log import Log, select_tasks
+from qjax.logs.log import START, Log, select_tasks
 from qjax.logs.options import Options
 from qjax.logs.records import Records, read_records
 from qjax.logs.times import check_order, event_times
@@ -111,8 +112,10 @@ def as_log(log: Log | Source, model: Model | PathLike) -> Log:
 
 
 def network_of(model: Model, log: Log) -> Network:
-    """A model with what it leaves to its log: the classes, and which moves are recorded."""
-    return _recording(resolve(model, log.classes), log.listed)
+    """A model with what it leaves to its log: the classes, the recorded moves and the pick-ups."""
+    network = _recording(resolve(model, log.classes), log.listed)
+    called = [log.stations[at] for at in np.unique(log.call_station)]
+    return resolve(network.model, network.classes, called) if called else network
 
 
 def _recording(network: Network, listed: Sequence[str]) -> Network:
@@ -141,7 +144,7 @@ def _dependence(model: Model) -> dict[str, object]:
 
 def _build(records: Records, model: Model, options: Options, findings: Findings) -> Log:
     network = checks.network_for(records, model, findings)
-    records = as_events(records, network, options, findings)
+    records = with_arrivals(as_events(records, network, options, findings))
     listed = tuple(
         network.stations[at] for at in look_up(records.listed, network.stations) if at >= 0
     )
@@ -157,9 +160,12 @@ def _build(records: Records, model: Model, options: Options, findings: Findings)
     clock, time, tick = event_times(records, model.time_unit, window, options, findings)
     check_order(records, time, findings)
     start, end = place_window(records, clock, time, window, model, findings)
+    routes = checks.Routes(network)
+    calls = calls_in(records, time, station, task_class, routes, findings)
     findings.settle()
     task, kind = records.event_task, records.event_kind
     order = np.lexsort((station, kind, time, task))
+    order = order[kind[order] != START]
     log = Log(
         source=findings.source,
         clock=clock.kind,
@@ -187,8 +193,9 @@ def _build(records: Records, model: Model, options: Options, findings: Findings)
         date_order=options.date_order or records.stamps.date_order,
         read_for=json.dumps(_dependence(model)),
         listed=listed,
+        came_unseen=records.came_unseen,
+        **calls,
     )
-    routes = checks.Routes(network)
     log = checks.arrange_ties(log, routes, findings)
     checks.check_stations(log, routes, findings)
     _check_cut_off(log, records.table.rows[records.task_line], network.arrival, findings)
@@ -201,7 +208,7 @@ def _check_cut_off(
 ) -> None:
     """An empty cell is a strong claim, so one that looks like a slip is pointed out."""
     early, late, run = np.isnan(log.arrival), np.isnan(log.departure), log.task_realization
-    silent = np.bincount(log.event_task, minlength=len(rows)) == 0
+    silent = np.bincount(np.append(log.event_task, log.call_task), minlength=len(rows)) == 0
     findings.fault(
         silent & (np.array(arrival)[log.task_class] < 0),
         rows,
@@ -229,11 +236,13 @@ def _in_order(log: Log) -> Log:
     bounds = np.flatnonzero(np.r_[True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(0), True])
     if len(bounds) - 1 < len(order):
         first = np.searchsorted(log.event_task, np.arange(len(order) + 1))
+        first_call = np.searchsorted(log.call_task, np.arange(len(order) + 1))
 
         def key(task: int) -> tuple:
             events = slice(first[task], first[task + 1])
             columns = (log.event_time, log.event_kind, log.event_station)
             described = [column[events].tolist() for column in columns]
+            described.append(log.call_time[first_call[task] : first_call[task + 1]].tolist())
             return described, int(log.task_class[task]), natural(str(log.tasks[task]))
 
         for low, high in pairwise(bounds.tolist()):

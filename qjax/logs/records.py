@@ -20,18 +20,19 @@ from qjax.logs.cells import (
     names_in,
     natural,
 )
-from qjax.logs.files.columns import Columns, column_option
+from qjax.logs.files.columns import Columns, column_option, starts_unread
+from qjax.logs.files.phases import completions_as_visits, starts_and_ends
 from qjax.logs.files.skip import without_unwanted
 from qjax.logs.files.table import Source, Table, read_table
 from qjax.logs.findings import Findings, listing, quote, rows_named
-from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES
 from qjax.logs.options import DURATION_ROLES, Options, is_timed
 from qjax.logs.shapes import Visits, time_cells
 from qjax.logs.stamps import parse as clocks
 from qjax.logs.stamps.durations import Durations
 from qjax.logs.stamps.parse import DATETIME, NUMBER, TIME_OF_DAY, Stamps, shared_decimal
 from qjax.logs.stamps.patterns import respell
-from qjax.logs.stays import follow_stays
+from qjax.logs.stays import follow_durations
 
 MAX_NAME = 200
 _KINDS = {NUMBER: "a number", DATETIME: "a date and time", TIME_OF_DAY: "a time of day"}
@@ -61,6 +62,8 @@ class Records:
     visits: Visits | None = None
     listed: tuple[str, ...] = ()  # the stations whose every visit the table tells of
     implied: tuple[str, ...] = ()  # of those, the ones that only the next arrival tells of
+    until: np.ndarray | None = None  # [event] for a start, the event that ends its visit, or -1
+    came_unseen: bool = False  # whether first starts stand in for the arrivals
 
     @property
     def event_task(self) -> np.ndarray:
@@ -81,8 +84,11 @@ class Records:
         stamps = replace(
             stamps, whole=stamps.whole[chosen], rest=stamps.rest[chosen], offset=offset
         )
+        lags = self.lags and Durations._make(part[chosen] for part in self.lags)
         return replace(
             self,
+            lags=lags,
+            until=None,
             stations=self.stations._replace(codes=self.stations.codes[chosen]),
             event_line=self.event_line[chosen],
             event_kind=self.event_kind[chosen],
@@ -123,7 +129,8 @@ def read_records(
     likely = [*names, *wanted, *columns.given.values()]
     table = read_table(source, options, columns, likely, findings)
     table = without_unwanted(table, options.skip or {}, findings)
-    table = _without_missing(_as_visits_or_tasks(table, findings), names, findings)
+    table = completions_as_visits(_as_visits_or_tasks(table, findings))
+    table = starts_and_ends(_without_missing(table, names, findings), findings)
     cells, rows = table.cells, table.rows
     for role in (role for role in ("realization", "task", "class", "station") if role in cells):
         _check_names(role, cells[role], rows, findings)
@@ -155,7 +162,7 @@ def read_records(
     )
     _check_stamps(records, findings)
     if spanned:
-        records = _with_other_ends(records, options, findings)
+        records = _with_implied_times(records, options, findings)
     _check_repeats(records, findings)
     _remark_on_steps(records, findings)
     if "event" in cells:
@@ -165,15 +172,22 @@ def read_records(
     return records
 
 
-def _with_other_ends(records: Records, options: Options, findings: Findings) -> Records:
-    """Add the events that stays imply. Each takes its task's stamp, and has a lag."""
-    ends, count = follow_stays(records.table, options, findings), len(records.event_line)
-    events = np.concatenate([np.arange(count), np.searchsorted(records.event_line, ends.lines)])
+def _with_implied_times(records: Records, options: Options, findings: Findings) -> Records:
+    """Add the events that durations imply. Each takes the stamp of another, and has a lag."""
+    count = len(records.event_line)
+    events, kinds, texts = [np.arange(count)], [records.event_kind], [records.event_text]
+    lags = [np.zeros((len(Durations._fields), count))]
+    for implied in follow_durations(records.table, options, findings):
+        bases = np.flatnonzero(records.event_kind == implied.base)
+        events.append(bases[np.searchsorted(records.event_line[bases], implied.lines)])
+        kinds.append(np.full(len(implied.lines), implied.kind))
+        texts.append(implied.text)
+        lags.append(implied.lags)
     return replace(
-        records.with_events(events),
-        event_kind=np.concatenate([records.event_kind, np.full(len(ends.lines), ends.kind)]),
-        event_text=pa.concat_arrays([records.event_text, ends.text]),
-        lags=Durations._make(np.pad(part, (count, 0)) for part in ends.lags),
+        records.with_events(np.concatenate(events)),
+        event_kind=np.concatenate(kinds),
+        event_text=pa.concat_arrays(texts),
+        lags=Durations._make(np.hstack(lags)),
     )
 
 
@@ -182,19 +196,22 @@ def _as_visits_or_tasks(table: Table, findings: Findings) -> Table:
     if "aside:station" not in table.cells:
         return table
     cells, header = dict(table.cells), table.headers["aside:station"]
-    stations, tasks = cells.pop("aside:station"), cells["task"].filter(filled(cells["task"]))
-    if "realization" in cells:
-        runs = cells["realization"].filter(filled(cells["task"]))
-        tasks = pc.binary_join_element_wise(runs, tasks, pa.scalar("\n", TEXT))
+    roles = [role for role in ("station", "start", "server") if f"aside:{role}" in cells]
+    held = {role: cells.pop(f"aside:{role}") for role in roles}
+    stations, tasks = held["station"], table.task_keys().filter(filled(cells["task"]))
     if len(tasks.unique()) == len(tasks):
         (findings.doubt if len(distinct(stations).names) > 1 else findings.note)(
             f"Column {quote(header)} is ignored, as no task has two rows. If the rows are visits "
             f"all the same, add {column_option('station', header)}; if not, --column station=."
         )
+        if "start" in held:
+            findings.doubt(starts_unread(table.headers["aside:start"]))
         return replace(table, cells=cells)
     findings.note(f"Column {quote(header)} is read as station, and each row as a visit.")
-    headers = table.headers | {"station": header}
-    return replace(table, cells=cells | {"station": stations}, headers=headers)
+    headers = {role: table.headers[f"aside:{role}"] for role in roles}
+    for role in roles[1:]:
+        findings.note(f"Column {quote(headers[role])} is read as {role}.")
+    return replace(table, cells=cells | held, headers=table.headers | headers)
 
 
 def _without_missing(table: Table, names: Sequence[str], findings: Findings) -> Table:
@@ -337,6 +354,7 @@ def _check_stamps(records: Records, findings: Findings) -> None:
         role = "time" if "time" in headers else EVENT_NAMES[records.event_kind[event]]
         if records.table.shape == "step" and (code := records.stations.codes[event]) >= 0:
             role += f"@{records.stations.names[code]}"
+        role = role if role in headers else "departure"  # A start may have a row of its own.
         return (
             f"{quote(records.when(event))} in column {quote(headers[role])}, for "
             f"{records.who(records.event_line[event])}, is not {_KINDS[stamps.clock]}."
@@ -364,6 +382,7 @@ def _remark_on_steps(records: Records, findings: Findings) -> None:
         return
     stems = pc.replace_substring_regex(names.filter(dotted), r"\..*", "")
     if pc.all(pc.is_in(stems, names)).as_py():
+        findings.offers["skip"] = {records.table.headers["task"]: ["*.*"]}
         skip = f"{records.table.headers['task']}=*.*"
         findings.doubt(
             f"{quote(names.filter(dotted)[0])} is read as a task of its own. If such rows are only "
@@ -396,7 +415,7 @@ def _check_repeats(records: Records, findings: Findings) -> None:
     kind, task = records.event_kind, records.event_task
     first = np.where(kind == ARRIVAL, *(records.event_of(k)[task] for k in (ARRIVAL, DEPARTURE)))
     findings.fault(
-        (kind >= 0) & (kind != SERVICE) & (first != np.arange(len(kind))),
+        np.isin(kind, (ARRIVAL, DEPARTURE)) & (first != np.arange(len(kind))),
         records.event_row,
         lambda event: (
             f"{records.who(lines[event])} has a duplicate {EVENT_NAMES[kind[event]]}, at "

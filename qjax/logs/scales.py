@@ -86,6 +86,17 @@ def _server_time(log: Log, servers: int) -> float:
     return float(np.minimum(np.cumsum(step[order]), servers)[:-1] @ np.diff(times[order]))
 
 
+def typical_waits(log: Log) -> np.ndarray:
+    """[station] the mean time to a recorded start from its task's event before, or 0."""
+    events = log.event_task + 1j * log.event_time
+    ended = log.call_time == log.call_until
+    before = np.searchsorted(events, log.call_task + 1j * log.call_time, "right") - 1 - ended
+    own = (before >= 0) & (np.append(log.event_task, -1)[before] == log.call_task)
+    waits = np.where(own, log.call_time - np.append(log.event_time, 0.0)[before], 0.0)
+    total, count = (np.bincount(log.call_station, w, len(log.stations)) for w in (waits, None))
+    return np.asarray(total / np.maximum(count, 1))
+
+
 def prior_for(network: Network, log: Log) -> Prior:
     """The prior, with its default scaled so that the unit of time has no effect."""
     scale = service_scale(log)
@@ -109,6 +120,10 @@ def describe(log: Log) -> list[str]:
         f"Arrivals were watched for {(log.end - log.start).sum():,.6g}{unit} in all"
         f"{'' if log.start_given else ', from the first arrival of each realization'}.",
     ]
+    if len(log.call_task):
+        at, calls = np.unique(log.call_station, return_counts=True)
+        counts = [f"{log.stations[s]} ({n:,})" for s, n in zip(at, calls, strict=True)]
+        lines.append(f"Recorded starts of service: {listing(counts, 20)}.")
     if tied := tied_events(log):
         lines.append(
             f"Ties: {tied:,} of {counted(len(log.event_time), 'event')} share a stamp, on a clock "
@@ -132,6 +147,12 @@ def tied_events(log: Log) -> int:
     earlier, later = neighbours(log.event_realization, log.event_time)
     tied = log.event_time[earlier] == log.event_time[later]
     return len(np.union1d(earlier[tied], later[tied]))
+
+
+def largest_tie(log: Log) -> int:
+    """The most events on one stamp."""
+    stamps = log.event_realization + 1j * log.event_time
+    return int(np.unique(stamps, return_counts=True)[1].max(initial=0))
 
 
 def peak_inside(log: Log) -> int:

@@ -7,14 +7,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qjax.logs.cells import TEXT, Names, blanked, distinct, filled, look_up, mask, matching, text_of
+from qjax.logs.cells import TEXT, Names, distinct, filled, look_up, mask, matching, text_of
+from qjax.logs.files.phases import in_phase
 from qjax.logs.files.table import Table
-from qjax.logs.files.tools import UNFINISHED
-from qjax.logs.findings import Findings, counted, quote, rows_named
-from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES
+from qjax.logs.findings import Findings, counted, quote
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, START
+from qjax.logs.options import STEP_ROLES
 
 # In place of a visit's station: the times at which a task entered the network, and left it.
 IN, OUT = -2, -3
+_KINDS = np.array([ARRIVAL, START, DEPARTURE])  # of the STEP_ROLES
 _MARKER = r"^((process|case)[ _]?)?{}([ _]?event)?$"
 
 
@@ -24,6 +26,7 @@ class Visits(NamedTuple):
     line: np.ndarray
     station: np.ndarray  # among the names of the stations; or -1, IN or OUT
     came: np.ndarray  # the cell with its arrival, or -1
+    began: np.ndarray
     went: np.ndarray
     goes_on: np.ndarray  # whether the table says that the task had not left, unless OUT follows
 
@@ -49,21 +52,23 @@ def time_cells(
         return _of_events(table, stations, findings)
     if table.shape == "step":
         return _of_steps(table)
-    line, side, text = _filled_cells(table, ["arrival", "departure"])
-    kind, named = np.where(side, DEPARTURE, ARRIVAL), Names(stations.codes[line], stations.names)
+    line, side, text = _filled_cells(table, STEP_ROLES)
+    named = Names(stations.codes[line], stations.names)
     if table.shape == "task":
-        return TimeCells(line, kind, text, named)
-    _check_finished(table, findings)
-    cell = np.full((2, len(table.rows)), -1)
+        return TimeCells(line, _KINDS[side], text, named)
+    side -= (side == 2) & in_phase(table, ["start"])[line]
+    cell = np.full((3, len(table.rows)), -1)
     cell[side, line] = np.arange(len(line))
-    lasting = (cell[0] >= 0) & (cell[1] >= 0)
-    lasting[lasting] = mask(pc.not_equal(*(text.take(at[lasting]) for at in cell)))
+    ends = np.where(cell[0] < 0, cell[1], cell[0]), cell[2]
+    lasting = (ends[0] >= 0) & (ends[1] >= 0)
+    lasting[lasting] = mask(pc.not_equal(*(text.take(at[lasting]) for at in ends)))
     station = _with_markers(stations, known, lasting, findings)
     goes_on = np.full(len(station), OUT in station)
     if "aside:next" in table.cells:
         goes_on = matching(table.cells["aside:next"], r"^\d")
-    visits = Visits(np.arange(len(station)), station, cell[0], cell[1], goes_on)
-    return TimeCells(line, kind, text, named, visits.take((station != -1) | (cell >= 0).any(0)))
+    visits = Visits(np.arange(len(station)), station, cell[0], cell[1], cell[2], goes_on)
+    visits = visits.take((station != -1) | (cell >= 0).any(0))
+    return TimeCells(line, _KINDS[side], text, named, visits)
 
 
 def _filled_cells(table: Table, roles: Sequence[str]) -> tuple[np.ndarray, np.ndarray, pa.Array]:
@@ -82,7 +87,7 @@ def _of_events(table: Table, stations: Names, findings: Findings) -> TimeCells:
         (kind < 0) & (timed | (codes >= 0)),
         table.rows,
         lambda at: f"the event is {quote(words[codes[at]]) if codes[at] >= 0 else 'empty'}.",
-        "An event must be arrival, service or departure.",
+        "An event must be arrival, start, service or departure.",
     )
     findings.fault(
         (kind >= 0) & ~timed,
@@ -99,19 +104,21 @@ def _of_steps(table: Table) -> TimeCells:
     steps = [role.partition("@") for role in table.cells if ":" not in role]
     names = list(dict.fromkeys(station for *_, station in steps if station))
     places = [*(f"@{name}" for name in names), ""]
-    roles = [side + place for place in places for side in ("arrival", "departure")]
+    roles = [side + place for place in places for side in STEP_ROLES]
     line, role, text = _filled_cells(table, roles)
-    station, side = np.divmod(role, 2)
+    station, side = np.divmod(role, 3)
     inner = station < len(names)
     place = np.where(inner, station, np.where(side, OUT, IN))
+    place[~inner & (side == 1)] = -1
     size = len(names) - OUT
     keys, visit = np.unique(line * size + place - OUT, return_inverse=True)
-    cell = np.full((2, len(keys)), -1)
+    cell = np.full((3, len(keys)), -1)
     cell[side, visit] = np.arange(len(line))
     goes_on = np.full(len(keys), "departure" in table.cells)
-    visits = Visits(keys // size, keys % size + OUT, cell[0], cell[1], goes_on)
+    visits = Visits(keys // size, keys % size + OUT, cell[0], cell[1], cell[2], goes_on)
     named = Names(np.where(inner, station, -1), names)
-    return TimeCells(line, np.where(side, DEPARTURE, ARRIVAL), text, named, visits)
+    # A start alone does not say that the log lists a station's visits.
+    return TimeCells(line, _KINDS[side], text, named, visits.take((cell[0] >= 0) | (cell[2] >= 0)))
 
 
 def _with_markers(
@@ -130,18 +137,3 @@ def _with_markers(
                 f"network: {counted(int((stations.codes == code).sum()), 'row')}."
             )
     return codes[stations.codes]
-
-
-def _check_finished(table: Table, findings: Findings) -> None:
-    """A row for the start of a service, or for giving up, must not pass for a visit."""
-    for role in (role for role in table.cells if role.startswith("aside:phase")):
-        codes, words = distinct(blanked(table.cells[role], ~filled(table.cells["departure"])))
-        if odd := np.flatnonzero(look_up(words, UNFINISHED)[:-1] >= 0).tolist():
-            header = table.headers[role]
-            skips = " ".join(f"--skip {quote(f'{header}={words[code]}')}" for code in odd)
-            raise findings.error(
-                f"qjax reads only finished visits, but column {quote(header)} says "
-                f"{quote(words[odd[0]])} in {rows_named(table.rows[codes == odd[0]])}. To read "
-                f"the finished ones alone, add {skips}. The fit then knows nothing of the other "
-                "rows: it infers when each service began, and takes nobody to give up."
-            )

@@ -1,4 +1,4 @@
-"""A table of tasks that gives one end of each stay, and its length."""
+"""A table of tasks that gives some of its times by durations."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,41 +10,52 @@ import pyarrow.compute as pc
 from qjax.logs.cells import TEXT, filled
 from qjax.logs.files.table import Table
 from qjax.logs.findings import Findings, quote
-from qjax.logs.log import ARRIVAL, DEPARTURE
+from qjax.logs.log import EVENT_NAMES, START
 from qjax.logs.options import DURATION_ROLES, Options
-from qjax.logs.stamps.durations import Durations, read_durations
+from qjax.logs.stamps.durations import read_durations
 
 _LONGEST = 1e18
+# How a time that has no column follows from one that has.
+_SUMS = {
+    "arrival": ["departure - stay"],
+    "departure": ["arrival + stay", "arrival + wait + service_time", "start + service_time"],
+    "start": [
+        *("arrival + wait", "departure - service_time"),
+        *("arrival + stay - service_time", "departure - stay + wait"),
+    ],
+}
 
 
-class OtherEnds(NamedTuple):
-    """The arrivals or the departures that the table does not give itself."""
+class Implied(NamedTuple):
+    """The events of one kind that the table does not give itself."""
 
     kind: int
+    base: int  # the kind of event from which they count
     lines: np.ndarray
-    lags: Durations  # from the time that it gives
+    lags: np.ndarray  # [part of `Durations`, event]
     text: pa.Array  # such as `09:00 + 12`, for messages
 
 
-def follow_stays(table: Table, options: Options, findings: Findings) -> OtherEnds:
+def follow_durations(table: Table, options: Options, findings: Findings) -> list[Implied]:
     """A task whose last duration is empty was cut off, as if its other time were."""
-    cells, parts = table.cells, [role for role in DURATION_ROLES if role in table.cells]
-    forward = "arrival" in cells
-    needed = ["arrival" if forward else "departure", *parts]
-    for before, role in pairwise(needed):
-        _check_filled(table, before, role, findings)
-    if "wait" in cells:
-        findings.doubt(
-            "Waits and service times are only added up, to give each departure. The fit infers "
-            "its own split of a stay, so compare the waits that it reports with yours."
-        )
-    total = sum(_lengths(table, role, options, findings) for role in parts)
+    cells, found = table.cells, []
+    lengths = {r: _lengths(table, r, options, findings) for r in DURATION_ROLES if r in cells}
+    for role, sums in _SUMS.items():
+        usable = (terms for terms in map(str.split, sums) if set(terms[::2]) <= cells.keys())
+        unwanted = role == "start" and (options.columns or {}).get(role) == ""
+        if role in cells or unwanted or not (terms := next(usable, None)):
+            continue
+        kind, roles = EVENT_NAMES.index(role), terms[::2]
+        for before, after in pairwise(roles if kind != START else ()):
+            _check_filled(table, before, after, findings)
+        lines = np.flatnonzero(np.all([filled(cells[part]) for part in roles], axis=0))
+        signs = [1 if sign == "+" else -1 for sign in terms[1::2]]
+        lags = np.tensordot(signs, [lengths[part][:, lines] for part in roles[1:]], 1)
+        words = [cells[t].take(lines) if t in cells else pa.scalar(t, TEXT) for t in terms]
+        text = pc.binary_join_element_wise(*words, pa.scalar(" ", TEXT))
+        found.append(Implied(kind, EVENT_NAMES.index(roles[0]), lines, lags, text))
     findings.settle()
-    lines = np.flatnonzero(filled(cells[parts[-1]]))
-    sign = pa.scalar(" + " if forward else " - ", TEXT)
-    text = pc.binary_join_element_wise(*(cells[role].take(lines) for role in needed), sign)
-    lags = Durations._make(np.asarray(total)[:, lines] * (1 if forward else -1))
-    return OtherEnds(DEPARTURE if forward else ARRIVAL, lines, lags, text)
+    return found
 
 
 def _check_filled(table: Table, before: str, role: str, findings: Findings) -> None:

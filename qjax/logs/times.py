@@ -11,9 +11,10 @@ import numpy as np
 
 from qjax.logs.cells import matching
 from qjax.logs.findings import Findings, counted, quote, rows_named
-from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE, START
 from qjax.logs.options import Options
 from qjax.logs.records import Records
+from qjax.logs.seats import EARLY_STARTS, are_rare
 from qjax.logs.stamps.clock import Clock, day_begins
 from qjax.logs.stamps.dates import DAY, offsets_at_local
 from qjax.logs.stamps.durations import in_unit_of
@@ -140,7 +141,10 @@ def _tick(
 ) -> float:
     earlier, later = neighbours(records.event_run, since)
     apart = since[later] > since[earlier]
-    ties = int((~apart).sum())
+    # On any clock, a start shares the stamp of what freed its server, and a visit may be instant.
+    moves, by_task = records.event_kind != START, records.event_task + 1j * since
+    ties = len(np.unique(by_task[moves])) if records.listed else int(moves.sum())
+    ties -= len(np.unique((records.event_run + 1j * since)[moves]))
     earlier, later = earlier[apart], later[apart]
     gaps = since[later] / clock.unit - since[earlier] / clock.unit
     smallest = float(gaps.min(initial=np.inf))
@@ -184,6 +188,10 @@ def check_order(records: Records, time: np.ndarray, findings: Findings) -> None:
                 f"{records.when(other[event])}{where}."
             )
 
+        early = faulty & (other >= 0) & (kind == START) & (edge == ARRIVAL)
+        if are_rare(early.sum(), np.sum(kind == START)):
+            findings.doubt(EARLY_STARTS.format(rows=rows_named(np.sort(records.event_row[early]))))
+            faulty = faulty & ~early
         remedy = "Mend the times."
         if records.stamps.clock == TIME_OF_DAY:
             remedy += " If the task passed midnight, add --day-start HH:MM or give the dates."
@@ -194,7 +202,7 @@ def check_order(records: Records, time: np.ndarray, findings: Findings) -> None:
 
     arrival, departure = (records.event_of(edge)[task] for edge in (ARRIVAL, DEPARTURE))
     check(ARRIVAL, time < time[arrival], arrival, "before")
-    check(DEPARTURE, (time > time[departure]) & (kind == SERVICE), departure, "after")
+    check(DEPARTURE, (time > time[departure]) & np.isin(kind, (SERVICE, START)), departure, "after")
 
 
 def _past_midnight(
@@ -297,6 +305,7 @@ def _remark_on_numbers(stamps: Stamps, tick: float, unit: str, findings: Finding
     sexagesimal = len(digits) >= 30 and (digits % 100 < 60).all() and np.ptp(digits) > 200
     pattern = "%H.%M" if scale == 100 else "%H%M" if high <= 2400 else "%H%M%S"
     if sexagesimal and abs(tick * scale - 1) < 1e-6 and 0 <= low <= high <= 240_000:
+        findings.offers["time_format"] = pattern
         findings.doubt(
             "None of its times ends in 60 to 99, as if 930 or 9.30 meant 09:30. If so, add "
             f"--time-format {pattern}; as numbers they give wrong durations."
@@ -373,10 +382,15 @@ def _remark_on_closed_hours(records: Records, seconds: np.ndarray, findings: Fin
         return
     # A Poisson stream pauses for thirty medians once in a billion gaps.
     if (closed := pause > max(30 * np.median(pause[pause > 0]), _NIGHT)).any():
-        first = int(closed.argmax())
+        first, left = int(closed.argmax()), records.event_of(DEPARTURE)[records.event_task[earlier]]
+        stay = (seconds[left] - seconds[earlier])[left >= 0]
+        advice = (
+            "If the doors were shut, the arrival rates come out low: give each day its own "
+            "realization, with --column realization=NAME."
+        )
+        if len(stay) and np.mean(stay > DAY / 2) > 0.2:  # Such tasks belong to no one day.
+            advice = "The arrival rates are averages over those hours too."
         findings.doubt(
             f"Arrivals stop for hours {counted(int(closed.sum()), 'time')} within a realization, "
-            f"first from {records.when(earlier[first])} to {records.when(later[first])}. If the "
-            "doors were shut, the arrival rates come out low: give each day its own realization, "
-            "with --column realization=NAME."
+            f"first from {records.when(earlier[first])} to {records.when(later[first])}. {advice}"
         )

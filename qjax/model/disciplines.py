@@ -72,6 +72,12 @@ class Discipline:
     ranked: bool = False
 
     @property
+    def unbroken(self) -> bool:
+        """Whether a task that starts has a server to itself until it is done."""
+        line = self.line(2)
+        return line.seats == line.capacity == line.protected
+
+    @property
     def takes_priority(self) -> bool:
         return self.ranked or self.line(1).loose
 

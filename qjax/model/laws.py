@@ -60,6 +60,8 @@ def log_survival(form: Any, x: float, bias: int) -> float:
         shape = (form.linear + 1 + bias) / form.power
         return log_gamma_tail(shape, form.scale * x**form.power)
     z = (math.log(x) - (form.linear + 1 + bias) / (2 * form.square)) * math.sqrt(form.square)
+    if z < 0:
+        return math.log1p(-math.erfc(-z) / 2)
     return math.log(math.erfc(z) / 2) if z < 20 else log_gamma_tail(0.5, z * z) - math.log(2)
 
 

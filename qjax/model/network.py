@@ -1,6 +1,6 @@
 """A model resolved against its classes: places, routes and one flat vector of parameters."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from qjax.errors import InputError, suggest
 from qjax.model.disciplines import DISCIPLINES, Line
 from qjax.model.laws import EXPONENTIAL, LAWS
-from qjax.model.spec import ENTRY, EXIT, MAX_CLASSES, Address, Model, blaming
+from qjax.model.spec import ENTRY, EXIT, MAX_CLASSES, PICKUP_KEYS, Address, Model, blaming
 
 OUTSIDE = -1
 MAX_PLACES = 100_000
@@ -36,8 +36,8 @@ class Parameter(NamedTuple):
 class Place(NamedTuple):
     """Where a task can be. A lower `rank` is more urgent.
 
-    `rate`, `cv` and `strictness` index the parameters. The last two are -1 where service is
-    exponential, and where the line is not loose.
+    The last three and `rate` index the parameters. They are -1 where service is exponential, where
+    the line is not loose, and where there is no pick-up. `pickup` is the first of `PICKUP_KEYS`.
     """
 
     station: int
@@ -48,6 +48,12 @@ class Place(NamedTuple):
     law: int
     cv: int
     strictness: int
+    pickup: int
+
+    @property
+    def remembers(self) -> bool:
+        """Whether the time for which it holds a server is other than exponential."""
+        return self.law != EXPONENTIAL or self.pickup >= 0
 
 
 class Route(NamedTuple):
@@ -101,8 +107,15 @@ class Network:
         return np.array([place.station for place in self.places])
 
     @cached_property
+    def picking(self) -> tuple[str, ...]:
+        """The stations that have a pick-up."""
+        return tuple(p.station for p in self.parameters if p.kind == PICKUP_KEYS[0])
+
+    @cached_property
     def beyond_markov(self) -> str:
         """Why the lattice cannot weigh this network's paths, in words; empty if it can."""
+        if self.picking:
+            return f"starts of service are recorded at {self.picking[0]}"
         for place in self.places:
             if place.law != EXPONENTIAL:
                 return f"service at {self.stations[place.station]} is {LAWS[place.law]}"
@@ -162,10 +175,15 @@ def reverse(following: Sequence[Sequence[int]]) -> list[list[int]]:
     return before
 
 
-def resolve(model: Model, log_classes: Sequence[str] = ()) -> Network:
-    """Resolve a model. `log_classes` are the log's, and count only if the model lists none."""
+def resolve(
+    model: Model, log_classes: Sequence[str] = (), picking: Collection[str] = ()
+) -> Network:
+    """Resolve a model. `log_classes` are the log's, and count only if the model lists none.
+
+    The stations in `picking` get a pick-up, unless they share or interrupt services.
+    """
     with blaming(model.source):
-        network = _Resolver(model, _classes(model, log_classes)).network()
+        network = _Resolver(model, _classes(model, log_classes)).network(picking)
         _check_exits(network)
     return network
 
@@ -221,7 +239,7 @@ class _Resolver:
         self.found: list[Address] = []
         self.moves: list[tuple[int, int, int, Parameter]] = []
 
-    def network(self) -> Network:
+    def network(self, picking: Collection[str]) -> Network:
         entering = [name for name in self.classes if self.targets(Address(ENTRY, "", name))]
         for name in entering:
             self.follow(OUTSIDE, Address(ENTRY, "", name))
@@ -232,6 +250,7 @@ class _Resolver:
         fractions = [self.fraction(station) for station in range(len(self.stations))]
         rank = {name: position for position, name in enumerate(self.classes)}
         cvs, strict = ([kind(at) for at in self.found] for kind in (self.cv, self.strictness))
+        pickups = [self.pickup(at) if at.station in picking else None for at in self.found]
 
         def by_station(parameters: Sequence[Parameter | None]) -> list[Parameter]:
             def key(p: Parameter) -> tuple[int, int]:
@@ -240,14 +259,15 @@ class _Resolver:
             return sorted(filter(None, parameters), key=key)
 
         listed = [*arrivals.values(), *by_station(rates), *by_station(cvs), *by_station(strict)]
+        listed += [p._replace(kind=kind) for p in by_station(pickups) for kind in PICKUP_KEYS]
         listed += [*(move[3] for move in self.moves), *fractions]
         index_of = {parameter: index for index, parameter in enumerate(dict.fromkeys(listed))}
         places = []
-        for at, rate, *optional in zip(self.found, rates, cvs, strict, strict=True):
+        for at, rate, *optional in zip(self.found, rates, cvs, strict, pickups, strict=True):
             where = self.stations.index(at.station), at.stage, rank[str(at.task_class)]
             law = LAWS.index(self.model.law_at(at.station))
-            cv, strictness = (index_of[p] if p else -1 for p in optional)
-            places.append(Place(*where, index_of[rate], self.urgency(at), law, cv, strictness))
+            further = (index_of[p] if p else -1 for p in optional)
+            places.append(Place(*where, index_of[rate], self.urgency(at), law, *further))
         return Network(
             self.model,
             self.stations,
@@ -307,6 +327,10 @@ class _Resolver:
     def strictness(self, at: Address) -> Parameter | None:
         loose = DISCIPLINES[self.model.stations[at.station].discipline].line(1).loose
         return Parameter("strictness", at.station) if loose else None
+
+    def pickup(self, at: Address) -> Parameter | None:
+        unbroken = DISCIPLINES[self.model.stations[at.station].discipline].unbroken
+        return Parameter(PICKUP_KEYS[0], at.station) if unbroken else None
 
     def urgency(self, at: Address) -> int:
         priority = self.model.stations[at.station].priority

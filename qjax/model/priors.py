@@ -15,6 +15,8 @@ from qjax.model.spec import Gamma, blaming
 DEFAULT_EXPOSURE = 0.1
 # The log of an unknown CV is normal, with 95% of it from 0.1 to 3, and is cut off at the limits.
 LOG_CV_MEAN, LOG_CV_SD = -0.6, 0.87
+# The log of the mean of the pick-ups that are not 0 is normal, around this share of the waits.
+PICKUP_OF_WAIT, LOG_PICKUP_SD, MOST_PICKUP_CV = 0.1, 1.5, 2.0
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,10 @@ from qjax.model.laws import EXPONENTIAL, LAWS
 ENTRY, EXIT = "entry", "exit"
 SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 MAX_STATIONS, MAX_CLASSES, MAX_SERVERS = 500, 1000, 1_000_000
+PICKUP_KEYS = ("pickup_time", "pickup_share", "pickup_cv")
 VALUE_KEYS = (
     *("arrival_rate", "service_rate", "routing", "observed_fraction"),
-    *("service_cv", "strictness"),
+    *("service_cv", "strictness", *PICKUP_KEYS),
 )
 
 Moment = float | str | datetime.date | datetime.time

@@ -14,14 +14,15 @@ def gamma_twin(network: Network, everywhere: bool = False) -> Network:
     for name, station in stations.items():
         if everywhere or model.law_at(name) == LAWS[EXPONENTIAL]:
             stations[name] = replace(station, service=LAWS[GAMMA])
-    return resolve(replace(model, stations=stations, classes=network.classes))
+    return resolve(replace(model, stations=stations, classes=network.classes), (), network.picking)
 
 
 def exponential_twin(network: Network) -> Network:
     """With exponential service everywhere."""
     model = network.model
     stations = {name: replace(s, service=None, cv=None) for name, s in model.stations.items()}
-    return resolve(replace(model, stations=stations, service=None, classes=network.classes))
+    plain = replace(model, stations=stations, service=None, classes=network.classes)
+    return resolve(plain, (), network.picking)
 
 
 def carried_over(network: Network, theta: np.ndarray, twin: Network) -> np.ndarray:

@@ -8,9 +8,10 @@ import numpy as np
 from qjax.errors import InputError, suggest
 from qjax.model import fields as check
 from qjax.model.network import OUTSIDE, Network, Parameter
-from qjax.model.spec import VALUE_KEYS, Address, blaming
+from qjax.model.spec import PICKUP_KEYS, VALUE_KEYS, Address, blaming
 
-_BY_STATION = ("service_rate", "service_cv", "strictness")
+_BY_STATION = ("service_rate", "service_cv", "strictness", *PICKUP_KEYS)
+_UNLESS_GIVEN = dict(zip(PICKUP_KEYS, (0.0, 1.0, 1.0), strict=True))
 
 
 def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.ndarray:
@@ -21,11 +22,11 @@ def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.
         for index, value in look_up(network, given).items():
             parameter = network.parameters[index]
             key = f"the value of {parameter.label}"
-            if parameter.kind in ("routing", "observed_fraction", "strictness"):
+            if parameter.kind in ("routing", "observed_fraction", "strictness", "pickup_share"):
                 theta[index] = check.probability(value, key)
-            elif parameter.kind == "service_cv":
+            elif parameter.kind in ("service_cv", "pickup_cv"):
                 theta[index] = check.variation(value, key)
-            elif parameter.kind == "arrival_rate" and check.number(value, key) == 0:
+            elif parameter.kind in ("arrival_rate", "pickup_time") and not check.number(value, key):
                 theta[index] = 0.0
             else:
                 theta[index] = check.positive(value, key)
@@ -96,7 +97,7 @@ def _value(
         return check.table(entry, f'values.routing."{station}"', allowed).get(to, 0.0)
     entry, key = values.get(kind), f"values.{kind}"
     if kind in _BY_STATION:
-        entry, key = (entry or {}).get(station), f"{key}.{station}"
+        entry, key = (entry or {}).get(station, _UNLESS_GIVEN.get(kind)), f"{key}.{station}"
     if not isinstance(entry, Mapping):
         return entry
     if kind == "observed_fraction":

@@ -76,6 +76,7 @@ def posteriors(estimates: Estimates) -> Figure:
         f"Service rates{per}": ("service_rate",),
         f"Arrival rates{per}": ("arrival_rate",),
         "Coefficients of variation of service": ("service_cv",),
+        "Mean pick-up times": ("pickup_time",),
         "Probabilities": ("routing", "observed_fraction", "strictness"),
     }
     groups = {t: [i for i in _free(estimates) if parameters[i].kind in k] for t, k in kinds.items()}

@@ -46,6 +46,7 @@ SETTINGS: dict[str, Any] = {
 }
 _KINDS = {"arrival_rate": "arrival", "service_rate": "service", "routing": "route"}
 _KINDS |= {"service_cv": "CV", "strictness": "strictness"}
+_KINDS |= {"pickup_time": "pick-up", "pickup_share": "pick-up share", "pickup_cv": "pick-up CV"}
 
 
 class Figure(matplotlib.figure.Figure):

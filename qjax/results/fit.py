@@ -13,7 +13,7 @@ from qjax.files import PathLike
 from qjax.logs.findings import counted
 from qjax.logs.log import Log
 from qjax.model.network import Network, Parameter
-from qjax.model.spec import Model
+from qjax.model.spec import PICKUP_KEYS, Model
 from qjax.results import folders
 from qjax.samplers.contract import Posterior
 from qjax.samplers.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, SMALLEST_ESS, diagnose
@@ -32,10 +32,11 @@ _DIMENSIONS = {
     "service_rate": "service",
     "service_cv": "cv_station",
     "strictness": "loose_station",
+    **dict.fromkeys(PICKUP_KEYS, "pickup_station"),
     "routing": "route",
     "observed_fraction": "station",
 }
-_HEADINGS = {"service_cv": "CV", "strictness": "strictness"}
+_HEADINGS = {"service_cv": "CV", "strictness": "strictness", "pickup_time": "mean time"}
 
 
 class FitData:
@@ -214,6 +215,7 @@ def sections(summary: pd.DataFrame, unit: str | None) -> list[Section]:
         "service_rate": f"Service rates{per}, and mean service times{within}",
         "service_cv": "Spread of the service times: their standard deviation over their mean",
         "strictness": "Strictness of the order of service, from 0 for random to 1 for strict",
+        "pickup_time": f"Pick-up, from when a server is free to the start of service{within}",
         "routing": "Routing probabilities",
         "observed_fraction": "Share of the moves that the log records (q)",
     }

@@ -23,12 +23,15 @@ import numpy as np
 from qjax import __version__
 from qjax.errors import InputError
 from qjax.files import PathLike, replacing
-from qjax.logs.log import Log
-from qjax.model.network import Network, resolve
+from qjax.logs.log import CALL_FIELDS, Log
+from qjax.logs.reader import network_of
+from qjax.model.network import Network
 from qjax.model.spec import Model
-from qjax.samplers.contract import Posterior
+from qjax.samplers.contract import RECORDED, Posterior
 
-FORMAT = 1
+# Format 2 adds recorded starts, and fits that keep no paths as their logs hide none. A fit with
+# neither is still written as format 1.
+FORMAT = 2
 RUN, SUMMARY, POSTERIOR, REPORT = "run.json", "summary.csv", "posterior.nc", "report.html"
 MODEL, LOG, DRAWS = "fit-model.json", "fit-log.npz", "fit-draws.npz"
 CHECKPOINT = "checkpoint.npz"
@@ -106,7 +109,7 @@ def write_state(stage: Path, network: Network, log: Log, posterior: Posterior) -
 
 
 def write_run(
-    stage: Path, posterior: Posterior, seconds: Mapping[str, float], warnings: list[str]
+    stage: Path, log: Log, posterior: Posterior, seconds: Mapping[str, float], warnings: list[str]
 ) -> None:
     """Write run.json."""
     versions = {"qjax": __version__, "python": platform.python_version()}
@@ -114,7 +117,9 @@ def write_run(
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     content = {
-        "format": FORMAT,
+        "format": 2
+        if len(log.call_task) or posterior.diagnostics.get("sampler") == RECORDED
+        else 1,
         "method": posterior.method,
         "approximate": posterior.method == "map",
         "settings": posterior.settings,
@@ -158,7 +163,7 @@ def read(folder: PathLike) -> tuple[Network, Log, Posterior, list[str]]:
         log = _read_log(path / LOG)
     with _reading(path / MODEL):
         content = json.loads((path / MODEL).read_text(encoding="utf-8"))
-        network = resolve(Model.from_dict(content["model"], content["source"]), log.classes)
+        network = network_of(Model.from_dict(content["model"], content["source"]), log)
         column = {tuple(name): index for index, name in enumerate(content["parameters"])}
         order = [column[parameter[:4]] for parameter in network.parameters]
     with _reading(path / DRAWS), np.load(path / DRAWS) as arrays:
@@ -196,6 +201,8 @@ def _write_log(path: Path, log: Log) -> None:
     header: dict[str, dict[str, Any]] = {"values": {}, "names": {}}
     for name in (field.name for field in fields(Log)):
         value = getattr(log, name)
+        if name in (*CALL_FIELDS, "came_unseen") and not len(log.call_task):
+            continue
         if not isinstance(value, np.ndarray):
             header["values"][name] = _strict(value)
         elif value.dtype.kind in "biuf":

@@ -11,10 +11,15 @@ from qjax.samplers.chains import ChainSampler
 from qjax.samplers.contract import Outcome, Sampler
 from qjax.samplers.exact.collapsed import start_collapsed
 from qjax.samplers.problem import Problem, starting_values
+from qjax.samplers.recorded.problem import RecordedProblem
 from qjax.samplers.settings import Settings
 
 _MOST_UNKNOWNS = 150  # for proposals or NUTS, whose tuning grows with the square of their number
 _BRIEF_WARMUP = 160  # iterations, for a run that will go on and drop more if that is too few
+_ROUNDED_APART = (
+    "Each stay is weighed as if its two stamps had been rounded apart from the others'. On this "
+    "coarse clock that is an approximation, which makes the intervals a little too wide."
+)
 
 
 class Choice(NamedTuple):
@@ -28,8 +33,10 @@ class Choice(NamedTuple):
         return f"Method {self.method}, because {self.reason}."
 
 
-def choose(problem: Problem, settings: Settings) -> Choice:
+def choose(problem: Problem | RecordedProblem, settings: Settings) -> Choice:
     """The method that was asked for, if it can be used, or else the one that should be fastest."""
+    if isinstance(problem, RecordedProblem):
+        return _for_recorded(problem)
     lattice, asked = problem.lattice, settings.method
     if reason := problem.network.beyond_markov:
         return Choice(
@@ -58,10 +65,32 @@ def choose(problem: Problem, settings: Settings) -> Choice:
     )
 
 
+def _for_recorded(problem: RecordedProblem) -> Choice:
+    reason = "the log records every move, so no lattice or path is needed"
+    if problem.recorded.hides_anything:
+        return Choice(
+            "gibbs", f"{reason}, and only the order of ties and any missing start are sampled"
+        )
+    return Choice("gibbs" if problem.rounds_apart else "exact", reason)
+
+
 def start_sampler(
-    choice: Choice, problem: Problem, settings: Settings, runner: Runner, told: Outcome
+    choice: Choice,
+    problem: Problem | RecordedProblem,
+    settings: Settings,
+    runner: Runner,
+    told: Outcome,
 ) -> Sampler:
     """The sampler, warmed up. What there is to say of its start is added to `told`."""
+    if isinstance(problem, RecordedProblem):
+        from qjax.samplers.recorded.iteration import RecordedIteration
+
+        told.notes += [_ROUNDED_APART] * problem.rounds_apart
+        rng = np.random.default_rng([settings.seed, 0])
+        starts = starting_values(problem.network, problem.log, problem.prior, settings.chains, rng)
+        sampler = ChainSampler(partial(RecordedIteration, problem), starts, settings.seed, runner)
+        sampler.warm_up(_BRIEF_WARMUP if settings.warmup is None else settings.warmup)
+        return sampler
     if choice.method != "gibbs":
         return start_collapsed(problem, settings, runner, told)
     from qjax.samplers.gibbs.bridged import BridgedIteration

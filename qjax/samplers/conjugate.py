@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.dynamics.density import COUNT, EXPOSURE
-from qjax.model.laws import EXPONENTIAL
 from qjax.model.network import Network
 from qjax.model.priors import Prior
 from qjax.runtime.compiled import compiled, inlined
@@ -34,6 +33,7 @@ class Conditionals(NamedTuple):
     # These have steps of their own, among the moves on paths.
     of_laws: np.ndarray  # the other unknown rates, and the CVs
     strictnesses: np.ndarray
+    pickups: np.ndarray
 
     def only(self, rates: list[int]) -> "Conditionals":
         """The steps for these rates alone."""
@@ -43,6 +43,7 @@ class Conditionals(NamedTuple):
             fractions=self.fractions[:0],
             of_laws=self.of_laws[:0],
             strictnesses=self.strictnesses[:0],
+            pickups=self.pickups[:0],
         )
 
 
@@ -51,7 +52,7 @@ def make_conditionals(network: Network, prior: Prior) -> Conditionals:
     sides = sorted(side for a, b in prior.order for side in ((a, b, 1), (b, a, 0)))
     table = np.array(sides, np.int64).reshape(-1, 3)
     rates = np.array([*network.indices("arrival_rate"), *prior.service], np.int64)
-    of_laws = np.isin(rates, [place.rate for place in network.places if place.law != EXPONENTIAL])
+    of_laws = np.isin(rates, [place.rate for place in network.places if place.remembers])
     return Conditionals(
         rates[~of_laws],
         prior.shape,
@@ -65,6 +66,7 @@ def make_conditionals(network: Network, prior: Prior) -> Conditionals:
         np.array(network.indices("observed_fraction"), np.int64),
         np.array([*rates[of_laws], *network.indices("service_cv")], np.int64),
         np.array(network.indices("strictness"), np.int64),
+        np.array(network.indices("pickup_time"), np.int64),
     )
 
 

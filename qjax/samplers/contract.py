@@ -6,6 +6,8 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
+RECORDED = "recorded"  # in run.json, the sampler of a log that hides no move
+
 
 @dataclass
 class Outcome:

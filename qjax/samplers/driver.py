@@ -11,6 +11,7 @@ from qjax.samplers.choice import choose, start_sampler
 from qjax.samplers.contract import Outcome, Posterior, Sampler
 from qjax.samplers.diagnostics import is_adequate
 from qjax.samplers.problem import Problem
+from qjax.samplers.recorded.problem import RecordedProblem
 from qjax.samplers.settings import DRAWS, Settings
 
 _FEWER_DRAWS = 250  # at which a large problem is first judged
@@ -28,7 +29,7 @@ class Drawn(NamedTuple):
     stopped: str  # "draws", "adequate" or "time limit"
 
 
-def sample(problem: Problem, settings: Settings, runner: Runner) -> Posterior:
+def sample(problem: Problem | RecordedProblem, settings: Settings, runner: Runner) -> Posterior:
     """The posterior. It needs 64-bit floats to be enabled."""
     choice = choose(problem, settings)
     runner.say(str(choice))
@@ -60,12 +61,12 @@ def sample(problem: Problem, settings: Settings, runner: Runner) -> Posterior:
     outcome = sampler.outcome(drawn.dropped)
     for note in outcome.notes:
         runner.say(note)
-    lattice = problem.lattice
-    sizes = {
-        "gaps": len(lattice.gaps),
-        "states": len(lattice.state_load),
-        "largest": lattice.largest,
-    }
+    sizes = dict.fromkeys(("gaps", "states", "largest"), 0)
+    if isinstance(problem, Problem):
+        lattice = problem.lattice
+        sizes.update(
+            gaps=len(lattice.gaps), states=len(lattice.state_load), largest=lattice.largest
+        )
     return Posterior(
         drawn.theta,
         choice.method,
@@ -79,7 +80,11 @@ def sample(problem: Problem, settings: Settings, runner: Runner) -> Posterior:
 
 
 def _draw(
-    sampler: Sampler, problem: Problem, settings: Settings, runner: Runner, fixed: bool
+    sampler: Sampler,
+    problem: Problem | RecordedProblem,
+    settings: Settings,
+    runner: Runner,
+    fixed: bool,
 ) -> Drawn:
     usual, growth = (_FEWER_DRAWS, _SLOWER_GROWTH) if problem.is_large else (DRAWS, _GROWTH)
     wanted, stride, droppable = settings.draws or (DRAWS if fixed else usual), 1, 0.0

@@ -17,9 +17,11 @@ from qjax.logs.scales import busy_periods
 from qjax.model.network import Network
 from qjax.runtime.devices import make_room_to_compile
 from qjax.runtime.rng import stream
-from qjax.samplers.contract import Chain, Posterior
+from qjax.samplers.contract import RECORDED, Chain, Posterior
 from qjax.samplers.paths.kept import stored_path
-from qjax.samplers.settings import CHEAP_BUDGET, MAX_STATES
+from qjax.samplers.recorded.problem import recorded_if_best, recorded_visits
+from qjax.samplers.recorded.visits import Recorded
+from qjax.samplers.settings import CHEAP_BUDGET, MAX_STATES, Settings
 
 _WARMUP, _APART = 200, 5  # updates before the first path at given values, and between two
 _DEPENDENT = f"come from a Markov chain, {_APART} updates apart, and may resemble each other."
@@ -28,13 +30,20 @@ _DEPENDENT = f"come from a Markov chain, {_APART} updates apart, and may resembl
 def paths_at(network: Network, log: Log, theta: np.ndarray, seed: int) -> Iterator[HiddenPath]:
     """A path of the whole log for each row of `theta`."""
     make_room_to_compile()
+    if len(log.tasks) and (recorded := recorded_if_best(network, log, Settings())):
+        for sentence in recorded.warnings:
+            warn(sentence)
+        if recorded.hides_anything:
+            warn(f"The orders of ties and the missing starts {_DEPENDENT}")
+        return _of_recorded(network, log, recorded, theta, stream(seed, 3))
     lattice = build_lattice(
         attach_log(network, log), CHEAP_BUDGET if network.beyond_markov else 4 * MAX_STATES
     )
     require_explained(lattice)
     if network.beyond_markov:
         warn(f"Since {network.beyond_markov}, the paths {_DEPENDENT}")
-        return _by_chain(lattice.logged, theta, stream(seed, 3))
+        paths = _by_chain(lattice.logged, theta, stream(seed, 3))
+        return (_as_logged(network, log, path) for path in paths)
     light = _through(lattice, theta, stream(seed, 2))
     if not len(lattice.crowded):
         return light
@@ -61,6 +70,12 @@ def posterior_paths(
     kept, first_task = posterior.paths, busy_periods(log).first_task
     theta, draws = draws_behind(posterior, count, seed)
     chosen = np.arange(len(first_task) - 1) if periods is None else np.asarray(periods)
+    wanted = np.repeat(np.isin(np.arange(len(first_task) - 1), chosen), np.diff(first_task))
+    if posterior.diagnostics.get("sampler") == RECORDED:
+        recorded = recorded_visits(network, log)
+        assert recorded is not None
+        whole = _of_recorded(network, log, recorded, theta, stream(seed, 2))
+        return (path.select(wanted[path.task]) for path in whole)
     light = np.setdiff1d(chosen, kept.get("periods", []))
     budget = max(posterior.settings.get("max_states") or 0, 100_000)
     lattice = build_lattice(attach_log(network, log, light), budget)
@@ -69,9 +84,7 @@ def posterior_paths(
     paths = _through(lattice, theta, stream(seed, 2, *chosen[:1].tolist()))
     if not kept:
         return paths
-    wanted = np.repeat(np.isin(np.arange(len(first_task) - 1), chosen), np.diff(first_task))
-
-    stored = (stored_path(kept, draw) for draw in draws)
+    stored = (_as_logged(network, log, stored_path(kept, draw)) for draw in draws)
     return map(joined, paths, (path.select(wanted[path.task]) for path in stored))
 
 
@@ -81,6 +94,34 @@ def draws_behind(posterior: Posterior, count: int, seed: int) -> tuple[np.ndarra
     order = np.random.default_rng(seed).permutation(len(theta))
     draws = order[:count] if posterior.paths else np.resize(order, count)
     return theta[draws], draws
+
+
+def _of_recorded(
+    network: Network, log: Log, recorded: Recorded, theta: np.ndarray, rng: np.ndarray
+) -> Iterator[HiddenPath]:
+    from qjax.samplers.recorded.iteration import Seater
+
+    return Seater(network, log, recorded).paths(theta, rng)
+
+
+def _as_logged(network: Network, log: Log, path: HiddenPath) -> HiddenPath:
+    """The path, with each stay that has a recorded start put back on the log's stamps."""
+    if not network.picking or not len(log.event_time):
+        return path
+    events, times = log.event_task + 1j * log.event_time, []
+    for time in (path.enter, path.leave):
+        at = np.searchsorted(events, path.task + 1j * (time - log.tick / 2)).clip(
+            max=len(events) - 1
+        )
+        times.append(
+            np.where(
+                abs(events[at] - path.task - 1j * time) <= log.tick / 2, log.event_time[at], time
+            )
+        )
+    began = np.append(np.nan, log.call_time)[path.call]
+    enter, leave = np.fmin(times[0], began), np.fmax(times[1], began)
+    work = np.where(path.call > 0, leave - began, np.minimum(path.work, leave - enter))
+    return path._replace(enter=enter, leave=leave, work=work)
 
 
 def _through(lattice: Lattice, theta: np.ndarray, rng: np.ndarray) -> Iterator[HiddenPath]:

@@ -13,6 +13,8 @@ from qjax.logs.log import Log, drop_tasks
 from qjax.logs.scales import busy_periods, prior_for
 from qjax.model.network import Network
 from qjax.samplers.problem import CROWDED_SHARE, Problem
+from qjax.samplers.recorded.conflicts import Overloaded
+from qjax.samplers.recorded.problem import RecordedProblem, Unrouted, recorded_if_best
 from qjax.samplers.settings import CHEAP_BUDGET, MAX_STATES, Settings
 
 # With more effort than this, for each task and in all, the heavier periods are quicker to sample
@@ -21,10 +23,32 @@ _COSTLY_FOR_A_TASK, _COSTLY, _MANY = 250, 300_000, 12
 _WORTH_PROBING, _PROBES = 4000, 16  # tasks
 
 
-def prepare(network: Network, log: Log, settings: Settings) -> Problem:
-    """Build the lattice. Raises `InputError` if the model cannot explain the log."""
+def pose(network: Network, log: Log, settings: Settings) -> Problem | RecordedProblem:
+    """The problem in the form that suits it. Raises `InputError` for a conflict."""
     if not len(log.tasks):
         raise InputError(f"{log.source}: there is no task to fit. Check that it is the right file.")
+    kept, warnings = log, list[str]()
+    while True:
+        try:
+            recorded = recorded_if_best(network, kept, settings)
+            break
+        except (Overloaded, Unrouted) as error:
+            first_task = busy_periods(kept).first_task
+            faulty = np.unique(np.searchsorted(first_task, error.tasks, side="right") - 1)
+            if not settings.set_aside or len(faulty) == len(first_task) - 1:
+                raise
+            kept = _without(kept, faulty.tolist(), warnings)
+    prior, arrivals = prior_for(network, kept), arrival_statistics(network, log)
+    if recorded is not None:
+        return RecordedProblem(
+            network, kept, prior, arrivals, recorded, (*warnings, *recorded.warnings)
+        )
+    problem = prepare(network, kept, settings)
+    return replace(problem, arrivals=arrivals, warnings=(*warnings, *problem.warnings))
+
+
+def prepare(network: Network, log: Log, settings: Settings) -> Problem:
+    """Build the lattice. Raises `InputError` if the model cannot explain the log."""
     budget = settings.max_states or MAX_STATES
     prior, arrivals = prior_for(network, log), arrival_statistics(network, log)
     if network.beyond_markov:  # The lattice then serves only to name conflicts.
@@ -33,18 +57,9 @@ def prepare(network: Network, log: Log, settings: Settings) -> Problem:
         budget = CHEAP_BUDGET
     lattice = build_lattice(attach_log(network, log), budget)
     faulty = _faulty_periods(lattice) if settings.set_aside else []
-    warnings = []
+    warnings: list[str] = []
     if 0 < len(faulty) < len(lattice.outcomes):
-        sizes = np.diff(busy_periods(log).first_task)
-        aside = np.repeat(np.isin(np.arange(len(sizes)), faulty), sizes)
-        rows = log.event_row[aside[log.event_task]]
-        warnings.append(
-            f"Set aside {len(faulty):,} of {len(sizes):,} busy periods that the model cannot "
-            f"explain, with {aside.sum():,} of {len(aside):,} tasks (the first in row "
-            f"{rows.min()}). Their arrivals still count. Long busy periods are the likeliest to "
-            "go, so service may look faster than it is."
-        )
-        log = drop_tasks(log, aside)
+        log = _without(log, faulty, warnings)
         lattice = build_lattice(attach_log(network, log), budget)
     require_explained(lattice)
     problem = Problem(network, log, prior, arrivals, lattice, budget, tuple(warnings))
@@ -53,6 +68,20 @@ def prepare(network: Network, log: Log, settings: Settings) -> Problem:
         lattice = build_lattice(lattice.logged, CHEAP_BUDGET)
         return replace(problem, lattice=lattice, max_states=CHEAP_BUDGET)
     return problem
+
+
+def _without(log: Log, faulty: list[int], warnings: list[str]) -> Log:
+    """The log without some busy periods, which adds a warning."""
+    sizes = np.diff(busy_periods(log).first_task)
+    aside = np.repeat(np.isin(np.arange(len(sizes)), faulty), sizes)
+    rows = log.event_row[aside[log.event_task]]
+    warnings.append(
+        f"Set aside {len(faulty):,} of {len(sizes):,} busy periods that the model cannot "
+        f"explain, with {aside.sum():,} of {len(aside):,} tasks (the first in row "
+        f"{rows.min()}). Their arrivals still count. Long busy periods are the likeliest to "
+        "go, so service may look faster than it is."
+    )
+    return drop_tasks(log, aside)
 
 
 def _looks_crowded(network: Network, log: Log, or_costly: bool) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from qjax.dynamics.arrays import LoggedNetwork, attach_log
 from qjax.lattice.lattice import Lattice
 from qjax.logs.log import Log
-from qjax.logs.scales import service_scale
+from qjax.logs.scales import service_scale, typical_waits
 from qjax.model.network import Network
 from qjax.model.priors import Prior
 from qjax.samplers.conjugate import Conditionals, make_conditionals
@@ -104,6 +104,10 @@ def starting_values(
         theta[:, group] = rng.dirichlet(np.full(len(group), 3.0), count)
     for index in (*network.indices("observed_fraction"), *network.indices("strictness")):
         theta[:, index] = rng.uniform(0.2, 0.8, count)
-    for index in network.indices("service_cv"):
+    for index in (*network.indices("service_cv"), *network.indices("pickup_cv")):
         theta[:, index] = rng.uniform(0.5, 1.0, count)
+    for index in network.indices("pickup_time"):
+        wait = typical_waits(log)[network.stations.index(network.parameters[index].station)]
+        theta[:, index + 1] = share = rng.uniform(0.2, 0.8, count)
+        theta[:, index] = share * max(wait, log.tick, busy / 10) * rng.uniform(0.05, 0.3, count)
     return theta

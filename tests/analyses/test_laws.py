@@ -70,6 +70,7 @@ def test_a_gamma_too_wide_for_floats_is_warned_of():
         line_log(*np.random.default_rng(0).exponential([[1], [2]], (2, 20))),
         draws=10,
         warmup=2,
+        method="gibbs",
     )
     assert any("has a CV over 2" in sentence for sentence in fit.warnings)
 

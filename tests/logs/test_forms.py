@@ -37,7 +37,7 @@ def mean_service(log):
 @pytest.mark.parametrize("name", CASES)
 def test_each_case_holds_the_services_that_made_it(cases, name):
     options, right = CASES[name]
-    warnings.filterwarnings("ignore", ".*(only added up|read as no time|like the starts)")
+    warnings.filterwarnings("ignore", ".*(read as no time|like the starts)")
     log = read_log(cases / name, desk(time_unit="s"), **options)
     assert mean_service(log) == pytest.approx(right, rel=1e-3)
 
@@ -171,7 +171,6 @@ def test_refusals(refusal, text, options, words):
     ("text", "options", "words"),
     [
         ("arrival,stay\n09:00,5\n", {}, "durations are read in min"),
-        ("arrival,wait,service_time\n1,2,3\n", {}, "only added up"),
         ("arrival,departure\n1,2\n3,Unknown\n", {}, "read as no time in row 3"),
         ("arrival,departure\n13.03.24,14.03.24\n", {}, "--time-format %H.%M.%S"),
         ("1,x\n3,4\n", {"columns": BY_NUMBER}, "Skipped row 1"),

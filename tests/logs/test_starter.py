@@ -35,7 +35,7 @@ def events(*tasks):
         ("1,4\n1,3\n2,4", "fcfs", 1),
         ("1,9\n2,8\n3,4", "fcfs", 3),
         ("1,\n2,3", "fcfs", 2),
-        ("\n".join(f"{n},{99 - n}" for n in range(20)), "ps", 1),
+        ("\n".join(f"{n},{99 - n}" for n in range(20)), "delay", 1),
     ],
 )
 def test_enough_servers_for_the_overtaking(start, rows, discipline, servers):

@@ -10,9 +10,8 @@ import pandas as pd
 import pytest
 
 import qjax
-from qjax import InputError, Model, QjaxWarning, read_log
+from qjax import InputError, Model, QjaxWarning, read_log, starter_model
 from qjax.logs.reader import network_of
-from qjax.logs.starter import starter_model
 from tests.commands import run
 from tests.logs.samples import content, journey, network, stays
 
@@ -231,9 +230,9 @@ def test_visits_keep_their_order_over_midnight_and_a_change_of_the_clocks(read, 
             [1, 2, 7],
         ),
         (
-            "task,station,arrival,start,departure\na,desk,1,2,3\na,lab,3,4,7\n",
+            "task,station,arrival,began,departure\na,desk,1,2,3\na,lab,3,4,7\n",
             LINE,
-            "'start' looks like the starts",
+            "'began' looks like the starts",
             [1, 3, 7],
         ),
         (VISITS + "a,lab,,\na,desk,1,2\n", LINE, "has no time", [1, 2]),
@@ -284,25 +283,17 @@ def test_refusals(refusal, text, columns, words):
     assert words in refusal(text, plain(LINE), columns=columns)
 
 
-@pytest.mark.parametrize("role", ["start", "start@desk", "task@desk", "departure@", "arrival@a:b"])
+@pytest.mark.parametrize("role", ["task@desk", "departure@", "arrival@a:b"])
 def test_roles_that_are_not_read(read, role):
-    with pytest.raises(InputError, match=r"reads no starts|must be arrival@STATION"):
+    with pytest.raises(InputError, match="must be arrival@STATION"):
         read("a\n1\n", columns={role: "a"})
 
 
-@pytest.mark.parametrize(
-    ("name", "advice", "options"),
-    [
-        ("intervals.csv", "--column start=", {"columns": {"start": ""}}),
-        ("lifecycle.csv", "--skip 'lifecycle:transition=start'", None),
-        ("process.xes", "--skip 'lifecycle:transition=start'", None),
-    ],
-)
-def test_starts_are_never_taken_for_arrivals_or_for_visits(cases, name, advice, options):
-    model = plain({"entry": "lab", "lab": "exit"})
-    with pytest.raises(InputError, match=advice):
-        read_log(cases / name, model)
-    log = read_log(cases / name, model, **options or {"skip": {"lifecycle:transition": "start"}})
+@pytest.mark.parametrize("name", ["intervals.csv", "lifecycle.csv", "process.xes"])
+def test_a_process_log_can_be_read_by_its_completions_alone(cases, name):
+    model, skip = plain({"entry": "lab", "lab": "exit"}), {"lifecycle:transition": "start"}
+    options = {"columns": {"start": ""}} if name == "intervals.csv" else {"skip": skip}
+    log = read_log(cases / name, model, **options)
     events = read_log(cases / "tandem.csv", cases / "tandem.toml").event_time.reshape(-1, 3)
     assert stays(log) == (events[:, 2] - events[:, 1]).tolist()
 

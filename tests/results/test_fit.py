@@ -182,7 +182,7 @@ def test_a_failed_report_does_not_lose_the_fit(fit, tmp_path, monkeypatch, failu
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("run.json", '{"format": 2}', "format 2.*Upgrade"),
+        ("run.json", '{"format": 3}', "format 3.*Upgrade"),
         ("run.json", "[", "run.json: missing, damaged"),
         ("run.json", None, "not a finished fit"),
         ("fit-log.npz", "junk", "fit-log.npz: missing, damaged"),

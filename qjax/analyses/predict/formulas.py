@@ -11,7 +11,6 @@ from scipy.special import comb, gammaincc, gammaln, xlogy
 
 from qjax.analyses.traffic import VisitCounts, visits_per_arrival
 from qjax.model.disciplines import UNLIMITED, Line
-from qjax.model.laws import EXPONENTIAL
 from qjax.model.network import OUTSIDE, Network, closure, reverse
 
 _TINY = 1e-150  # stands for a flow of zero, so that a mean for each visit stays defined
@@ -41,7 +40,13 @@ class Load(NamedTuple):
     flow: np.ndarray  # [draw, place] visits in a unit of time
     rate: np.ndarray  # [draw, place] service rates
     visits: VisitCounts
-    residual: np.ndarray  # [draw, place] the mean time left of a service met at a random moment
+    residual: np.ndarray  # [draw, place] the mean time left of a `held` met at a random moment
+    pickup: np.ndarray  # [draw, place] its mean
+
+    @property
+    def held(self) -> np.ndarray:
+        """[draw, place] the mean time for which a visit holds a server."""
+        return np.asarray(1 / self.rate + self.pickup)
 
 
 class StationTheory(NamedTuple):
@@ -105,15 +110,24 @@ def offered_load(network: Network, theta: np.ndarray, servers: Sequence[int] | n
     for task_class, (places, count) in visits.items():
         flow[:, places] += arrival_rate[:, task_class, None] * count
     flow = np.maximum(flow, _TINY)
-    station = network.place_station
+    station, (pickup, square) = network.place_station, _pickup_moments(network, theta)
+    work = flow / rate + flow * pickup
     utilisation = np.zeros((len(theta), len(network.stations)))
     for index in range(len(network.stations)):
         line, here = network.line(index, int(servers[index])), station == index
         if (most := min(line.seats, line.capacity)) < UNLIMITED:
-            utilisation[:, index] = (flow[:, here] / rate[:, here]).sum(axis=1) / most
+            utilisation[:, index] = work[:, here].sum(axis=1) / most
     cvs = np.array([place.cv for place in network.places])
     residual = (1 + np.where(cvs >= 0, theta[:, cvs], 1.0) ** 2) / 2 / rate
-    return Load(utilisation, arrival_rate, flow, rate, visits, residual)
+    residual = (residual + pickup + square * rate / 2) / (1 + pickup * rate)
+    return Load(utilisation, arrival_rate, flow, rate, visits, residual, pickup)
+
+
+def _pickup_moments(network: Network, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[draw, place] the mean of a pick-up, and that of its square."""
+    at = np.array([place.pickup for place in network.places])
+    mean, share, cv = (np.where(at >= 0, theta[:, (at + k) * (at >= 0)], 0.0) for k in range(3))
+    return mean, mean**2 * (1 + cv**2) / np.maximum(share, _TINY)
 
 
 def station_successors(network: Network) -> list[list[int]]:
@@ -139,7 +153,7 @@ def queues(
         places = np.flatnonzero(station == index)
         one_rate = bool(np.all(load.rate[:, places] == load.rate[:, places[:1]]))
         line, upstream = network.line(index, int(servers[index])), closure(before[index], before)
-        exponential = all(network.places[place].law == EXPONENTIAL for place in places)
+        exponential = not any(network.places[place].remembers for place in places)
         found.append(
             StationTheory(places, rank[places], line, one_rate, exponential, frozenset(upstream))
         )
@@ -161,7 +175,7 @@ def erlang_c(servers: int, work: np.ndarray) -> np.ndarray:
 
 
 def mean_waits(stations: Sequence[StationTheory], load: Load) -> np.ndarray:
-    """[draw, place] the mean wait of one visit, for stable draws.
+    """[draw, place] the mean wait of one visit with its pick-up, for stable draws.
 
     Where a station is not `exact`, this treats its input as Poisson. That has the right growth
     toward saturation, which is all that the simulation asks of it.
@@ -170,7 +184,7 @@ def mean_waits(stations: Sequence[StationTheory], load: Load) -> np.ndarray:
     for queue in stations:
         if queue.never_waits or not len(queue.places):
             continue
-        service = 1 / load.rate[:, queue.places]
+        service = load.held[:, queue.places]
         work = load.flow[:, queue.places] * service
         total = work.sum(axis=1, keepdims=True)
         full = erlang_c(queue.servers, total)
@@ -183,7 +197,7 @@ def mean_waits(stations: Sequence[StationTheory], load: Load) -> np.ndarray:
         ahead = work @ (queue.ranks[:, None] < queue.ranks) / queue.servers
         level = work @ (queue.ranks[:, None] <= queue.ranks) / queue.servers
         waits[:, queue.places] = full * residual / ((1 - ahead) * (1 - level))
-    return waits
+    return np.asarray(waits + load.pickup)
 
 
 class Scope(NamedTuple):
@@ -228,7 +242,8 @@ class Percentiles:
         """[draw] the 95th percentile of a time with this mean, or None if its law is unknown."""
         places = scope.places(self.network)
         queues = [self._queue(place) for place in places]
-        if waiting and all(queue.never_waits for queue in queues):
+        at_once = not self.load.pickup[:, places].any()
+        if waiting and at_once and all(queue.never_waits for queue in queues):
             return np.zeros_like(mean)
         if not all(_has_law(queue) for queue in queues):
             return None

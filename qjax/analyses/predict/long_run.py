@@ -138,10 +138,10 @@ _GROWING = (
 def _plan(network: Network, theta: np.ndarray, servers: np.ndarray) -> RunPlan:
     load = offered_load(network, theta, servers)
     stations = queues(network, load, servers)
-    work = load.flow / load.rate
-    inside = (work + load.flow * mean_waits(stations, load)).sum(axis=1)
+    work = load.flow * load.held
+    inside = (load.flow / load.rate + load.flow * mean_waits(stations, load)).sum(axis=1)
     arrivals = load.arrival_rate.sum(axis=1)
-    relaxation, longest = np.zeros(len(theta)), np.maximum(load.residual, 1 / load.rate)
+    relaxation, longest = np.zeros(len(theta)), np.maximum(load.residual, load.held)
     for index, queue in enumerate(stations):
         if len(queue.places) and not queue.never_waits:
             # That of M/M/c, with a service as long as all the work of a task that has some here.

@@ -67,7 +67,7 @@ class Measures:
                 yield from times
                 yield from self._counts(scope if several else whole, times[1])
                 if several and scope != whole:
-                    share = self._work(scope) / self._work(whole)
+                    share = self._held(scope) / self._held(whole)
                     yield Measure("class_utilisation", scope, utilisation * share)
         for task_class in load.visits:
             times = self._times(Scope(None, task_class))
@@ -88,6 +88,9 @@ class Measures:
     def _work(self, scope: Scope) -> np.ndarray:
         places = scope.places(self.network)
         return (self.offered.flow[:, places] / self.offered.rate[:, places]).sum(axis=1)
+
+    def _held(self, scope: Scope) -> np.ndarray:
+        return (self.offered.flow * self.offered.held)[:, scope.places(self.network)].sum(axis=1)
 
     def _times(self, scope: Scope) -> list[Measure]:
         """The processing time, and then the waiting time and the others."""

@@ -12,6 +12,7 @@ from qjax.dynamics.simulation.kernel import (
     BeyondMarkov,
     Incoming,
     Moves,
+    Pickups,
     Places,
     Rules,
     Slots,
@@ -92,7 +93,7 @@ def run(
     counts = np.diff(first)
     busy = np.argsort(counts, kind="stable")[np.sum(counts == 0) :]
     size = max(1, _GROUP_CELLS // probability.size)
-    found = [Moves(*(np.empty(0, kind) for kind in (float, int, np.int32, float, np.int32)))]
+    found = [Moves(*(np.empty(0, kind) for kind in (float, int, np.int32, float, float, np.int32)))]
     with jax.enable_x64(True):
         for start in range(0, len(busy), size):
             group = np.sort(busy[start : start + size])
@@ -181,10 +182,22 @@ def _beyond_markov(network: Network, theta: np.ndarray, places: int) -> BeyondMa
         if place.law != EXPONENTIAL:
             cvs, which = np.unique(theta[:, place.cv], return_inverse=True)
             forms[:, index] = np.array([form_of(place.law, cv) for cv in cvs.tolist()])[which]
-            remembers[:, index] = True
+        remembers[:, index] = place.remembers
         if place.strictness >= 0:
             strictness[:, index] = theta[:, place.strictness]
-    return BeyondMarkov(remembers, Form._make(np.moveaxis(forms, -1, 0)), strictness)
+    form = Form._make(np.moveaxis(forms, -1, 0))
+    return BeyondMarkov(remembers, form, strictness, _pickups(network, theta, places))
+
+
+def _pickups(network: Network, theta: np.ndarray, places: int) -> Pickups | None:
+    if not network.picking:
+        return None
+    share, mean, shape = np.zeros((3, len(theta), places)) + np.array([0, 0, 1])[:, None, None]
+    for index, place in enumerate(network.places):
+        if place.pickup >= 0:
+            time, share[:, index], cv = theta[:, place.pickup : place.pickup + 3].T
+            mean[:, index], shape[:, index] = time / np.maximum(share[:, index], 1e-300), cv**-2
+    return Pickups(share, mean, shape)
 
 
 def _empty(realizations: np.ndarray, streams: np.ndarray, stations: int, capacity: int) -> State:
@@ -204,7 +217,7 @@ def _empty(realizations: np.ndarray, streams: np.ndarray, stations: int, capacit
 
 def _free_slots(count: int, capacity: int) -> Slots:
     zero = np.zeros((count, capacity), np.int32)
-    return Slots(zero + FREE, zero, zero, zero, zero, *np.zeros((4, count, capacity)))
+    return Slots(zero + FREE, zero, zero, zero, zero, *np.zeros((5, count, capacity)))
 
 
 def _take(tree: Any, rows: np.ndarray) -> Any:
@@ -285,4 +298,6 @@ def _path(moves: Moves, routes: RouteTable, ways: np.ndarray, entries: np.ndarra
         begun_by=term[start],
         ended_by=term[end],
         option=moves.option[start],
+        pickup=moves.pickup[end],
+        call=np.zeros(len(start), np.int32),
     )

@@ -49,6 +49,15 @@ class BeyondMarkov(NamedTuple):
     remembers: Array  # whether its service is not exponential
     form: Form
     strictness: Array  # 1 where the line is not loose
+    pickups: "Pickups | None"
+
+
+class Pickups(NamedTuple):
+    """Each field is [place]. A pick-up is 0, or with the chance `share` a gamma."""
+
+    share: Array
+    mean: Array  # of the gamma
+    shape: Array
 
 
 class Slots(NamedTuple):
@@ -61,7 +70,8 @@ class Slots(NamedTuple):
     rank: Array
     rate: Array
     share: Array  # of a server; 0 in a free slot
-    waited: Array  # during this stay
+    waited: Array  # during this stay, with its whole pick-up
+    pickup: Array
     needed: Array  # the work still to do, where that was drawn; then `rate` is 0
 
 
@@ -92,6 +102,7 @@ class Moves(NamedTuple):
     task: Array
     way: Array  # the cell of `Places.target` that it took, counted by rows, or -1 for an arrival
     waited: Array
+    pickup: Array  # of the stay that ends
     option: Array  # with which it joined the next line
 
 
@@ -117,7 +128,7 @@ def advance(
         return done + 1, state, jax.tree.map(record, jumps, jump)
 
     real, whole = jnp.zeros((steps, lanes)), jnp.full((steps, lanes), -1, jnp.int32)
-    start = jnp.int32(0), state, Moves(real, whole, whole, real, whole)
+    start = jnp.int32(0), state, Moves(real, whole, whole, real, real, whole)
     widest = state.slots.needed.size * (rules.beyond is not None)
     run = partial(lax.while_loop, unfinished, step)
     return as_one_function(lambda start: run(start)[1:], start, widest=widest)
@@ -161,6 +172,7 @@ def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tupl
     ahead = in_line & keeps_ahead(_line(rules, joined), position, slots.rank, rank)
     spot = jnp.max(jnp.where(ahead, position + 1, 0))
     rate, needed, option = _at(rules.rate, target), slots.needed, jnp.int32(0)
+    pickup: Array = 0.0
     if rules.beyond is not None:
         remembers, strictness = (
             _at(rules.beyond.remembers, target),
@@ -172,7 +184,14 @@ def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tupl
         option = jnp.where(turn < strictness, 0, ((1 + point) * OUT_OF_TURN).astype(jnp.int32))
         anywhere = out_of_turn(_line(rules, joined), in_line.sum(), option.astype(jnp.int64))
         spot = jnp.where(option > 0, anywhere.astype(jnp.int32), spot)
-        needed = jnp.where(mover, work / rate, needed - (time - state.time) * slots.share)
+        if rules.beyond.pickups is not None:
+            chance, mean, shape = (_at(field, target) for field in rules.beyond.pickups)
+            stream, (slow,) = _uniforms(stream, 1)
+            pickup, drawn = _try_work(
+                stream, state.rejected, Form(None, shape - 1, 0.0, shape, 1.0)
+            )
+            pickup, accepted = jnp.where(slow < chance, pickup * mean, 0.0), accepted & drawn
+        needed = jnp.where(mover, pickup + work / rate, needed - (time - state.time) * slots.share)
         rate = jnp.where(remembers, 0.0, rate)
     position = jnp.where(mover, spot, position + (in_line & (position >= spot)))
     station = jnp.where(mover, joined, slots.station)
@@ -197,7 +216,8 @@ def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tupl
             jnp.where(mover, rank, slots.rank),
             jnp.where(mover, rate, slots.rate),
             jnp.where(station == FREE, 0.0, shares),
-            jnp.where(mover, 0.0, waited),
+            jnp.where(mover, pickup, waited),
+            slots.pickup if rules.beyond is None else jnp.where(mover, pickup, slots.pickup),
             needed,
         ),
     )
@@ -208,7 +228,7 @@ def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tupl
         state = jax.tree.map(partial(jnp.where, accepted), state, again)
         task = jnp.where(accepted, task, -1)
     way = jnp.where(arrives, -1, source * places.target.shape[1] + choice)
-    return state, Moves(time, task, way, _at(waited, finisher), option)
+    return state, Moves(time, task, way, _at(waited, finisher), _at(slots.pickup, finisher), option)
 
 
 def _try_work(stream: Array, rejected: Array, form: Form) -> tuple[Array, Array]:

@@ -9,8 +9,9 @@ import pandas as pd
 from qjax.dynamics.simulation.engine import MAX_TASKS, Simulation, run
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
-from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_COLUMNS, EVENT_NAMES, SERVICE
+from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_COLUMNS, EVENT_NAMES, SERVICE, START
 from qjax.model import fields as check
+from qjax.model.disciplines import DISCIPLINES
 from qjax.model.network import OUTSIDE, Network, closure, resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import MAX_SERVERS, Model
@@ -39,13 +40,13 @@ def simulate(  # type: ignore[misc]
 
     Each realization starts empty at the model's `window_start`, or at 0. Arrivals stop at the time
     `horizon`, by default `window_end`, and the network drains. `servers` gives a count to each
-    station that would read it from a log.
+    station that would read it from a log. A station with a `pickup_time` has its starts logged.
 
     With `hidden`, returns the log and the path behind it, one row a visit. There `class` is the
     class during the visit, `service` is the server time received and `waiting` is the rest.
     """
     model = as_model(model)
-    network = resolve(model)
+    network = resolve(model, (), _picking(model, model.values if values is None else values))
     theta = theta_from(network, values)
     count = check.count(realizations, "realizations", MAX_TASKS)
     check_whole(seed, "seed", 0)
@@ -61,6 +62,19 @@ def simulate(  # type: ignore[misc]
     )
     log = _events(network, theta, simulated, count, start, seed).assign(**columns)
     return (log, _stays(network, simulated, start)) if hidden else log
+
+
+def _picking(model: Model, values: Mapping[str, Any]) -> list[str]:
+    """The stations that have a `pickup_time`."""
+    given = check.table(values, "[values]").get("pickup_time", {})
+    names = list(check.table(given, "values.pickup_time", model.stations))
+    for name in names:
+        if not DISCIPLINES[discipline := model.stations[name].discipline].unbroken:
+            raise InputError(
+                f"{model.source}: {name!r} is a {discipline} station, which shares or interrupts "
+                "services and so has no pick-up. Remove its pickup_time."
+            )
+    return names
 
 
 def _window(model: Model, horizon: float | None) -> tuple[float, float]:
@@ -169,26 +183,44 @@ def _events(
     seen = np.flatnonzero(last | (np.random.default_rng(seed).random(len(last)) < chance))
     empty = np.flatnonzero(np.bincount(owner, minlength=count) == 0)
 
-    def column(at_arrival: np.ndarray, at_leaving: np.ndarray, blank: float) -> np.ndarray:
-        return np.concatenate([at_arrival[first], at_leaving[seen], np.full(len(empty), blank)])
+    called = np.flatnonzero(np.isin(network.stations, network.picking)[station])
 
-    realization = np.concatenate([owner[first], owner[seen], empty])
-    time = column(path.enter, path.leave, 0.0)
-    order = np.argsort(realization + 1j * time, kind="stable")  # by the real part first
-    none = np.full(len(last), -1)
-    kind = column(np.full(len(last), ARRIVAL), np.where(last, DEPARTURE, SERVICE), -1)[order]
+    def column(arriving: Any, starting: Any, leaving: Any, blank: float) -> np.ndarray:
+        parts = zip((arriving, starting, leaving), (first, called, seen), strict=True)
+        chosen = (np.broadcast_to(part, len(last))[rows] for part, rows in parts)
+        return np.concatenate([*chosen, np.full(len(empty), blank)])
+
+    realization = np.concatenate([owner[first], owner[called], owner[seen], empty])
+    time = column(path.enter, _starts(simulated, called), path.leave, 0.0)
+    kind = column(ARRIVAL, START, np.where(last, DEPARTURE, SERVICE), -1)
+    order = np.lexsort((kind == START, time, realization))
+    kind = kind[order]
     return pd.DataFrame(
         {
             "realization": realization[order] + 1,
-            "task": pd.arrays.IntegerArray(column(number, number, 0)[order], kind < 0),
-            "class": _names(network.classes, column(task_class, task_class, -1)[order]),
+            "task": pd.arrays.IntegerArray(column(number, number, number, 0)[order], kind < 0),
+            "class": _names(network.classes, column(task_class, task_class, task_class, -1)[order]),
             "time": np.where(kind < 0, np.nan, start + time[order]),
             "event": _names(EVENT_NAMES, kind),
             "station": _names(
-                network.stations, column(none, np.where(last, -1, station), -1)[order]
+                network.stations, column(-1, station, np.where(last, -1, station), -1)[order]
             ),
         }
     )
+
+
+def _starts(simulated: Simulation, called: np.ndarray) -> np.ndarray:
+    """[stay] when its service began. With no pick-up that is the very time of another move."""
+    path, (owner, _) = simulated.path, _numbers(simulated)
+    starts = np.maximum(path.leave - path.work, path.enter)
+    if not len(called):
+        return starts
+    moves = np.sort(np.concatenate([owner + 1j * path.enter, owner + 1j * path.leave]))
+    rows = called[path.pickup[called] == 0]
+    rough = owner[rows] + 1j * starts[rows]
+    before, after = moves[np.searchsorted(moves, rough).clip(1, len(moves) - 1) - [[1], [0]]]
+    starts[rows] = np.where(abs(before - rough) < abs(after - rough), before, after).imag
+    return starts
 
 
 def _stays(network: Network, simulated: Simulation, start: float) -> pd.DataFrame:

@@ -20,18 +20,31 @@ _NEEDED = {
     ("arrival", "stay"): "task",
     ("departure", "stay"): "task",
     ("arrival", "wait", "service_time"): "task",
+    ("arrival", "start", "service_time"): "task",
     _VISITS: "visit",
+    ("start", "departure"): "task",
+    ("start", "service_time"): "task",
+}
+# A header alone gives none of these its role in a table that can be read without it.
+_IF_STATED = {
+    "task": ("start", "wait", "service_time", "server"),
+    "event": ("server",),
+    "visit": (),
+    "step": ("start", "server"),
 }
 _TIMED = {*TIME_ROLES, *DURATION_ROLES}
 _NO_VISITS = {"time", "event", *DURATION_ROLES}
 _OPTIONAL = {
     "task": ("realization", "task", "class", "date"),
     "event": ("realization", "class", "station", "date"),
-    "visit": ("realization", "class", "arrival", "date", "aside:next", "aside:work"),
+    "visit": (
+        *("realization", "class", "arrival", "start", "date", "server"),
+        *("aside:next", "aside:work"),
+    ),
     "step": ("realization", "task", "class", "date", "arrival", "departure"),
 }
-# Only ever offered: a guess at a role that went wrong would give a wrong answer in silence.
-_LIKELY = {
+# Only ever offered, or marked as a guess by `init`: one that went wrong would do so in silence.
+LIKELY = {
     "realization": r"reali[sz]|^(session|shift|replicat\w+|run|day)( ?(id|no|number))?$|^date$",
     "task": r"task|\bid$|customer|patient|job|ticket|request|case",
     "class": r"class|categor|^type$",
@@ -43,7 +56,7 @@ _LIKELY = {
     "event": r"event|action|kind",
     "station": r"station|node|queue",
 }
-_STARTS = r"^(?!case:|@@)(.*[^a-z])?(start(ed)?|beg[ai]n|called|answered)(time|date|[^a-z]|$)"
+STARTS = r"^(?!case:|@@)(.*[^a-z])?(start(ed)?|beg[ai]n|called|answered)(time|date|[^a-z]|$)"
 
 
 class Columns:
@@ -76,16 +89,18 @@ class Columns:
 
     def _steps_in(self, header: Sequence[str]) -> dict[str, str]:
         """The headers that are themselves the roles of steps, unless such roles were given."""
-        steps = (re.fullmatch(r"(?i)(arrival|departure)@([^@:]+)", name) for name in header)
+        steps = (re.fullmatch(r"(?i)(arrival|start|departure)@([^@:]+)", name) for name in header)
         own = {f"{step[1].lower()}@{step[2]}": step[0] for step in steps if step}
         return own if self.shapes is _NEEDED and not self.stated & _NO_VISITS else {}
 
     def _fitting(self, found: Mapping[str, list[int]]) -> list[tuple[str, ...]]:
-        return [needed for needed in self.shapes if found.keys() >= set(needed)]
+        """With starts and no arrivals, a table is read only if its starts were named."""
+        whole = (needed for needed in self.shapes if found.keys() >= set(needed))
+        return [needed for needed in whole if needed[0] != "start" or "start" in self.stated]
 
     def _tool(self, header: Sequence[str]) -> tuple[str, dict[str, str]] | None:
         """The tool whose standard headers these are, and the roles that it adds to those given."""
-        keys = {_key(name): name for name in reversed(header)}
+        keys = {header_key(name): name for name in reversed(header)}
         for tool in TOOLS if self.shapes is _NEEDED and not self.stated & _NO_VISITS else ():
             roles = {**tool.needed, **tool.optional}.items()
             own = {role: keys[n] for role, names in roles for n in reversed(names) if n in keys}
@@ -98,8 +113,8 @@ class Columns:
         """Whether a column of this name could be read, whatever the others are called."""
         asked = [*self.given.values(), *(role.partition(":")[2] for role in self.further)]
         standard = [n for t in TOOLS for h in (t.needed, t.optional) for n in chain(*h.values())]
-        known = map(_key, [*ROLES, "realisation", *PHASES, *standard, *asked])
-        return any(map(_number, asked)) or _key(name) in known
+        known = map(header_key, [*ROLES, "realisation", *PHASES, *standard, *asked])
+        return any(map(_number, asked)) or header_key(name) in known
 
     def likeness(self, row: Sequence[str]) -> tuple[int, int]:
         """How much a row that does not fit resembles a header."""
@@ -125,20 +140,25 @@ class Columns:
                 raise self._absent(name, f"--column {role}={name} asks for", header)
         needed = _VISITS if tool else self._needed(found, header)
         shape, station = self.shapes[needed], found.get("station", [])
-        roles = (*needed, *_OPTIONAL[shape])
+        roles = (*needed, *_OPTIONAL[shape], *self._further_roles(needed))
+        repeating = needed == ("arrival", "departure") and len(station) == 1 and "task" in found
+        # These count if the rows prove to be visits.
+        held = {
+            f"aside:{r}": found[r] for r in ("start", "server") if r in found and r not in roles
+        }
         for role in (role for role in self.given if role in self.stated and role not in roles):
             raise self._unused(role, needed)
         found = {role: at for role, at in found.items() if role in roles}
-        if shape == "step" and not any(role.startswith("arrival") for role in found):
+        if shape == "step" and not any(role.startswith(("arrival", "start")) for role in found):
             raise self.findings.error(
                 "no column tells when tasks arrived. Name one with "
                 f"{column_option('arrival', _guess('arrival', header) or 'NAME')}."
             )
-        if needed == ("arrival", "departure") and len(station) == 1 and "task" in found:
-            found["aside:station"] = station
+        if repeating:
+            found |= {"aside:station": station, **held}
         if shape == "visit" or "aside:station" in found:
-            phases = (at for at, name in enumerate(header) if _key(name) in PHASES)
-            found |= {f"aside:phase {_key(header[at])}": [at] for at in phases}
+            phases = (at for at, name in enumerate(header) if header_key(name) in PHASES)
+            found |= {f"aside:phase {header_key(header[at])}": [at] for at in phases}
         for role, required in self.further.items():
             kind, _, name = role.partition(":")
             if at := _positions(name, header):
@@ -155,15 +175,22 @@ class Columns:
         self.headers = {role: header[at] for role, at in positions.items()}
         self._check_shared(positions, header)
         self._remark(positions, roles, header)
-        self._remark_on_starts(positions, header, refusing=bool(tool) and "arrival" not in found)
+        self._remark_on_starts(positions, header, shape)
         return positions
+
+    def _further_roles(self, needed: tuple[str, ...]) -> list[str]:
+        """Those that were stated. One column is enough to tell when a service started."""
+        stated = [role for role in _IF_STATED[self.shapes[needed]] if role in self.stated]
+        telling = [role for role in stated if is_timed(role) and role not in needed]
+        spare = telling[0 if {"start", "wait"} & set(needed) else 1 :]
+        return [role for role in stated if role not in spare]
 
     @staticmethod
     def _found(header: Sequence[str], given: Mapping[str, str]) -> dict[str, list[int]]:
         found = {role: _positions(name, header) for role, name in given.items() if name}
         taken = {index for at in found.values() for index in at}
         for index, cell in enumerate(header):
-            role = _key(cell).replace("realisation", "realization").replace(" ", "_")
+            role = header_key(cell).replace("realisation", "realization").replace(" ", "_")
             if role in ROLES and role not in given and (index not in taken or role == "date"):
                 found.setdefault(role, []).append(index)
         for role, at in found.items():
@@ -176,7 +203,9 @@ class Columns:
             return next(iter(self.shapes))
         marks = {"task": _TIMED - {"time"}, "event": {"time", "event"}}
         shapes = [shape for shape in marks if marks[shape] & self.stated] or list(marks)
-        whole = [n for n, shape in _NEEDED.items() if shape in shapes and found.keys() >= set(n)]
+        whole = [needed for needed in self._fitting(found) if _NEEDED[needed] in shapes]
+        if "arrival" in found:
+            whole = [needed for needed in whole if needed[0] != "start"]
         as_events = self.stated & marks["event"] or ("task", "time", "event") in whole
         if not as_events and ("station" in self.stated or (not whole and "station" in found)):
             if found.keys() >= set(_VISITS):
@@ -184,19 +213,19 @@ class Columns:
             shapes, whole = ["visit"] if "station" in self.stated else shapes, []
         marks["visit"] = {"departure"}
         plain = [needed for needed in whole if set(needed).isdisjoint(DURATION_ROLES)]
-        if len(plain) > 1:
+        if len(plain) > 1 and "start" not in self.stated:
             raise self.findings.error(
                 "it has both arrival and departure columns and time and event columns. Choose "
                 "one pair, by naming just one of its columns: --column arrival=NAME or "
                 "--column event=NAME."
             )
         if whole:
-            return max(whole, key=lambda needed: len(self.stated & _TIMED & set(needed)))
-        guesses = {role: _guess(role, header) for role in _LIKELY}
+            return max(whole, key=self._stated_times)
+        guesses = {role: _guess(role, header) for role in LIKELY}
         if guesses["stay"] and guesses["departure"] in (None, guesses["stay"]):
             guesses["departure"] = None
         needed = max(
-            (needed for needed, shape in _NEEDED.items() if shape in shapes),
+            (n for n, shape in _NEEDED.items() if shape in shapes and "start" not in n),
             key=lambda needed: (
                 len(marks[_NEEDED[needed]] & set(needed) & found.keys()),
                 sum(bool(guesses.get(role)) for role in marks[_NEEDED[needed]] & set(needed)),
@@ -215,9 +244,12 @@ class Columns:
             f"departure (one row a visit). Name yours, as in {options}.{by_number}"
         )
 
+    def _stated_times(self, needed: tuple[str, ...]) -> int:
+        return len(self.stated & _TIMED & {*needed, *self._further_roles(needed)})
+
     def _unused(self, role: str, needed: Sequence[str]) -> Exception:
         shape, remedy = self.shapes[tuple(needed)].replace("step", "task"), "Drop it."
-        if role in DURATION_ROLES and needed == ("arrival", "departure"):
+        if role == "stay" and needed == ("arrival", "departure"):
             remedy = "Drop it, or set the departures aside with --column departure=."
         return self.findings.error(
             f"a table with one row for each {shape}, read by {', '.join(needed)}, has no use for "
@@ -237,6 +269,7 @@ class Columns:
                 harmless = other in (role, "task", "date") or other.startswith(("skip:", "aside:"))
                 # One time may end a step and begin the next.
                 harmless |= "@" in role + other and is_timed(other) and _may_meet(role, other)
+                harmless |= {role, other} == {"arrival", "start"}
                 if at == positions[role] and not harmless:
                     raise self.findings.error(
                         f"the column {quote(header[at])} cannot be both {role} and {other}. "
@@ -256,8 +289,9 @@ class Columns:
                 )
         if unused:
             self.findings.note(f"Ignored columns: {listing([quote(n) for n in unused], 12)}.")
-        if roles[: len(_VISITS)] == _VISITS and "arrival" not in {*positions, *self.given}:
-            others = [n for n in unused if not re.match(f"case:|@@|{_STARTS}", _key(n))]
+        opened = "arrival" in {*positions, *self.given} or "start" in positions
+        if roles[: len(_VISITS)] == _VISITS and not opened:
+            others = [n for n in unused if not re.match(f"case:|@@|{STARTS}", header_key(n))]
             if name := _guess("arrival", others) or _guess("time", others):
                 self.findings.doubt(
                     f"No column is read as arrival, so each task's first row is only its arrival. "
@@ -266,7 +300,9 @@ class Columns:
                 )
         for role in ("realization", "class", "station"):
             if role in roles and role not in positions and role not in self.given:
-                typos = [n for n in unused if difflib.get_close_matches(_key(n), [role], 1, 0.75)]
+                typos = [
+                    n for n in unused if difflib.get_close_matches(header_key(n), [role], 1, 0.75)
+                ]
                 if name := typos[0] if typos else _guess(role, unused):
                     # Runs that are read as one pile up on each other, and no later check tells.
                     loud = bool(typos) or role == "realization"
@@ -276,25 +312,25 @@ class Columns:
                     )
 
     def _remark_on_starts(
-        self, positions: Mapping[str, int], header: Sequence[str], *, refusing: bool
+        self, positions: Mapping[str, int], header: Sequence[str], shape: str
     ) -> None:
         unused = (name for at, name in enumerate(header) if at not in positions.values())
-        name = next((name for name in unused if re.match(_STARTS, _key(name))), None)
-        if name is None or "start" in self.given or "wait" in positions:
+        name = next((name for name in unused if re.match(STARTS, header_key(name))), None)
+        roles = {role.partition("@")[0] for role in (*positions, *self.given)}
+        if name is None or roles & {"start", "wait", "service_time"}:
             return
-        sentence = (
-            f"{quote(name)} looks like the starts of service, which qjax does not read. It takes a "
-            "service to begin as soon as a server is free"
-        )
-        if refusing:
-            raise self.findings.error(
-                f"its column {sentence}. To fit the completions alone, with each task's first as "
-                "its arrival, add --column start=."
+        if shape != "event":
+            self.findings.doubt(
+                starts_unread(name, "start@STATION" if shape == "step" else "start")
             )
-        self.findings.doubt(
-            f"Column {sentence}, so compare the waits that it reports with yours. "
-            "--column start= ends this warning."
-        )
+
+
+def starts_unread(header: str, role: str = "start") -> str:
+    """The warning of a column that was given no role."""
+    return (
+        f"Column {quote(header)} looks like the starts of service, but is not read, so waits may "
+        f"come out short. If it is, add {column_option(role, header)}; if not, --column start=."
+    )
 
 
 def check_width(count: int, findings: Findings) -> None:
@@ -308,10 +344,13 @@ def check_width(count: int, findings: Findings) -> None:
 def _may_meet(one: str, other: str) -> bool:
     """Whether two roles of a table of steps can be one moment."""
     (side, _, station), (other_side, _, other_station) = one.partition("@"), other.partition("@")
+    if "start" in (side, other_side):
+        return station != other_station or "arrival" in (side, other_side)
     return (side != other_side) == bool(station and other_station) and station != other_station
 
 
-def _key(name: str) -> str:
+def header_key(name: str) -> str:
+    """A header in lower case, with spaces for `_`."""
     return re.sub(r"[\s_]+", " ", fold(name)).strip("#%\"' ")
 
 
@@ -321,17 +360,17 @@ def _number(name: str) -> int:
 
 
 def _positions(name: str, header: Sequence[str]) -> list[int]:
-    key = _key(name)
+    key = header_key(name)
     exact = [i for i, cell in enumerate(header) if cell == name]
     if not exact and (number := _number(name)):
         return [number - 1] * (number <= len(header))
-    return exact or [i for i, cell in enumerate(header) if key and _key(cell) == key]
+    return exact or [i for i, cell in enumerate(header) if key and header_key(cell) == key]
 
 
 def _guess(role: str, header: Sequence[str]) -> str | None:
-    for pattern in _LIKELY[role].split("|", 1)[0], _LIKELY[role]:
+    for pattern in LIKELY[role].split("|", 1)[0], LIKELY[role]:
         for name in header:
-            if re.search(pattern, _key(name)):
+            if re.search(pattern, header_key(name)):
                 return name
     return next(iter(difflib.get_close_matches(role, header, n=1, cutoff=0.75)), None)
 

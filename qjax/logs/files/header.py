@@ -81,7 +81,7 @@ def _above_the_times(rows: Rows, columns: Columns) -> Header | None:
     naming = [at for at in level if columns.likeness(rows[at])[0] > by_number]
     if heads := [at for at in wide if at in plain or at in naming]:
         head = max(heads, key=lambda at: (columns.likeness(rows[at]), at))
-        odd = [at for at in heads if at < head or (at == head and any(map(_is_time, timed[at])))]
+        odd = [at for at in heads if at < head or (at == head and any(map(is_time, timed[at])))]
         return Header(list(rows[head]), head + 1, True, _skipped(odd))
     doubt = _skipped(sorted([*tasks, *(at for at in plain if at < first)]))
     if list(rows[first]) == [str(at) for at in range(len(rows[first]))]:
@@ -96,10 +96,10 @@ def _skipped(rows: Sequence[int]) -> str:
 
 
 def _are_times(cells: Sequence[str]) -> bool:
-    return any(cells) and all(not c or c.lower() in NO_TIME or _is_time(c) for c in cells)
+    return any(cells) and all(not c or c.lower() in NO_TIME or is_time(c) for c in cells)
 
 
-def _is_time(cell: str) -> bool:
+def is_time(cell: str) -> bool:
     if re.search(r"[;|\t#]", cell):  # The line was split at the wrong separator.
         return False
     return bool(re.search(r"\d:\d|^(?=.*\d)[\W\d_]+$", _WORDS.sub("", cell)))

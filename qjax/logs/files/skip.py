@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from qjax.logs.cells import TEXT, mask, matching
+from qjax.logs.cells import mask, matching
 from qjax.logs.files.table import Table
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 
@@ -46,8 +45,7 @@ def _remark_on_losses(table: Table, unwanted: np.ndarray, findings: Findings) ->
                 "give each a row with only its name, or the arrival rates come out high."
             )
     if "event" in cells:
-        keys = [cells[role] for role in ("realization", "task") if role in cells]
-        task = pc.binary_join_element_wise(*keys, pa.scalar("\n", TEXT))
+        task = table.task_keys()
         cut = unwanted & matching(cells["event"], "^(arrival|departure)$")
         if (cut := cut & mask(pc.is_in(task, task.filter(~unwanted)))).any():
             findings.doubt(

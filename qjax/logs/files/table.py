@@ -61,6 +61,11 @@ class Table:
             return "step"
         return "event" if "event" in self.cells else "visit" if "station" in self.cells else "task"
 
+    def task_keys(self) -> pa.Array:
+        """[line] a text that its task alone has."""
+        keys = [self.cells[role] for role in ("realization", "task") if role in self.cells]
+        return pc.binary_join_element_wise(*keys, pa.scalar("\n", TEXT))
+
     def take(self, kept: np.ndarray) -> "Table":
         """The rows that a mask marks."""
         if kept.all():

@@ -21,7 +21,12 @@ TOOLS = (
             "arrival": ("arrival date",),
             "departure": ("exit date",),
         },
-        {"class": ("original customer class", "customer class"), "aside:next": ("destination",)},
+        {
+            "class": ("original customer class", "customer class"),
+            "start": ("service start date",),
+            "server": ("server id",),
+            "aside:next": ("destination",),
+        },
     ),
     Tool(
         "simmer",
@@ -44,7 +49,11 @@ TOOLS = (
                 *("time:timestamp", "timestamp"),
             ),
         },
-        {"arrival": ("enabled time", "enable time", "arrival time")},
+        {
+            "arrival": ("enabled time", "enable time", "arrival time"),
+            "start": ("start time", "start timestamp", "start"),
+            "server": ("org:resource", "resource", "resource id"),
+        },
     ),
 )
 # Columns that may say that a row is no finished visit, whoever names the others.
@@ -52,9 +61,10 @@ PHASES = (
     *("lifecycle:transition", "lifecycle transition", "lifecycle id", "lifecycle", "transition"),
     *("record type", "registration type", "event type", "event", "status"),
 )
-# What they then hold: the transitions of XES and the records of Ciw.
+# What they then hold: the transitions of XES that leave a visit going on, and those that end one
+# unserved, with the records of Ciw.
+PASSING = ("schedule", "assign", "reassign", "suspend", "resume")
 UNFINISHED = (
-    *("schedule", "assign", "reassign", "start", "started", "suspend", "resume", "autoskip"),
-    *("manualskip", "withdraw", "ate_abort", "pi_abort", "abort_activity", "abort_case"),
-    *("renege", "baulk", "rejection", "interrupted service"),
+    *("started", "autoskip", "manualskip", "withdraw", "ate_abort", "pi_abort", "abort_activity"),
+    *("abort_case", "renege", "baulk", "rejection", "interrupted service"),
 )

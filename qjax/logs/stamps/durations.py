@@ -73,12 +73,19 @@ def read_durations(
         stamps = read_stamps(cells.filter(short), Options(), findings)
         first = _first_part(cells.filter(short)[0].as_py(), header, options, findings)
         seconds[short] = (stamps.whole + stamps.rest) / 3600 * first
-    named = re.search(rf"[ _(\[]({'|'.join(_SPELLINGS.values())})[)\]]?$", header.lower())
-    if named and plain.any() and not options.duration_unit:
+    if unit_in_header(header) and plain.any() and not options.duration_unit:
         findings.doubt(
             f"The unit in the header {quote(header)} is not used. State it with --duration-unit."
         )
     return Durations(seconds, plain)
+
+
+def unit_in_header(header: str) -> str:
+    """The unit in which a header ends, if any."""
+    ends = (
+        u for u, word in _SPELLINGS.items() if re.search(rf"(?i)[ _(\[]({word})[)\]]?$", header)
+    )
+    return next(ends, "")
 
 
 def _first_part(example: str, header: str, options: Options, findings: Findings) -> float:

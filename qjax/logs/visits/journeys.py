@@ -8,14 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from qjax.logs.cells import Names, look_up
+from qjax.logs.cells import Names, first_of_each, look_up
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
-from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE
+from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE, START
 from qjax.logs.options import Options
 from qjax.logs.records import Records
+from qjax.logs.seats import EARLY_STARTS, are_rare
 from qjax.logs.shapes import IN, OUT
 from qjax.logs.stamps.parse import TIME_OF_DAY
-from qjax.logs.visits.order import in_order, past_midnight_by_row, rough_times
+from qjax.logs.visits.order import first_cell, in_order, paired, past_midnight_by_row, rough_times
 from qjax.logs.visits.ways import NO_WAY, UNCLEAR, ways_in
 from qjax.model.network import Network
 from qjax.model.spec import MAX_STATIONS
@@ -52,7 +53,10 @@ class _Journeys:
         names = records.stations.names
         self.ways = ways_in(network, names, *np.ones((2, len(names)), bool))
         self.time = rough_times(records, records.visits, self.ways.depth, options)
-        self.visits = in_order(records.visits, records.line_task, self.time, self.ways.depth)
+        visits = records.visits
+        if any(role.startswith("aside:phase") for role in records.table.cells):
+            visits = paired(visits, records.line_task, self.time)
+        self.visits = in_order(visits, records.line_task, self.time, self.ways.depth)
         self.task = records.line_task[self.visits.line]
         self.first = np.diff(self.task, prepend=-1) != 0
         self.last = np.diff(self.task, append=-1) != 0
@@ -67,7 +71,7 @@ class _Journeys:
 
     def _place_marks(self) -> None:
         """A task has one Start and one End, with all of its visits between them."""
-        line, station, came, went, _ = self.visits
+        line, station, came, _, went, _ = self.visits
         self.findings.fault(
             ~self.first & np.isin(station, (IN, OUT)) & (station == np.roll(station, 1)),
             self._rows,
@@ -75,7 +79,7 @@ class _Journeys:
             "Give each task one. " + _AFRESH,
         )
         self.findings.settle()
-        ahead = np.roll(np.where(came < 0, went, came), -1)
+        ahead = np.roll(first_cell(self.visits), -1)
         late = (station == IN) & ~self.last & (self.time[ahead] < self.time[went])
         behind = np.roll(np.where(went < 0, came, went), 1)
         early = (station == OUT) & np.roll(station >= 0, 1) & ~self.first
@@ -90,15 +94,16 @@ class _Journeys:
     def _open_with_first_rows(self) -> None:
         """With departures alone, a task's first row is its arrival, whatever it names."""
         station, names = self.visits.station, self.ways.names
-        if self.first.all():
+        opening = self.first & (station != OUT) & (self.visits.began < 0)
+        if opening.all():
             raise self.findings.error(
                 "each task has one row, and no column tells when it arrived. Name one with "
                 "--column arrival=NAME."
             )
-        named = self.first & (station >= 0)
+        named = opening & (station >= 0)
         served = named & self.ways.known[station]
         self.findings.fault(
-            served & ~np.isin(station, station[~self.first]) & _first_of_each(station, served),
+            served & ~np.isin(station, station[~opening]) & first_of_each(station, served),
             self._rows,
             lambda at: (
                 f"{quote(names[station[at]])} is only ever a task's first row, which is read as "
@@ -117,7 +122,6 @@ class _Journeys:
             "A task's first row names a station in {rows}. It is read as the task's arrival, and "
             "not as a service there.",
         )
-        opening = self.first & (station != OUT)
         self.visits = self.visits._replace(station=np.where(opening, IN, station))
 
     @property
@@ -141,7 +145,7 @@ class _Journeys:
         return [self.ways.names[code] for code in codes if code >= 0]
 
     def check(self) -> None:
-        records, (line, station, came, went, _) = self.records, self.visits
+        records, (line, station, came, began, went, _) = self.records, self.visits
         self.findings.fault(
             station == -1,
             self._rows,
@@ -160,6 +164,18 @@ class _Journeys:
             * (records.stamps.clock == TIME_OF_DAY)
             + " If it passed midnight, write each time with its date."
             * records.stamps.borrowed_dates,
+        )
+        early = (station >= 0) & (self.time[began] < self.time[came])
+        early_by_slip = early & are_rare(early.sum(), np.sum(began >= 0))
+        self._doubt(early_by_slip, EARLY_STARTS)
+        self.findings.fault(
+            (early & ~early_by_slip) | ((station >= 0) & (self.time[began] > self.time[went])),
+            self._rows,
+            lambda at: (
+                f"the service of {records.who(line[at])} starts at {records.when(began[at])}, "
+                "outside its visit."
+            ),
+            "Mend the times: a start comes between the arrival and the departure.",
         )
         self.findings.settle()
 
@@ -181,12 +197,13 @@ class _Journeys:
         self._link()
 
     def events(self) -> Records:
-        _, station, came, went, _ = self.visits
+        _, station, came, _, went, _ = self.visits
         inner, nowhere = station >= 0, np.full(len(station), -1)
-        opens = np.where(station == IN, went, came)
+        opens, came_unseen = self._arrivals()
         # Of two visits on the same stamps, either may have been the first.
         twin = (self.time[went] == np.roll(self.time[went], -1)) & ~self.last & np.roll(inner, -1)
-        twin &= self.time[came] == np.roll(self.time[came], -1)
+        since = self.time[first_cell(self.visits)]
+        twin &= since == np.roll(since, -1)
         passed = self._passed_unlisted()
         named, unnamed, out = self._departures()
         parts = [
@@ -202,17 +219,45 @@ class _Journeys:
         kinds = np.concatenate([np.full(chosen.sum(), kind) for chosen, _, kind, _ in parts])
         codes = np.concatenate([at[chosen] for chosen, *_, at in parts])
         self._remark()
-        used = np.unique(codes[codes >= 0])
-        listed = np.union1d(np.flatnonzero(self.listed), used)
-        names = [self.ways.names[code] for code in listed]
+        listed = np.union1d(np.flatnonzero(self.listed), codes[codes >= 0])
+        starts, until = self._starts(np.where(kinds == ARRIVAL, -1, cells))
+        codes = np.append(codes, self.records.stations.codes[starts])
+        used, names = np.union1d(listed, codes[codes >= 0]), self.ways.names
         return replace(
-            self.records.with_events(cells),
-            event_kind=kinds,
-            stations=Names(np.where(codes >= 0, np.searchsorted(listed, codes), -1), names),
+            self.records.with_events(np.append(cells, starts)),
+            event_kind=np.append(kinds, np.full(len(starts), START)),
+            stations=Names(
+                np.where(codes >= 0, np.searchsorted(used, codes), -1), [names[at] for at in used]
+            ),
             visits=None,
-            listed=tuple(names),
-            implied=tuple(names[np.count_nonzero(self.listed) :]),
+            listed=tuple(names[at] for at in listed),
+            implied=tuple(names[at] for at in listed if at >= len(self.listed)),
+            until=np.append(np.full(len(cells), -1), until),
+            came_unseen=came_unseen,
         )
+
+    def _arrivals(self) -> tuple[np.ndarray, bool]:
+        """[visit] the cell at which its task came, and whether that is always a first start."""
+        _, station, came, began, went, _ = self.visits
+        opens, inner = np.where(station == IN, went, came), station >= 0
+        untimed = self.records.table.shape == "visit" and "arrival" not in self.records.table.cells
+        starts = np.where(inner, self.time[began], np.nan)
+        earliest = np.lexsort((starts, self.task))[self.first][np.cumsum(self.first) - 1]
+        # Where visits overlap, the first to start need not be the first to end.
+        sooner = (starts[earliest] < self.time[opens]) | (untimed & (opens < 0))
+        opens = np.where(sooner & inner[earliest], began[earliest], opens)
+        at_once = (starts[earliest] == self.time[opens])[self.first]
+        return opens, bool(untimed and at_once.all())
+
+    def _starts(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells that are starts, and for each which of some `ends` closes its visit, or -1."""
+        _, station, _, began, went, _ = self.visits
+        event, until = np.full((2, len(self.time)), -1)
+        event[ends], event[-1] = np.arange(len(ends)), -1
+        until[began] = event[went]
+        starting = np.append(self.records.event_kind == START, False)
+        starting[began[station < 0]] = False
+        return np.flatnonzero(starting), until[starting]
 
     def _passed_unlisted(self) -> np.ndarray:
         """[visit] whether its arrival is the end of a stay at an unlisted station."""
@@ -240,7 +285,7 @@ class _Journeys:
     def _departures(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """[visit] whether the task left the network: as it ends; on the stamp on which it and
         another end; or at its time, if it is OUT."""
-        ways, (_, station, _, went, goes_on) = self.ways, self.visits
+        ways, (_, station, _, _, went, goes_on) = self.ways, self.visits
         out, time = station == OUT, self.time[went]
         marked = np.roll(out & (went >= 0), -1) & ~self.last
         final = (station >= 0) & (self.last | (np.roll(out, -1) & ~self.last)) & (went >= 0)
@@ -282,18 +327,23 @@ class _Journeys:
         return known[codes[self.visits.line[self.first]]][np.cumsum(self.first) - 1]
 
     def _remark(self) -> None:
-        line, station, came, went, _ = self.visits
+        line, station, came, began, went, _ = self.visits
         inner, time = station >= 0, self.time
-        began = np.where((came < 0) & ~self.first, np.roll(time[went], 1), time[came])
-        if (instant := inner & (time[went] == began)).any():
+        before, came = (
+            np.where(self.first, np.nan, np.roll(time[went], 1)),
+            np.where(came < 0, began, came),
+        )
+        since = np.fmax(np.where(came < 0, before, time[came]), time[began])
+        if (instant := inner & (time[went] == since)).any():
             self.findings.note(
                 f"Read as shorter than a tick of the clock: {counted(int(instant.sum()), 'visit')} "
                 f"of no length, to {listing([quote(name) for name in self._stations(instant)])}."
             )
         self._doubt(
-            inner & (self.gap < 0) & np.roll(inner, 1),
+            inner & (time[came] < before) & np.roll(inner, 1),
             "In {visits} ({rows}), a task is at two stations at once. Its visits are ordered by "
-            "their departures, and each is taken to begin when the one before it ends.",
+            "their departures, and each is taken to begin when the one before it ends"
+            + (", or at its recorded start if that is sooner." if (began >= 0).any() else "."),
         )
         self._doubt(
             inner & (went < 0) & ~self.last,
@@ -316,9 +366,3 @@ class _Journeys:
             "The log has no visit of {tasks} ({rows}), only marks of a start and an end. Remove "
             "any task that used no station.",
         )
-
-
-def _first_of_each(values: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """The first marked item with each value."""
-    items = np.flatnonzero(marked)
-    return np.isin(np.arange(len(values)), items[np.unique(values[items], return_index=True)[1]])

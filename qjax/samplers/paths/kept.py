@@ -59,11 +59,13 @@ def stored_form(
         "theta": np.concatenate([kept.theta for kept in late]),
         "starts": np.cumsum(np.concatenate([[0], *(kept.length for kept in late)])),
         **dict(zip(_STORED, concatenate(kept.stays for kept in late), strict=False)),
-    }
+    } | ({"call": calls} if (calls := np.concatenate([k.stays.call for k in late])).any() else {})
 
 
 def stored_path(paths: dict[str, np.ndarray], draw: int) -> HiddenPath:
     """One path out of `stored_form`."""
     first, end = paths["starts"][draw : draw + 2]
-    unknown = np.full((len(HiddenPath._fields) - len(_STORED), end - first), UNKNOWN, np.int32)
-    return HiddenPath._make([*(paths[name][first:end] for name in _STORED), *unknown])
+    path = empty_path(end - first)
+    path.begun_by[:] = path.ended_by[:] = path.option[:] = UNKNOWN
+    path.call[:] = paths["call"][first:end] if "call" in paths else 0
+    return HiddenPath._make([*(paths[name][first:end] for name in _STORED), *path[len(_STORED) :]])

@@ -25,6 +25,7 @@ from qjax.samplers.paths.lines import (
     tasks_at_hand,
 )
 from qjax.samplers.paths.records import (
+    AFTER_PICKUP,
     BORDER,
     DELAY,
     GENERAL,
@@ -93,8 +94,10 @@ def make_heads(logged: LoggedNetwork) -> np.ndarray:
 def make_places(logged: LoggedNetwork, heads: np.ndarray) -> np.ndarray:
     """[place] its law, and where its parameters are."""
     places = np.zeros(len(logged.network.places), PLACE)
-    own = [(p.law, p.rate, p.cv, p.strictness) for p in logged.network.places]
-    places[["law", "rate_at", "cv_at", "strictness_at"]] = own
+    places[["law", "rate_at", "cv_at", "strictness_at", "pickup_at"]] = [
+        (p.law or AFTER_PICKUP * p.remembers, p.rate, p.cv, p.strictness, p.pickup)
+        for p in logged.network.places
+    ]
     station = logged.network.place_station
     kinds = heads["kind"].reshape(-1, len(logged.network.stations))
     single, fcfs, delay = (
@@ -102,7 +105,9 @@ def make_places(logged: LoggedNetwork, heads: np.ndarray) -> np.ndarray:
     )
     sealed, fed_by_one = find_seals(logged, fcfs, delay)
     pinned = seen_shares(logged) > _PINNED
-    places["rescales"] = np.where(((single & ~pinned) | sealed)[station], station, -1)
+    sealed &= ~np.isin(logged.network.stations, logged.network.picking)
+    suits = ((single & ~pinned) | sealed)[station] & (places["pickup_at"] < 0)
+    places["rescales"] = np.where(suits, station, -1)
     places["relays"], places["pinned"] = (sealed & fed_by_one)[station], pinned[station]
     places["in_file"], places["spread"] = in_single_file(logged, single)[station], 1.0
     return places
@@ -134,7 +139,17 @@ def lay_out(
     strains, whole = np.empty(room, STRAIN), np.zeros(2, BORDER)
     whole["line"][1], whole["task"][1] = len(heads), tasks
     lines = StationLines(
-        marks, stays, heads.copy(), places, whole, queues, pieces, strains, faults, np.inf
+        marks,
+        stays,
+        heads.copy(),
+        places,
+        np.zeros(1),
+        whole,
+        queues,
+        pieces,
+        strains,
+        faults,
+        np.inf,
     )
     index = StayIndex._make(np.zeros(size, np.int64) for size in (tasks, steps, room + 1, room))
     drawn = bool(logged.network.beyond_markov)
@@ -148,7 +163,7 @@ def locate(arrays: NetworkArrays, lines: StationLines, stay: int, period: int, p
     """Say where a stay is. One at an entrance, or OUTSIDE, is in no line."""
     own = lines.stays[stay]
     own["place"], own["kind"], own["cut"], own["option"] = place, NO_LINE, 0, 0
-    own["law"] = own["latent"] = 0
+    own["law"] = own["latent"] = own["call"] = 0
     if place != OUTSIDE and arrays.place_rate[place] >= 0:
         own["line"] = period * (arrays.lines.shape[1] - 1) + arrays.place_station[place]
         own["kind"], own["rank"] = lines.heads[own["line"]]["kind"], arrays.place_rank[place]
@@ -184,6 +199,8 @@ def _link_all(
             time = own["low"] = own["high"] = path.enter[row] if inside else path.leave[row - 1]
             locate(arrays, lines, stay, period, wide(arrays.route_target[route_of(term)]))
             own["term"], own["step"], own["option"] = term, step, path.option[row] if inside else 0
+            if inside:
+                own["pickup"], own["call"] = path.pickup[row], path.call[row]
             if term == NO_MOVE:
                 stays[stay - 1]["cut"], time = 1, time + instant(time)
             elif is_recorded(term):

@@ -27,6 +27,7 @@ from qjax.samplers.paths.layout import (
 from qjax.samplers.paths.lines import lines_at_hand
 from qjax.samplers.paths.moves.hops import hop_all
 from qjax.samplers.paths.moves.order import merge, separate
+from qjax.samplers.paths.moves.pickups import PickupSteps, split_work
 from qjax.samplers.paths.moves.reroute import reroute
 from qjax.samplers.paths.moves.rescale import rescale
 from qjax.samplers.paths.moves.retime import retime
@@ -81,6 +82,7 @@ class Mover:
     def __init__(self, logged: LoggedNetwork) -> None:
         self.logged, self.heads, self.scratch = logged, make_heads(logged), make_scratch(logged)
         self.places = make_places(logged, self.heads)
+        self.pickups = PickupSteps(logged) if logged.network.picking else None
         self.schedule = _OF_LAWS if self.places["law"].any() else _EXPONENTIAL
         self.schedule = _LOOSE if self.heads["loose"].any() else self.schedule
         self.lightest = 0.5 if self.schedule == _OF_LAWS else 1.0  # of a sweep that is worthwhile
@@ -123,15 +125,23 @@ class Mover:
         rates["rate"][jumping] = prior.rate[jumping] + others[EXPOSURE, jumping]
         passes = math.ceil(self.schedule.passes * min(sweeps, 1))
         plan = math.ceil(sweeps), self.schedule._replace(passes=passes), prior, others
+        path = self.pickups.before(chain, path, self.places) if self.pickups else path
         while True:
             lines, index, out = lay_out(self.logged, self.heads, self.places, path, self.spare)
-            lines = lines._replace(penalty=self.penalty)
+            calls = self.pickups.calls if self.pickups else lines.calls
+            lines = lines._replace(penalty=self.penalty, calls=calls)
             job = Sweeps(*plan, self.borders, self.tasks, self.ends, self.in_step, out, total)
             rng, scratch.theta[:], scratch.counts[:] = chain.rng.copy(), chain.theta, 0
             if (stays := run_sweeps(self.logged.arrays, lines, index, scratch, job, rng)) >= 0:
                 chain.rng, chain.theta = rng, scratch.theta.copy()
-                return out.path.select(slice(stays)), total
+                break
             self.spare *= 2
+        path = out.path.select(slice(stays))
+        if self.pickups:
+            split_work(lines, index, path, chain.rng)
+            if len(prior.pickups):
+                self.pickups.learn(chain, path)
+        return path, total
 
 
 def _borders(logged: LoggedNetwork, tasks: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -223,7 +233,7 @@ def spread_parameters(arrays: NetworkArrays, lines: StationLines, scratch: Scrat
         )
         set_strictness(place, scratch.theta)
         if place.law:
-            set_form(place, scratch.theta[place.cv_at])
+            set_form(place, scratch.theta[place.cv_at] if place.cv_at >= 0 else 1.0)
 
 
 @pasted

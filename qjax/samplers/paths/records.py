@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.model.disciplines import Line
-from qjax.model.laws import Form
+from qjax.model.laws import LAWS, Form
 from qjax.runtime.compiled import record
 
 # `count` and `load` are the number of tasks just after a mark, and the sum of their rates.
@@ -18,10 +18,11 @@ MARK = record(f8="time load", i4="earlier later count partner")
 # `low` and `high`. `before` and `after` are its task's other stays, and `cut` says that it outlasts
 # the watch. The closed forms keep no `work` or `start` for exponential service. Where a service can
 # be interrupted, a `start` may be too late, unless it is the watch's. `pending` and `listed` link
-# stays into lists. `speed` is 0, unless the stay's beginning is in a warp.
+# stays into lists. `speed` is 0, unless the stay's beginning is in a warp. `pickup` and `call`
+# are explained in moves/pickups.py.
 STAY = record(
-    f8="rate low high start work old_start old_work speed",
-    i4="line kind place rank term step option before after cut law latent pending listed",
+    f8="rate low high start work old_start old_work speed pickup",
+    i4="line kind place rank term step option before after cut law latent pending listed call",
 )
 # What a stay's option is, if the moves draw it: see moves/turns.py.
 LEAD, TURN = 1, 2
@@ -34,13 +35,15 @@ HEAD = record(i4=" ".join(["kind", "cursor", "wave", "station", *Line._fields]))
 # moves/rescale.py, or else -1, and `relays` says that it can pass on such a step. A `pinned` place
 # has many of its exits in the log. `in_file` says that tasks pass it in the order of their arrival.
 # The rest are sums over its stays, for the steps on its parameters, but for `least`: in thaw.py a
-# service of fewer mean services than that is weighed as one of so many.
+# service of fewer mean services than that is weighed as one of so many. A pick-up is a gamma with
+# the chance `late`, and `unseen` is the log chance that a start is not recorded.
 PLACE = record(
     f8=" ".join(["rate log_rate cv strictness least", *Form._fields, "centre spread log_spread"])
-    + " work logs squares",
+    + " work logs squares late late_shape late_rate late_constant unseen box",
     i4="law rate_at cv_at strictness_at rescales relays pinned in_file"
-    + " count listed in_turn out_of_turn",
+    + " count listed in_turn out_of_turn pickup_at",
 )
+AFTER_PICKUP = len(LAWS)  # in place of a law, for exponential service that follows a pick-up
 # From `start` on, a time has the density height * exp(slope * (time - start)), and `mass` before.
 PIECE = record(f8="start mass height slope")
 # A stay in moves/warp.py: when it came, a server was freed for it and it went, and their speeds.
@@ -63,6 +66,7 @@ class StationLines(NamedTuple):
     stays: np.ndarray
     heads: np.ndarray
     places: np.ndarray
+    calls: np.ndarray  # [1 + call] the middle of its box
     portion: np.ndarray  # [2] the borders of what the moves now work on
     queues: np.ndarray  # [2, width] scratch for the replay
     pieces: np.ndarray  # scratch for moves/sharing.py

@@ -26,7 +26,17 @@ from qjax.samplers.conjugate import make_conditionals
 from qjax.samplers.contract import Chain
 from qjax.samplers.paths.layout import make_heads, with_leads
 from qjax.samplers.paths.mover import Mover, Schedule
-from qjax.samplers.paths.records import DELAY, GENERAL, RANKED, SERVERS, SHARED, SINGLE
+from qjax.samplers.paths.moves.pickups import FAULTY
+from qjax.samplers.paths.records import (
+    AFTER_PICKUP,
+    DELAY,
+    GENERAL,
+    RANKED,
+    SERVERS,
+    SHARED,
+    SINGLE,
+)
+from qjax.samplers.paths.sketch import sketch
 from qjax.samplers.problem import starting_values
 
 _BRIEF_SEARCH = 12  # attempts, before thawing is the quicker way
@@ -68,7 +78,7 @@ def soften(logged: LoggedNetwork, path: HiddenPath, chain: Chain) -> HiddenPath:
     """
     mover, network = Mover(logged), logged.network
     holding = np.isin(mover.heads["kind"], (SERVERS, RANKED)) & (mover.heads["loose"] == 0)
-    if not (mover.places["law"].any() and holding.any()):
+    if network.picking or not (mover.places["law"].any() and holding.any()):
         return path
     fixed = make_conditionals(network, make_prior(network)).only([])
     left, nothing = logged, no_statistics(network)
@@ -90,7 +100,7 @@ def _filled(path: HiddenPath, spare: HiddenPath) -> HiddenPath:
 
 
 def _faults(path: HiddenPath) -> np.ndarray:
-    return np.flatnonzero((path.work == 0) & (path.ended_by != NO_MOVE))
+    return np.flatnonzero(((path.work == 0) & (path.ended_by != NO_MOVE)) | (path.pickup == FAULTY))
 
 
 def _without_faults(logged: LoggedNetwork, path: HiddenPath) -> HiddenPath:
@@ -104,11 +114,15 @@ def why_no_path(logged: LoggedNetwork) -> InputError | None:
         possible_path(logged, stream(0))
     except DeadEnd as dead_end:
         return dead_end_error(dead_end)
+    except InputError as error:
+        return error
     return None
 
 
 def possible_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
-    """Any path through all of the busy periods. Raises `DeadEnd`."""
+    """Any path through all of the busy periods. Raises `DeadEnd` or `InputError`."""
+    if logged.network.picking:
+        return _through_calls(logged, rng)
     if len((found := _found_quickly(logged, rng)).task):
         return found
     tasks, periods = logged.timeline.period_tasks, logged.timeline.periods
@@ -127,6 +141,24 @@ def possible_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
             unordered = _unordered_path(left, rng, singles, detours)
             found = joined(found, _thaw(left, unordered, rng, singles))
     return found
+
+
+def _through_calls(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
+    """The search knows nothing of recorded starts, so these paths are thawed from sketches."""
+    network, log, found, left = logged.network, logged.log, empty_path(0), logged
+    for _ in _STARTS:
+        rough = sketch(left, np.random.default_rng([0, rng[0]]))
+        found = joined(found, _thaw(left, rough, rng, singles=True))
+        if not len(lacking := np.setdiff1d(logged.arrays.step_task, found.task)):
+            return found
+        left = attach_log(network, log, _periods_of(logged, lacking))
+    raise InputError(
+        f"{log.source}: under {network.model.source}, no path was found that meets the recorded "
+        f"starts in {len(left.timeline.periods):,} busy period(s), the first opening with task "
+        f"{log.tasks[lacking[0]]}. The log may still be possible, and another --seed searches "
+        'differently. If some tasks are served out of turn, use discipline = "loose"; if more are '
+        "served at once, raise `servers`. Or pass --set-aside to leave out these busy periods."
+    )
 
 
 def _found_quickly(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
@@ -177,12 +209,14 @@ def _periods_of(logged: LoggedNetwork, tasks: np.ndarray) -> np.ndarray:
 def _thaw(logged: LoggedNetwork, path: HiddenPath, rng: np.ndarray, singles: bool) -> HiddenPath:
     """The busy periods that end with no fault. Service is exponential, with rates of its own."""
     network, mover, nothing = logged.network, Mover(logged), no_statistics(logged.network)
-    mover.places["law"], mover.schedule = 0, Schedule(2, 0.8, 0.1)
+    mover.places["law"] = AFTER_PICKUP * (mover.places["pickup_at"] >= 0)
+    mover.schedule = Schedule(2, 0.8, 0.1)
     kind, station = mover.heads["kind"], mover.heads["station"]
     kind[np.isin(station, station[_relaxed(kind, singles)])] = GENERAL
     prior = prior_for(network, logged.log)
     steps = make_conditionals(network, prior)
-    steps = steps._replace(rates=np.array(prior.service, np.int64), of_laws=steps.of_laws[:0])
+    rates = np.array(prior.service, np.int64)
+    steps = steps._replace(rates=rates, of_laws=rates[:0], pickups=rates[:0])
     theta = starting_values(network, logged.log, prior, 1, np.random.default_rng(rng[0]))[0]
     chain = Chain(theta=theta, rng=rng)
     for number, mover.penalty in enumerate(_PENALTIES):
@@ -190,7 +224,8 @@ def _thaw(logged: LoggedNetwork, path: HiddenPath, rng: np.ndarray, singles: boo
         if mover.penalty >= _RISING[-1]:
             if not len(faults := _faults(path)):
                 break
-            mover.keep_to(path.task[_near(logged, path, faults, everywhere=number % 3 == 2)])
+            everywhere = number % 3 == 2 or bool(network.picking)
+            mover.keep_to(path.task[_near(logged, path, faults, everywhere)])
     rng[:] = chain.rng
     return _without_faults(logged, path)
 

@@ -51,7 +51,7 @@ class Truth:
 
     def __init__(self, model, runs, tick=None, cut=False, seed=0, values=None):
         model = qjax.Model.from_dict(model)
-        self.network = network = resolve(model)
+        self.network = network = resolve(model, (), model.values.get("pickup_time", ()))
         self.theta = theta_from(network, values)
         servers = np.tile([station.servers for station in model.stations.values()], (runs, 1))
         theta = np.tile(self.theta, (runs, 1))
@@ -69,7 +69,9 @@ class Truth:
         path = path._replace(
             ended_by=ended, begun_by=np.where(first, path.begun_by, np.roll(ended, 1))
         )
+        self.starts = path.leave - path.work
         if cut:
+            self.starts = self.starts[path.enter < HORIZON]
             late = path.leave > HORIZON
             path = path._replace(
                 leave=np.minimum(path.leave, HORIZON),
@@ -112,11 +114,15 @@ class Truth:
         path = self.path._replace(
             task=task, enter=self.path.enter - origin, leave=self.path.leave - origin
         )
-        self.path = path.select(np.argsort(task, kind="stable"))
+        order = np.argsort(task, kind="stable")
+        self.path, self.starts = path.select(order), (self.starts - origin)[order]
 
-    def moved(self, sweeps, prior=None):
+    def moved(self, sweeps, prior=None, seed=0):
         """The path and the parameters after some sweeps, which draw those of `prior`."""
-        chain, nothing = Chain(theta=self.theta.copy(), rng=stream(1)), no_statistics(self.network)
+        chain, nothing = (
+            Chain(theta=self.theta.copy(), rng=stream(1 + seed)),
+            no_statistics(self.network),
+        )
         path, _ = self.mover.move(chain, self.path, sweeps, prior or self.prior.only([]), nothing)
         return path, chain.theta
 

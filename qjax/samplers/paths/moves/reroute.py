@@ -18,6 +18,7 @@ from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import truncated_gamma, uniform
 from qjax.samplers.paths.layout import StayIndex, locate
 from qjax.samplers.paths.lines import entry_time, exit_time
+from qjax.samplers.paths.moves.pickups import pass_calls
 from qjax.samplers.paths.moves.retime import exchange, length_of
 from qjax.samplers.paths.moves.scratch import (
     LONGEST,
@@ -141,6 +142,8 @@ def reroute(
                 break
         if not same:
             make_segment(arrays, lines, scratch, tasks, new, index.spare[: spare + 1])
+            if len(lines.calls) > 1 and not pass_calls(lines, rng, segments):
+                return
             tasks, spare, log_odds = tasks + 1, spare - new, log_odds + gain
     if not tasks:
         return

@@ -21,10 +21,10 @@ from qjax.samplers.conjugate import Conditionals
 from qjax.samplers.paths.lines import ends_of, exit_time
 from qjax.samplers.paths.moves.order import rate_of, start_of
 from qjax.samplers.paths.moves.shapes import log_prior, search_range, set_parameter, users_of
-from qjax.samplers.paths.moves.slices import slice_step
 from qjax.samplers.paths.moves.slides import is_elastic, make_slide
 from qjax.samplers.paths.records import DELAY, SERVERS, StationLines
 from qjax.samplers.paths.work import weigh_stay
+from qjax.samplers.slices import slice_step
 
 _WIDER = 2.5  # than the range of the step that holds the times
 _RELAYED = 0.8  # of the steps. The others suit a last station that is too steady to take up much.

@@ -16,6 +16,7 @@ from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of, term_of
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.paths.layout import StayIndex
+from qjax.samplers.paths.moves.pickups import pass_calls
 from qjax.samplers.paths.moves.reroute import adopt, count_users, make_segment
 from qjax.samplers.paths.moves.retime import exchange
 from qjax.samplers.paths.moves.scratch import CYCLES, LONGEST, NEW, OLD, Scratch, count_move
@@ -62,6 +63,8 @@ def change_rounds(
         segment[old]["stay"] = 0
         route[0], route[new] = stays[first]["term"], stays[stays[stay]["after"]]["term"]
         make_segment(arrays, lines, scratch, task, new, index.spare[: spare + 1])
+        if len(lines.calls) > 1 and not pass_calls(lines, rng, scratch.segments[task]):
+            return
         spare, log_odds = spare - new, log_odds + math.log(length / (length + new - old))
     accepted = exchange(lines, rng, scratch.segments, legs, log_odds, scratch.group[:0])
     count_move(scratch, CYCLES, accepted)

@@ -12,9 +12,9 @@ from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import uniform
 from qjax.samplers.conjugate import Conditionals, range_of
 from qjax.samplers.paths.moves.order import update_work
-from qjax.samplers.paths.moves.slices import slice_step
 from qjax.samplers.paths.records import StationLines
 from qjax.samplers.paths.work import ABSENT, has_begun, weigh_stay
+from qjax.samplers.slices import slice_step
 
 _WIDTH = 8.0  # of the range in which the log of a parameter is sought, if it has one stay
 
@@ -71,7 +71,7 @@ def _add_up(lines: StationLines) -> None:
         update_work(lines, stay)
         place = lines.places[own.place]
         place.count += 1
-        if own.cut or place.power != 1 or has_begun(own, own.start):
+        if own.cut or place.power != 1 or place.pickup_at >= 0 or has_begun(own, own.start):
             own.listed, place.listed = place.listed, stay
         else:
             log_work = math.log(max(own.work, LEAST_WORK / place.rate))

@@ -25,7 +25,6 @@ from qjax.samplers.paths.lines import (
 from qjax.samplers.paths.moves.order import freed_for, pace_of, rate_of, start_of
 from qjax.samplers.paths.moves.scratch import SLIDES, Scratch, count_move
 from qjax.samplers.paths.moves.sharing import draw_shared
-from qjax.samplers.paths.moves.slices import slice_step
 from qjax.samplers.paths.records import (
     DELAY,
     GENERAL,
@@ -37,6 +36,7 @@ from qjax.samplers.paths.records import (
     StationLines,
 )
 from qjax.samplers.paths.work import weigh_stay
+from qjax.samplers.slices import slice_step
 
 _IN_ORDER = SINGLE, SERVERS, RANKED  # the kinds of line whose order a slide keeps
 ELASTIC = SINGLE, SERVERS, DELAY  # those in which an entry and an exit may pass each other

@@ -17,10 +17,10 @@ from qjax.runtime.rng import uniform
 from qjax.samplers.paths.lines import ends_of, entry_time, lines_at_hand
 from qjax.samplers.paths.moves.order import freed_by, rate_of
 from qjax.samplers.paths.moves.scratch import WARPS, Scratch, count_move
-from qjax.samplers.paths.moves.slices import slice_step
 from qjax.samplers.paths.moves.slides import ELASTIC, is_elastic, make_slide
 from qjax.samplers.paths.records import DELAY, SERVERS, SINGLE, StationLines
 from qjax.samplers.paths.work import weigh_stay
+from qjax.samplers.slices import slice_step
 
 _NARROWEST, _WIDEST = 6.0, 40.0  # spans, in typical services
 _FEWEST = 3  # times; fewer are left to the slides

@@ -1,0 +1,130 @@
+"""Whether a log hides so little that it needs neither a lattice nor a path sampler."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qjax.dynamics.arrays import LoggedNetwork, attach_log
+from qjax.dynamics.itineraries import (
+    IMPOSSIBLE,
+    LAST_PLACE,
+    NOTHING,
+    TIMES,
+    Itineraries,
+    itineraries,
+)
+from qjax.dynamics.timeline import is_coarse
+from qjax.errors import InputError
+from qjax.logs.findings import counted, listing
+from qjax.logs.log import Log
+from qjax.logs.scales import largest_tie, peak_inside, service_scale
+from qjax.model.disciplines import UNLIMITED
+from qjax.model.network import Network
+from qjax.model.priors import Prior
+from qjax.samplers.recorded.conflicts import Overloaded, Overloads, spells_at
+from qjax.samplers.recorded.visits import Recorded, read_off
+from qjax.samplers.settings import Settings
+
+# The general samplers are quick on a log within all of these.
+_MOST_TASKS, _LARGEST_TIE, _MOST_INSIDE = 2000, 8, 100
+_LARGE_LOG, _COARSE = 5000, 0.1  # visits, and a tick over a typical service
+
+
+@dataclass(frozen=True)
+class RecordedProblem:
+    """A `Problem` with visits in place of a lattice."""
+
+    network: Network
+    log: Log
+    prior: Prior
+    arrivals: np.ndarray
+    recorded: Recorded
+    warnings: tuple[str, ...]
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.recorded.visits) > _LARGE_LOG
+
+    @property
+    def rounds_apart(self) -> bool:
+        """Whether it matters that each stay is weighed as if its stamps were rounded alone."""
+        network, log = self.network, self.log
+        most = log.servers.max(axis=0).tolist()
+        servers = min(network.line(p.station, most[p.station]).capacity for p in network.places)
+        coarse = self.recorded.tick > _COARSE * service_scale(log, servers)
+        return bool(servers < UNLIMITED and coarse)
+
+
+class Unrouted(InputError):
+    """`tasks` are those that no route explains."""
+
+    tasks: np.ndarray
+
+
+def recorded_if_best(network: Network, log: Log, settings: Settings) -> Recorded | None:
+    """None where the general samplers should take the log. Raises `Overloaded` or `Unrouted`.
+
+    They treat a coarse clock exactly and tell the story of a conflict, so they keep small logs.
+    """
+    if network.picking:
+        found = recorded_visits(network, log)
+        return None if settings.method == "gibbs" else found
+    asked = settings.clamp, settings.omega, settings.max_states
+    if settings.method in ("gibbs", "map") or any(value is not None for value in asked):
+        return None
+    thin = largest_tie(log) <= _LARGEST_TIE and peak_inside(log) <= _MOST_INSIDE
+    small = thin and len(log.tasks) <= _MOST_TASKS
+    if small and (not network.beyond_markov or is_coarse(log, shapes=True)):
+        return None
+    try:
+        return recorded_visits(network, log)
+    except Overloaded:
+        if thin:
+            return None
+        raise
+
+
+def recorded_visits(network: Network, log: Log) -> Recorded | None:
+    """None if the log hides a move or an order."""
+    logged = attach_log(network, log)
+    ways = itineraries(logged, IMPOSSIBLE if network.picking else NOTHING)
+    if ways is None:
+        return None
+    _require_routes(logged, ways)
+    found = read_off(logged, ways) if ways.leaves_open.max(initial=0) <= LAST_PLACE else None
+    if found is None:
+        _require_servers(logged, ways)
+    return found
+
+
+def _require_routes(logged: LoggedNetwork, ways: Itineraries) -> None:
+    log, tasks = logged.log, np.flatnonzero(ways.leaves_open == IMPOSSIBLE)
+    if len(tasks):
+        rows = np.append(
+            log.event_row[log.event_task == tasks[0]], log.call_row[log.call_task == tasks[0]]
+        )
+        error = Unrouted(
+            f"{log.source}: no route of {logged.network.model.source} fits the moves and starts of "
+            f"{counted(len(tasks), 'task')}. The first is task {log.tasks[tasks[0]]} (rows "
+            f"{listing(np.unique(rows))}). Each start needs a visit of its own to its station. "
+            "Check [routes], and observed_fraction: at 1 every move is in the log, and at 0 none "
+            "is. Or pass --set-aside to leave out these busy periods."
+        )
+        error.tasks = tasks
+        raise error
+
+
+def _require_servers(logged: LoggedNetwork, ways: Itineraries) -> None:
+    """Even where much is hidden, the services that have both ends recorded must find servers."""
+    network, path = logged.network, ways.path
+    ended = ~np.isnan(np.append(np.nan, logged.log.call_until)[path.call])
+    whole = (
+        (ended | (ways.leaves_open[path.task] <= TIMES)) & (path.call > 0) & ~np.isnan(path.leave)
+    )
+    overloads = Overloads(logged, path, forgiving=False)
+    for station in map(network.stations.index, network.picking):
+        rows, spells = spells_at(logged, path, station)
+        if network.line(station, 1).capacity < UNLIMITED and whole[rows].any():
+            spells = spells._replace(came=spells.began).take(whole[rows])
+            overloads.check(station, rows[whole[rows]], spells, "nearly")
+    overloads.settle()

@@ -1,0 +1,156 @@
+"""The steps on what a recorded log still hides: who of a tie took which seat, and pick-ups."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qjax.logs.seats import FAR
+from qjax.runtime.compiled import compiled, helper, inlined, wide
+from qjax.runtime.rng import exponential, truncated_gamma, uniform
+from qjax.samplers.lengths import (
+    Lengths,
+    count_length,
+    draw_unknowns,
+    forget,
+    set_laws,
+    weigh_length,
+    weigh_part,
+)
+
+
+class Seating(NamedTuple):
+    """The visits and seats of a `Recorded`, with one chain's choices."""
+
+    visits: np.ndarray
+    seats: np.ndarray
+    holder: np.ndarray  # [seat]
+    pickup: np.ndarray  # [visit] in whole ticks, where no start is recorded
+
+
+@inlined
+def _had_begun(visit: Any, seat: Any) -> bool:
+    return bool(seat.held and math.isnan(visit.began))
+
+
+@inlined
+def _split(visit: Any, seat: Any, pickup: float) -> tuple[float, float]:
+    """A visit's pick-up and service in a seat."""
+    if not math.isnan(visit.began):
+        return max(visit.began - seat.time, 0.0), visit.went - visit.began
+    pickup *= not seat.held
+    return pickup, visit.went - seat.time - pickup
+
+
+@inlined
+def _weigh_service(lengths: Lengths, visit: Any, seat: Any, service: float) -> float:
+    begun, law = _had_begun(visit, seat), lengths.laws[visit.service]
+    if service < -lengths.tick / 2:  # Only one that the watch cuts off need not have started.
+        return 0.0 if visit.cut else -math.inf
+    if not (begun or visit.cut):
+        return weigh_length(lengths, visit.service, service)
+    unseen = visit.unseen if visit.cut and visit.pickup >= 0 and not begun else 0.0
+    length = service + lengths.tick / 2 * visit.cut
+    return weigh_part(law, length, begun, visit.cut != 0) + unseen * math.isnan(visit.began)
+
+
+@helper
+def weigh_visit(lengths: Lengths, visit: Any, seat: Any, pickup: float) -> float:
+    """The log density of a visit in a seat, given any hidden pick-up."""
+    pickup, service = _split(visit, seat, pickup)
+    weight = _weigh_service(lengths, visit, seat, service)
+    if visit.pickup >= 0 and not math.isnan(visit.began):
+        weight += weigh_length(lengths, visit.pickup, pickup)
+    return weight
+
+
+@inlined
+def _fits(visit: Any, seat: Any) -> bool:
+    return bool((visit.cut or visit.went >= seat.least) and not visit.began < seat.time)
+
+
+@inlined
+def _trade(lengths: Lengths, now: Seating, rng: np.ndarray, one: int) -> None:
+    seats, holder = now.seats, now.holder
+    other = seats[one].first + int(uniform(rng) * (seats[one].end - seats[one].first))
+    gain, alike = 0.0, seats[one].time == seats[other].time and seats[one].held == seats[other].held
+    for old, new in ((one, other), (other, one)):
+        visit, pickup = now.visits[holder[old]], now.pickup[holder[old]]
+        if not (_fits(visit, seats[old]) and _fits(visit, seats[new])):
+            return
+        if not alike:
+            gain += weigh_visit(lengths, visit, seats[new], pickup)
+            gain -= weigh_visit(lengths, visit, seats[old], pickup)
+    if gain >= 0 or gain > -exponential(rng):
+        holder[one], holder[other] = holder[other], holder[one]
+
+
+@inlined
+def _redraw_pickup(lengths: Lengths, now: Seating, rng: np.ndarray, at: int) -> None:
+    """Try a draw from its law, and then a step as long as a service."""
+    row, seat, tick = now.holder[at], now.seats[at], lengths.tick
+    visit = now.visits[row]
+    law, old = lengths.laws[visit.pickup], now.pickup[row]
+    weight = weigh_visit(lengths, visit, seat, old)
+    for local in range(2):
+        new, gain = 0.0, 0.0
+        if local:
+            reach = tick + 2 / lengths.laws[visit.service].rate
+            new = old + tick * np.rint((2 * uniform(rng) - 1) * reach / tick)
+            if new < -tick / 2:
+                return
+            gain = weigh_length(lengths, visit.pickup, new) - weigh_length(
+                lengths, visit.pickup, old
+            )
+        elif uniform(rng) < law.share:
+            length = truncated_gamma(rng, law.scale, law.scale * law.rate, 0.0, math.inf)
+            new = tick * np.floor(length / tick + uniform(rng))
+        after = weigh_visit(lengths, visit, seat, new) if new != old else weight
+        if new != old and gain + after - weight > -exponential(rng):
+            now.pickup[row] = old = new
+            weight = after
+
+
+@inlined
+def _count_all(lengths: Lengths, now: Seating) -> None:
+    forget(lengths)
+    for at, seat in enumerate(now.seats):
+        visit = now.visits[now.holder[at]]
+        (pickup, service), begun = (
+            _split(visit, seat, now.pickup[now.holder[at]]),
+            _had_begun(visit, seat),
+        )
+        if visit.pickup >= 0 and not begun and seat.time < FAR:
+            count_length(lengths, visit.pickup, pickup, False, False)
+        if service > -lengths.tick / 2:
+            length = service + lengths.tick / 2 * visit.cut
+            count_length(lengths, visit.service, length, begun, visit.cut != 0)
+
+
+@compiled
+def sweep(
+    lengths: Lengths, now: Seating, theta: np.ndarray, rng: np.ndarray, sweeps: int, learning: bool
+) -> None:
+    """Redraw all that is hidden so many times, each time with `theta` if `learning`."""
+    for _ in range(sweeps):
+        set_laws(lengths, theta)
+        for at, seat in enumerate(now.seats):
+            if seat.end:
+                _trade(lengths, now, rng, wide(at))
+        for at in range(len(now.seats)):
+            visit = now.visits[now.holder[at]]
+            if visit.pickup >= 0 and math.isnan(visit.began):
+                _redraw_pickup(lengths, now, rng, wide(at))
+        if learning:
+            _count_all(lengths, now)
+            draw_unknowns(lengths, theta, rng)
+
+
+@compiled
+def read_out(lengths: Lengths, now: Seating, theta: np.ndarray, found: np.ndarray) -> None:
+    """Fill in [(pick-up, service, log density), visit]."""
+    set_laws(lengths, theta)
+    for at, seat in enumerate(now.seats):
+        row = now.holder[at]
+        found[0, row], found[1, row] = _split(now.visits[row], seat, now.pickup[row])
+        found[2, row] = weigh_visit(lengths, now.visits[row], seat, now.pickup[row])

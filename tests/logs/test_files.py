@@ -155,7 +155,7 @@ def test_a_misspelt_optional_column_is_pointed_out(read):
         ("task,time\n1,2\n", {}, ["'event'", "'task', 'time'"]),
         ("1,2\n3,4\n", {}, ["'arrival' or 'departure'"]),
         (CLEAN, {"columns": {"task": "tusk"}}, ["'tusk'", "Did you mean 'task'"]),
-        (CLEAN, {"columns": {"stay": "class"}}, ["no use for --column stay"]),
+        (CLEAN, {"columns": {"wait": "class", "start": "task"}}, ["no use for --column wait"]),
         ("a,b\n1,2\n", {"columns": {"arrival": "a", "departure": "a"}}, ["both"]),
         ("arrival,arrival,departure\n1,2,3\n", {}, ["columns 1, 2"]),
         ("task,time,event,arrival,departure\n1,1,arrival,1,2\n", {}, ["--column event="]),

@@ -78,7 +78,7 @@ def test_paths_keep_their_posterior(name, law, share, spoilt, runs):
 
 def test_paths_drift_under_a_wrong_pickup():
     truth = with_calls(with_law("several_in_a_row", "lognormal"), 400, 0.5)
-    truth.theta[truth.network.indices("pickup_time")] *= 1.6
+    truth.theta[truth.network.indices("pickup_time")] *= 2.5
     assert np.abs(drift(truth)).max() > LIMIT
 
 

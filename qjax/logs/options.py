@@ -15,7 +15,7 @@ STEP_ROLES, DURATION_ROLES = ("arrival", "start", "departure"), ("stay", "wait",
 TIME_ROLES = (*STEP_ROLES, "time")
 ROLES = (
     *("realization", "task", "class", *TIME_ROLES, "event", "station", "date"),
-    *(*DURATION_ROLES, "server"),
+    *(*DURATION_ROLES, "server", "departure_date"),
 )
 DURATION_UNITS = {"ns": 1e-9, "us": 1e-6, **SECONDS_IN}
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

@@ -154,7 +154,7 @@ def read_records(
         options = replace(options, decimal=mark)
     elif options.duration_unit:
         findings.doubt("--duration-unit has no effect, as no column is read as a duration.")
-    stamps = _stamps(table, event_line, event_text, line_run, options, findings)
+    stamps = _stamps(table, (event_line, event_kind), event_text, line_run, options, findings)
     records = Records(
         *(table, realizations, classes, stations, line_run, line_task, task_names, task_line),
         *(event_line, event_kind, event_text, stamps),
@@ -198,6 +198,9 @@ def _as_visits_or_tasks(table: Table, findings: Findings) -> Table:
     cells, header = dict(table.cells), table.headers["aside:station"]
     roles = [role for role in ("station", "start", "server") if f"aside:{role}" in cells]
     held = {role: cells.pop(f"aside:{role}") for role in roles}
+    if "start" in held and _form_of(held["start"]) not in (None, _form_of(cells["departure"])):
+        findings.doubt("Its column of starts is ignored, as it holds no times like the others.")
+        del held["start"]
     stations, tasks = held["station"], table.task_keys().filter(filled(cells["task"]))
     if len(tasks.unique()) == len(tasks):
         (findings.doubt if len(distinct(stations).names) > 1 else findings.note)(
@@ -208,10 +211,17 @@ def _as_visits_or_tasks(table: Table, findings: Findings) -> Table:
             findings.doubt(starts_unread(table.headers["aside:start"]))
         return replace(table, cells=cells)
     findings.note(f"Column {quote(header)} is read as station, and each row as a visit.")
-    headers = {role: table.headers[f"aside:{role}"] for role in roles}
-    for role in roles[1:]:
+    headers = {role: table.headers[f"aside:{role}"] for role in held}
+    for role in list(held)[1:]:
         findings.note(f"Column {quote(headers[role])} is read as {role}.")
     return replace(table, cells=cells | held, headers=table.headers | headers)
+
+
+def _form_of(cells: pa.Array) -> tuple[bool, ...] | None:
+    """Whether most of the cells have digits, and are numbers; or None if all are empty."""
+    sample = cells.filter(filled(cells) & ~missing(cells, NO_TIME))[:1000]
+    forms = (bool(matching(sample, form).mean() > 0.5) for form in (r"\d", clocks.NUMERAL))
+    return tuple(forms) if len(sample) else None
 
 
 def _without_missing(table: Table, names: Sequence[str], findings: Findings) -> Table:
@@ -305,13 +315,14 @@ def _tasks(
 
 def _stamps(
     table: Table,
-    lines: np.ndarray,
+    events: tuple[np.ndarray, np.ndarray],
     text: pa.Array,
     line_run: np.ndarray,
     options: Options,
     findings: Findings,
 ) -> Stamps:
-    runs = line_run[lines]
+    """`events` are the line and the kind of each cell."""
+    lines, runs = events[0], line_run[events[0]]
     if options.time_format:
         written, text = text, respell(text, options.time_format)
         findings.fault(
@@ -322,10 +333,15 @@ def _stamps(
         )
         findings.settle()
     stamps = clocks.read_stamps(text, options, findings, separator=table.separator, runs=runs)
-    stated = "date" in (options.columns or {})
+    stated = "date" in (options.columns or {}) or "departure_date" in table.cells
+    if "departure_date" in table.cells and "date" not in table.cells:
+        raise findings.error("--column departure_date needs the arrivals' too: --column date=NAME.")
     if "date" not in table.cells:
         return stamps
     header, dates = quote(table.headers["date"]), table.cells["date"].take(lines)
+    if "departure_date" in table.cells:
+        ends = table.cells["departure_date"].take(lines)
+        dates = pc.if_else(pa.array(events[1] == DEPARTURE), ends, dates)
     if stamps.clock == TIME_OF_DAY and (stated or clocks.varies(distinct(dates).codes, runs)):
         findings.note(f"Column {header} gives the date of the times of day.")
         # A typed date often carries a time of midnight.

@@ -56,7 +56,9 @@ def time_cells(
     named = Names(stations.codes[line], stations.names)
     if table.shape == "task":
         return TimeCells(line, _KINDS[side], text, named)
-    side -= (side == 2) & in_phase(table, ["start"])[line]
+    if "arrival" not in table.cells:
+        side[(side == 2) & in_phase(table, ["arrival"])[line]] = 0
+    side[(side == 2) & in_phase(table, ["start"])[line]] = 1
     cell = np.full((3, len(table.rows)), -1)
     cell[side, line] = np.arange(len(line))
     ends = np.where(cell[0] < 0, cell[1], cell[0]), cell[2]

@@ -1,5 +1,6 @@
 """A table of tasks that gives some of its times by durations."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from qjax.logs.cells import TEXT, filled
 from qjax.logs.files.table import Table
 from qjax.logs.findings import Findings, quote
 from qjax.logs.log import EVENT_NAMES, START
-from qjax.logs.options import DURATION_ROLES, Options
-from qjax.logs.stamps.durations import read_durations
+from qjax.logs.options import DURATION_ROLES, DURATION_UNITS, Options
+from qjax.logs.stamps.durations import read_durations, unit_in_header
 
 _LONGEST = 1e18
 # How a time that has no column follows from one that has.
@@ -39,7 +40,16 @@ class Implied(NamedTuple):
 def follow_durations(table: Table, options: Options, findings: Findings) -> list[Implied]:
     """A task whose last duration is empty was cut off, as if its other time were."""
     cells, found = table.cells, []
-    lengths = {r: _lengths(table, r, options, findings) for r in DURATION_ROLES if r in cells}
+    units = {r: unit_in_header(table.headers[r]) for r in DURATION_ROLES if r in cells}
+    mixed = len(set(units.values()) - {""}) > 1  # No one --duration-unit could be right.
+    own = {
+        role: replace(options, duration_unit=unit) for role, unit in units.items() if mixed and unit
+    }
+    lengths = {role: _lengths(table, role, own.get(role, options), findings) for role in units}
+    if mixed:
+        findings.note("Each duration is read in the unit that its header names.")
+        for role, unit in filter(all, units.items()):
+            lengths[role] = np.array([[1, DURATION_UNITS[unit]], [0, 0]]) @ lengths[role]
     for role, sums in _SUMS.items():
         usable = (terms for terms in map(str.split, sums) if set(terms[::2]) <= cells.keys())
         unwanted = role == "start" and (options.columns or {}).get(role) == ""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qjax import InputError, Model, read_log, starter_model
+from qjax import InputError, Model, check, read_log, starter_model
 from tests.queues import visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
@@ -103,3 +103,63 @@ def test_a_real_ambiguity_names_the_option():
     )
     with pytest.raises(InputError, match="--column arrival=NAME --column departure=NAME"):
         starter_model(pd.DataFrame(dict(zip("abcd", np.reshape(times, (4, 5)), strict=True))))
+
+
+@pytest.mark.parametrize(
+    ("text", "roles"),
+    [
+        (
+            "Interarrival,Arrival Time,End Time\n5,5,9\n3,8,14",
+            "arrival=Arrival Time,departure=End Time",
+        ),
+        (
+            "Arrival,Wait Time,Total Duration\n1,2,6\n2,5,6",
+            "arrival=Arrival,wait=Wait Time,stay=Total Duration",
+        ),
+        (
+            "Arrival,Response Time,Talk Time\n1,2,4\n2,5,1",
+            "arrival=Arrival,wait=Response Time,service_time=Talk Time",
+        ),
+        ("time,response_code,latency\n1,200,4\n2,404,5", "arrival=time,stay=latency"),
+        ("ServiceStart,ServiceEnd\n1,4\n5,7", "start=ServiceStart,departure=ServiceEnd"),
+        ("In,Out,Wait\n1,7,2\n2,8,5", "arrival=In,departure=Out,wait=Wait"),
+        (
+            "Queue Start,Queue End,Service Start,Service End\n1,3,3,7\n2,7,7,8",
+            "arrival=Queue Start,start=Service Start,departure=Service End",
+        ),
+        (
+            "Date of Birth,In,Out\n" + "1990-01-01,9:00,9:05\n1980-01-01,9:10,9:15\n" * 2,
+            "arrival=In,departure=Out",
+        ),
+        ("session,in,out\na,1,2\nb,3,4\na,5,6\nb,7,8", "arrival=in,departure=out"),
+        (
+            "session,in,out\na,1,2\na,3,4\nb,1,2\nb,3,4",
+            "arrival=in,departure=out,realization=session",
+        ),
+    ],
+)
+def test_columns_that_resemble_others(write, text, roles):
+    assert started(write(text))[1].log["columns"] == dict(r.split("=") for r in roles.split(","))
+
+
+def test_a_stay_of_days_keeps_both_of_its_dates(write):
+    header = "Admission Date,Admission Time,Discharge Date,Discharge Time\n"
+    log = started(
+        write(header + "2024-01-14,09:00,2024-01-18,13:00\n2024-01-15,22:00,2024-01-16,01:00")
+    )[2]
+    assert ((log.departure - log.arrival) / 3600).tolist() == [100, 3]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "case_id,activity,timestamp/c1,A,1/c1,B,1/c2,R,6/c2,B,9/c2,A,11",
+        "case_id,activity,timestamp/c0,R,4/c0,A,7/c0,A,9/c1,R,5/c1,A,7/c1,A,7",
+        "case_id,activity,enabled_time,start_time,end_time/c1,A,1,2,3/c1,B,6,6,6/c1,C,7,9,12",
+        "task,time,event,station/1,0,arrival,/1,0,start,A/1,2,service,A/1,2,start,B/1,2,service,B/"
+        "1,3,start,A/1,4,service,A/1,4,start,C/1,5,departure,C",
+    ],
+)
+def test_the_starter_model_explains_a_process_with_ties(write, rows):
+    _, model, log = started(write(rows.replace("/", "\n")))
+    assert "It explains the log" in check(model, log)

@@ -151,3 +151,32 @@ def test_durations_that_name_no_station_only_give_the_departure(read):
     with pytest.warns(QjaxWarning, match="does not say at which station"):
         log = read("arrival,wait,service_time\n1,2,4", TANDEM)
     assert (calls(log), log.departure.tolist()) == ([], [7])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        EVENTS + "a,1,arrival,desk\na,2,start,desk\na,3,complete,desk\na,3,arrival,lab\n"
+        "a,5,start,lab\na,6,complete,lab",
+        "case_id,activity,Status,timestamp\na,in,Completed,1\na,desk,Started,2\na,desk,Completed,3\n"
+        "a,lab,Started,5\na,lab,Completed,6",
+    ],
+)
+def test_other_words_for_the_phases(read, text):
+    log = read(text, TANDEM)
+    assert (log.event_time.tolist(), log.call_time.tolist()) == ([1, 3, 6], [2, 5])
+
+
+def test_each_duration_has_the_unit_of_its_header_if_they_differ(read):
+    columns = {"wait": "Wait (min)", "service_time": "Talk (sec)"}
+    log = read("arrival,Wait (min),Talk (sec)\n09:00,2,30", columns=columns)
+    assert ((log.call_time - log.arrival).item(), (log.departure - log.call_time).item()) == (
+        120,
+        30,
+    )
+
+
+def test_a_column_called_start_that_holds_no_such_times_is_ignored(read):
+    text = "task,station,arrival,departure,start\na,desk,1,3,2024-01-01\na,lab,3,5,2024-01-01"
+    with pytest.warns(QjaxWarning, match="column of starts is ignored"):
+        assert calls(read(text, TANDEM)) == []

@@ -27,9 +27,9 @@ _NEEDED = {
 }
 # A header alone gives none of these its role in a table that can be read without it.
 _IF_STATED = {
-    "task": ("start", "wait", "service_time", "server"),
+    "task": ("start", "wait", "service_time", "server", "departure_date"),
     "event": ("server",),
-    "visit": (),
+    "visit": ("departure_date",),
     "step": ("start", "server"),
 }
 _TIMED = {*TIME_ROLES, *DURATION_ROLES}
@@ -56,7 +56,7 @@ LIKELY = {
     "event": r"event|action|kind",
     "station": r"station|node|queue",
 }
-STARTS = r"^(?!case:|@@)(.*[^a-z])?(start(ed)?|beg[ai]n|called|answered)(time|date|[^a-z]|$)"
+STARTS = r"^(?!case:|@@)(.*[^a-z])?(start(ed)?|beg[ai]ns?|called|answer(ed)?)(time|date|[^a-z]|$)"
 
 
 class Columns:
@@ -315,7 +315,7 @@ class Columns:
         self, positions: Mapping[str, int], header: Sequence[str], shape: str
     ) -> None:
         unused = (name for at, name in enumerate(header) if at not in positions.values())
-        name = next((name for name in unused if re.match(STARTS, header_key(name))), None)
+        name = next((name for name in unused if re.match(STARTS, header_words(name))), None)
         roles = {role.partition("@")[0] for role in (*positions, *self.given)}
         if name is None or roles & {"start", "wait", "service_time"}:
             return
@@ -352,6 +352,11 @@ def _may_meet(one: str, other: str) -> bool:
 def header_key(name: str) -> str:
     """A header in lower case, with spaces for `_`."""
     return re.sub(r"[\s_]+", " ", fold(name)).strip("#%\"' ")
+
+
+def header_words(name: str) -> str:
+    """The same, with camelCase taken apart."""
+    return header_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
 
 
 def _number(name: str) -> int:

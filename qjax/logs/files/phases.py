@@ -44,7 +44,10 @@ def completions_as_visits(table: Table) -> Table:
     cells, headers = (
         {names.get(k, k): v for k, v in d.items()} for d in (table.cells, table.headers)
     )
-    cells["station"] = where("arrival", "Start", where("departure", "End", cells["station"]))
+    station = where("departure", "End", cells["station"])
+    cells["station"] = pc.if_else(
+        pa.array(filled(station)), station, where("arrival", "Start", station)
+    )
     return replace(table, cells=cells, headers=headers)
 
 
@@ -52,6 +55,15 @@ def starts_and_ends(table: Table, findings: Findings) -> Table:
     """A table of visits without its other phases. A row for giving up must not pass for a visit."""
     if table.shape != "visit":
         return table
+    if (
+        in_phase(table, ["complete", "completed"]).any()
+        and not {"arrival", "start"} & table.cells.keys()
+    ):
+        phases = {role: c for role, c in table.cells.items() if role.startswith("aside:phase")}
+        spelled = {
+            r: pc.replace_substring_regex(c, "(?i)^started$", "start") for r, c in phases.items()
+        }
+        table = replace(table, cells=table.cells | spelled)
     for header, cells in _phases(table).items():
         codes, words = distinct(cells)
         if odd := np.flatnonzero(look_up(words, UNFINISHED)[:-1] >= 0).tolist():

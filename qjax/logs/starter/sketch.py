@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import groupby, pairwise
-from math import inf, nan
+from math import inf, isnan, nan, nextafter
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from qjax.logs.records import Records
 from qjax.model.network import closure
 from qjax.model.spec import ENTRY, EXIT
 
+Event = tuple[int, float, int, str]  # a task, a time, a kind and a station
+Call = tuple[str, float, float]  # a station, a start, and the end of that visit or NaN
 Span = tuple[int, float, float, float]  # a realization, and when a task came, started and went
 Stay = tuple[str, float, float, float]  # the same with its station, which is empty if unnamed
 
@@ -46,19 +48,25 @@ def sketch_of(records: Records, time: np.ndarray) -> Sketch:
     station = records.stations.codes
     station = np.where((kind == SERVICE) & (station < 0), 0, station)
     moved = np.where(kind == START, -1, station)
-    order = np.lexsort((_precedence(task, time, kind, moved)[station], kind, time, task))
+    rank = _precedence(task, time, kind, moved)[station]
+    rank[np.isin([*names, ""], records.implied)[station]] = -inf  # Such a stay has some length.
+    order = np.lexsort((rank, kind, time, task))
     order, starts = order[kind[order] != START], order[kind[order] == START]
     named = np.array([*(names or [sketch.added]), ""], object)[station]
     events = zip(*(column[order].tolist() for column in (task, time, kind, named)), strict=True)
     runs = records.line_run[records.task_line].tolist()
     until = np.append(time, nan)[np.full(len(time), -1) if records.until is None else records.until]
-    calls: dict[int, list[tuple[str, float, float]]] = {}
+    calls: dict[int, list[Call]] = {}
     for key, *call in zip(*(c[starts].tolist() for c in (task, named, time, until)), strict=True):
         calls.setdefault(key, []).append((call[0], call[1], call[2]))
-    journeys = [
-        (runs[key], _with_starts(_stays(list(own), sketch), calls.get(key, []), sketch))
-        for key, own in groupby(events, lambda e: e[0])
-    ]
+    journeys = []
+    for key, own in groupby(events, lambda e: e[0]):
+        starting = sorted(calls.get(key, []), key=lambda call: call[1])
+        stays = _stays(_by_starts(list(own), starting), sketch)
+        journeys.append((runs[key], _with_starts(stays, starting, sketch)))
+    # Where every visit has both a start and an end, none seems to be missing.
+    ended = [stay for _, stays in journeys for stay in stays if -inf < stay[1] and stay[3] < inf]
+    sketch.listed |= bool(names and ended) and not any(isnan(stay[2]) for stay in ended)
     # An unnamed last service is taken to be where most named ones were.
     endings = Counter(name for _, (*_, (name, *_, went)) in journeys if name and went < inf)
     ending = max(sorted(endings), key=endings.__getitem__, default=sketch.added)
@@ -72,8 +80,10 @@ def sketch_of(records: Records, time: np.ndarray) -> Sketch:
         path = tuple(name or ending for name, *_ in stays)
         if unfinished:
             inside.append((path[-2] if len(path) > 1 else ENTRY, (run, *stays.pop()[1:])))
-        for name, stay in zip(path, stays, strict=False):
-            sketch.stays.setdefault(name, []).append((run, *stay[1:]))
+        for at, (name, (_, came, began, went)) in enumerate(zip(path, stays, strict=False)):
+            if at and path[at - 1] == name and came == went and isnan(began):
+                came = went = nextafter(came, inf)  # It came back behind those who left before it.
+            sketch.stays.setdefault(name, []).append((run, came, began, went))
         sketch.left.update(path[:-1])
         if known := path[:-1] if lost else path:
             sketch.moves.update(pairwise([*[ENTRY] * arrived, *known, *[EXIT] * departed]))
@@ -100,7 +110,21 @@ def _precedence(
     return (after - before) / np.maximum(after + before, 1) + np.arange(size) * 1e-9
 
 
-def _stays(events: list[tuple[int, float, int, str]], sketch: Sketch) -> list[Stay]:
+def _by_starts(events: list[Event], calls: list[Call]) -> list[Event]:
+    """Put a task's services on one stamp in the order of their starts, where those pair off."""
+    if not calls:
+        return events
+    starts: dict[str, list[float]] = {}
+    for station, time, _ in calls:
+        starts.setdefault(station, []).append(time)
+    keys = [
+        (time, kind, own.pop(0) if kind == SERVICE and (own := starts.get(name)) else -inf)
+        for _, time, kind, name in events
+    ]
+    return [events[at] for at in sorted(range(len(events)), key=keys.__getitem__)]
+
+
+def _stays(events: list[Event], sketch: Sketch) -> list[Stay]:
     """Those of one task, without their starts."""
     came, first = (events[0][1], events[0][3]) if events[0][2] == ARRIVAL else (-inf, "")
     went, last = (events[-1][1], events[-1][3]) if events[-1][2] == DEPARTURE else (inf, "")
@@ -117,23 +141,21 @@ def _stays(events: list[tuple[int, float, int, str]], sketch: Sketch) -> list[St
     return [(name, a, nan, b) for (name, _), (a, b) in zip(left, pairwise(times), strict=True)]
 
 
-def _with_starts(
-    stays: list[Stay], calls: list[tuple[str, float, float]], sketch: Sketch
-) -> list[Stay]:
-    """Each call is a station, a time and its visit's end or NaN. One may show an unseen visit."""
+def _with_starts(stays: list[Stay], calls: list[Call], sketch: Sketch) -> list[Stay]:
+    """A call may show a visit that no move does."""
     for station, time, until in calls:
         holding = [
             at
             for at, (_, came, _, went) in enumerate(stays)
-            if went == until or (until != until and came <= time <= went)
+            if went == until or (isnan(until) and came <= time <= went)
         ] or [0]
-        free = [at for at in holding if stays[at][2] != stays[at][2]]
+        free = [at for at in holding if isnan(stays[at][2])]
         alike = [at for at in free if stays[at][0] == station]
         alike = alike or [at for at in free if not station or stays[at][0] in ("", *sketch.implied)]
         name, came, began, went = stays[at := alike[0] if alike else holding[-1]]
         if alike:
             stays[at] = station or name, min(came, time), time, went
-        elif began == began:
+        elif not isnan(began):
             stays[at : at + 1] = (name, came, began, time), (station, time, time, went)
         else:
             stays[at : at + 1] = (station, came, time, time), (name, time, began, went)

@@ -55,8 +55,12 @@ class _Journeys:
         self.time = rough_times(records, records.visits, self.ways.depth, options)
         visits = records.visits
         if any(role.startswith("aside:phase") for role in records.table.cells):
-            visits = paired(visits, records.line_task, self.time)
-        self.visits = in_order(visits, records.line_task, self.time, self.ways.depth)
+            for part in ("began", "came"):
+                visits = paired(visits, records.line_task, self.time, part)
+        # A first completion is no visit, so the routes must not choose it: `init` has none yet.
+        by_routes = records.table.shape != "visit" or (first_cell(visits) != visits.went).any()
+        depth = self.ways.depth if by_routes else self.ways.known * 1.0
+        self.visits = in_order(visits, records.line_task, self.time, depth)
         self.task = records.line_task[self.visits.line]
         self.first = np.diff(self.task, prepend=-1) != 0
         self.last = np.diff(self.task, append=-1) != 0
@@ -94,7 +98,8 @@ class _Journeys:
     def _open_with_first_rows(self) -> None:
         """With departures alone, a task's first row is its arrival, whatever it names."""
         station, names = self.visits.station, self.ways.names
-        opening = self.first & (station != OUT) & (self.visits.began < 0)
+        opening = self.first & (station != OUT) & (first_cell(self.visits) == self.visits.went)
+        opening |= self.first & (station == IN)
         if opening.all():
             raise self.findings.error(
                 "each task has one row, and no column tells when it arrived. Name one with "

@@ -52,10 +52,14 @@ def rough_times(
     return np.append(time, np.nan)
 
 
-def paired(visits: Visits, line_task: np.ndarray, time: np.ndarray) -> Visits:
-    """Join each row that only starts a visit to its task's next completion at that station."""
-    opens = (visits.began >= 0) & (visits.went < 0)
-    rows = np.flatnonzero(opens | ((visits.began < 0) & (visits.went >= 0)))
+def paired(visits: Visits, line_task: np.ndarray, time: np.ndarray, part: str) -> Visits:
+    """Join each row that has only this `part` of a visit to its task's next row at that station."""
+    cell, later = (
+        getattr(visits, part),
+        (visits.went >= 0) | ((visits.began >= 0) & (part == "came")),
+    )
+    opens = (cell >= 0) & ~later
+    rows = np.flatnonzero((opens | ((cell < 0) & later)) & (visits.station >= 0))
     keys = np.stack([visits.station[rows], line_task[visits.line[rows]]])
     order = np.lexsort((~opens[rows], time[first_cell(visits)[rows]], *keys))
     rows, group = rows[order], np.cumsum(np.diff(keys[:, order], prepend=-9).any(0), dtype=int)
@@ -70,9 +74,9 @@ def paired(visits: Visits, line_task: np.ndarray, time: np.ndarray) -> Visits:
     lowest = np.minimum.accumulate(floor + np.minimum(counted_in_group(step), 0))
     closes = (step < 0) & (lowest == np.minimum(np.append(0, lowest[:-1]), floor))
     starts, ends = ((first + counted_in_group(chosen))[chosen] for chosen in (opens[rows], closes))
-    partner, began = rows[opens[rows]][np.searchsorted(starts, ends)], visits.began.copy()
-    began[rows[closes]] = visits.began[partner]
-    return visits._replace(began=began).take(np.delete(np.arange(len(began)), partner))
+    partner, cell = rows[opens[rows]][np.searchsorted(starts, ends)], cell.copy()
+    cell[rows[closes]] = cell[partner]
+    return visits._replace(**{part: cell}).take(np.delete(np.arange(len(cell)), partner))
 
 
 def in_order(visits: Visits, line_task: np.ndarray, time: np.ndarray, depth: np.ndarray) -> Visits:

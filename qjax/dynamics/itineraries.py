@@ -36,6 +36,7 @@ class _Call(NamedTuple):
     station: int
     first: int  # the legs of its task in which it can fall
     last: int
+    turn: int  # equal for calls on one stamp
     tied: bool  # whether it may just as well belong to the next visit
 
 
@@ -99,7 +100,8 @@ def _legs_of(
     )
     most = np.diff(edges)[task] - 2
     first, last = np.clip(before - 1, 0, most), np.clip(up_to - 1 - ended, 0, most)
-    return log.call_station[calls], first, last, ~ended
+    turn = np.unique(moment, return_inverse=True)[1]
+    return log.call_station[calls], first, last, turn - turn[np.searchsorted(task, task)], ~ended
 
 
 def _hashed(*columns: np.ndarray) -> np.ndarray:
@@ -184,7 +186,8 @@ class _Walk:
         if any(call.last < leg for _, call in left):
             return
         station = places[place].station
-        own = [(at, call) for at, call in left if call.station == station and call.first <= leg]
+        due = ((at, call) for at, call in left if call.turn == left[0][1].turn)
+        own = [(at, call) for at, call in due if call.station == station and call.first <= leg]
         if own:
             yield own[0][0], 0.5 * (own[0][1].last > leg)
         again = any(places[to].station == station for to in self.network.successors[place])

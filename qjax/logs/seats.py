@@ -135,6 +135,22 @@ def beyond_servers(spells: Spells, servers: np.ndarray, slack: float) -> np.ndar
 
 
 def out_of_turn(spells: Spells, holder: np.ndarray) -> np.ndarray:
-    """[seat] whether its holder passed a task that came on an earlier stamp."""
+    """[seat] whether its holder passed a task that came on an earlier stamp, and was served."""
     came = np.unique(spells.run[holder] + 1j * spells.came[holder], return_inverse=True)[1]
-    return np.asarray(came > np.minimum.accumulate(came[::-1])[::-1])
+    served = ((spells.went < FAR) | ~np.isnan(spells.began))[holder]
+    return np.asarray(came > np.minimum.accumulate(np.where(served, came, len(came))[::-1])[::-1])
+
+
+def joins(spells: Spells, seated: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """[(waiting, passed, to pass in turn), visit] as each came, in the order of their seats."""
+    run, came, times, ranks = (c.tolist() for c in (spells.run, spells.came, seated, rank))
+    waiting, found = list[int](), np.zeros((3, len(run)), int)
+    for seat in np.lexsort((spells.came, spells.run)).tolist():
+        while waiting and (run[waiting[0]], times[waiting[0]]) <= (run[seat], came[seat]):
+            del waiting[0]
+        position, due = bisect_left(waiting, seat), len(waiting)
+        while due and ranks[waiting[due - 1]] > ranks[seat]:
+            due -= 1
+        found[:, seat] = len(waiting), len(waiting) - position, len(waiting) - due
+        waiting.insert(position, seat)
+    return found

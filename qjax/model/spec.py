@@ -46,6 +46,7 @@ class Station:
     observed_fraction: float | str | None = None
     service: str | None = None
     cv: float | Mapping[str, float] | None = None
+    start_fraction: float | str | None = None
 
 
 class Address(NamedTuple):
@@ -239,6 +240,7 @@ def _station(given: Any, key: str) -> Station:
         rate_prior=_prior(given.rate_prior, f"{key}.rate_prior"),
         rate_bounds=_bounds(given.rate_bounds, f"{key}.rate_bounds"),
         observed_fraction=check.fraction(given.observed_fraction, f"{key}.observed_fraction"),
+        start_fraction=check.fraction(given.start_fraction, f"{key}.start_fraction"),
         service=_law(given.service, f"{key}.service"),
         cv=None if given.cv is None else _cv(given.cv, f"{key}.cv"),
     )

@@ -33,13 +33,14 @@ _GENTLE = 0.25  # a change of the log density within a tick, up to which three p
 _SURE = 1e-12  # keeps a share off 0 and 1
 
 # A service's or a pick-up's law, with the indices of its parameters. A pick-up is 0, or with the
-# chance `share` a gamma. Then come the sums over its exact lengths, and the first that is `listed`.
+# chance `share` a gamma. Services under `floor` are not told apart. Then come the sums over its
+# exact lengths, and the first that is `listed`.
 LAW = record(
-    f8=" ".join(["rate share", *Form._fields, "count total logs squares"]),
+    f8=" ".join(["rate share floor", *Form._fields, "count total logs squares"]),
     i4="law rate_at cv_at share_at listed",
 )
 # A length for which no sum will do. Row 0 ends each list.
-LISTED = record(f8="length", i4="next begun cut")
+LISTED = record(f8="length count", i4="next begun cut")
 # The log y of a parameter has the log prior shape * y - rate * e^y - ((y - centre) / spread)^2 / 2,
 # and the laws from `first` up to `end` in `users` have it.
 UNKNOWN = record(f8="shape rate centre spread", i4="at first end")
@@ -52,6 +53,9 @@ class Lengths(NamedTuple):
     near: np.ndarray  # [law, ticks] how many
     known: np.ndarray  # [law, ticks] `weigh_length`, or NaN until it is needed
     listed: np.ndarray
+    latest: (
+        np.ndarray
+    )  # [law, begun + 2 cut, ticks] a row of `listed`, which an equal length shares
     unknowns: np.ndarray
     users: np.ndarray
     bounds: Conditionals
@@ -109,6 +113,7 @@ def make_lengths(
         np.zeros((len(laws), _NEAR)),
         np.zeros((len(laws), _NEAR)),
         np.zeros(room + 1, LISTED),
+        np.zeros((len(laws), 4, _NEAR + 1), np.int32),
         np.array(unknowns, UNKNOWN),
         np.array([law for own_laws in users.values() for law in own_laws], np.int64),
         bounds._replace(low=low, high=high),
@@ -143,15 +148,15 @@ def _set_law(law: Any, values: np.ndarray) -> None:
 
 
 @inlined
-def ticks_in(lengths: Lengths, length: float) -> int:
+def ticks_in(lengths: Lengths, law: Any, length: float) -> int:
     """Up to the most that are counted apart."""
-    return int(min(max(length, 0.0) / lengths.tick + 0.5, _NEAR))
+    return int(min(length / lengths.tick + 0.5, _NEAR)) if length > law.floor else 0
 
 
 @inlined
 def weigh_length(lengths: Lengths, number: int, length: float) -> float:
     """The log density of a whole service. For a pick-up, that times a tick."""
-    law, ticks = lengths.laws[number], ticks_in(lengths, length)
+    law, ticks = lengths.laws[number], ticks_in(lengths, lengths.laws[number], length)
     if ticks == _NEAR:
         unit = law.share * lengths.tick if law.share_at >= 0 else 1.0
         return math.log(law.rate * unit) + log_density(law, law.rate * length)
@@ -168,6 +173,13 @@ def weigh_part(law: Any, length: float, begun: bool, cut: bool) -> float:
 
 @helper
 def _weigh_ticks(law: Any, ticks: int, tick: float) -> float:
+    if law.floor and not ticks:
+        below = -math.expm1(log_survival(law, law.rate * law.floor, wide(0)))
+        return (
+            math.log(below / law.floor)
+            if below > 0
+            else weigh_part(law, law.floor / 2, False, False)
+        )
     chance = log_chance_of_ticks(law, ticks, law.rate * tick)
     if law.share_at < 0:
         return chance - math.log(tick)
@@ -212,6 +224,8 @@ def log_chance_of_ticks(form: Any, ticks: int, tick: float) -> float:
 def forget(lengths: Lengths) -> None:
     """Empty the counts."""
     lengths.listed[0].next = 0
+    for at in range(lengths.latest.size):
+        lengths.latest.flat[at] = 0
     for number, law in enumerate(lengths.laws):
         law.count, law.total, law.logs, law.squares, law.listed = 0.0, 0.0, 0.0, 0.0, 0
         for ticks in range(_NEAR):
@@ -220,12 +234,16 @@ def forget(lengths: Lengths) -> None:
 
 @inlined
 def count_length(lengths: Lengths, number: int, length: float, begun: bool, cut: bool) -> None:
-    law, ticks = lengths.laws[number], ticks_in(lengths, length)
+    law, ticks = lengths.laws[number], ticks_in(lengths, lengths.laws[number], length)
     if begun or cut or (ticks == _NEAR and law.power != 1):
-        lengths.listed[0].next += 1
-        own = lengths.listed[lengths.listed[0].next]
-        own.length, own.begun, own.cut, own.next = length, begun, cut, law.listed
-        law.listed = lengths.listed[0].next
+        row = lengths.latest[number, begun + 2 * cut, ticks]
+        if not row or lengths.listed[row].length != length:
+            lengths.listed[0].next += 1
+            lengths.latest[number, begun + 2 * cut, ticks] = row = lengths.listed[0].next
+            own = lengths.listed[row]
+            own.length, own.count, own.begun, own.cut = length, 0.0, begun, cut
+            own.next, law.listed = law.listed, row
+        lengths.listed[row].count += 1
     elif ticks < _NEAR:
         lengths.near[number, ticks] += 1
     else:
@@ -254,7 +272,7 @@ def _log_posterior(context: tuple[Lengths, int], y: float) -> float:
                 total += lengths.near[number, ticks] * _weigh_ticks(law, ticks, lengths.tick)
         while row:
             own = lengths.listed[row]
-            total += weigh_part(law, own.length, own.begun != 0, own.cut != 0)
+            total += own.count * weigh_part(law, own.length, own.begun != 0, own.cut != 0)
             row = wide(own.next)
     return float(total)
 

@@ -183,7 +183,13 @@ def _events(
     seen = np.flatnonzero(last | (np.random.default_rng(seed).random(len(last)) < chance))
     empty = np.flatnonzero(np.bincount(owner, minlength=count) == 0)
 
-    called = np.flatnonzero(np.isin(network.stations, network.picking)[station])
+    logged = [
+        (q if isinstance(q := own.start_fraction, float) else 1.0) * (name in network.picking)
+        for name, own in network.model.stations.items()
+    ]
+    called = np.flatnonzero(
+        np.random.default_rng([seed, 1]).random(len(last)) < np.array(logged)[station]
+    )
 
     def column(arriving: Any, starting: Any, leaving: Any, blank: float) -> np.ndarray:
         parts = zip((arriving, starting, leaving), (first, called, seen), strict=True)

@@ -24,7 +24,6 @@ from qjax.samplers.paths.moves.scratch import MOVES
 from qjax.samplers.paths.thaw import first_path, soften
 from qjax.samplers.problem import Problem
 from qjax.samplers.settings import Settings
-from qjax.tables import listing
 
 _TASKS_IN_AN_UPDATE, _FEW_SWEEPS, _MOST_SWEEPS = 12_000, 2, 25
 _CLAMPS_EVERY, _CLAMPS_EVERY_IF_CUT = 400, 50  # sweeps
@@ -170,13 +169,6 @@ class CrowdedIteration(Iteration[CrowdedChain]):
             for name, (tried, accepted) in zip(MOVES, moves, strict=True)
             if tried
         }
-        if pickups := self.update.mover.pickups:
-            network = self.problem.network
-            whole = [n for n in network.picking if not pickups.misses[network.stations.index(n)]]
-            outcome.notes += [
-                f"No visit to {listing(whole)} is known to lack its start, so a task with no start "
-                "there is taken not to have been served there."
-            ] * bool(whole)
         if self.problem.network.beyond_markov:
             return
         changes = np.array([chain.changes[np.isin(carried, periods)] for chain in chains]) / updates

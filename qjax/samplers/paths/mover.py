@@ -70,7 +70,7 @@ _EXPONENTIAL, _OF_LAWS = Schedule(4, 0.85, 0.1), Schedule(8, 0.5, 0.02, hemmed=1
 _LOOSE = Schedule(2, 0.5, 1.0)  # What hides there is the order, which slides keep.
 _ALONE, _TOGETHER = 0.35, 0.35  # the chances, at each end of a leg, of rerouting it in these ways
 _WHOLE = 0.4  # of those, with each task's next legs
-_IN_STEP = 3
+_IN_STEP, _BETWEEN_PICKUPS = 3, 1  # tasks, and sweeps
 # Tasks. A sweep finishes with about so many at a time, while their stays are in the core's cache.
 # Beyond a Markov network it takes all at once, since it draws parameters between its passes.
 _PORTION = 2000
@@ -117,6 +117,13 @@ class Mover:
         Less than one sweep makes that share of its passes. `others` is the statistics of all else.
         Returns the new path, and those plus its own.
         """
+        # The pick-ups are redrawn only between two layouts of the lines.
+        for _ in range(
+            int(sweeps) // _BETWEEN_PICKUPS - 1 if self.pickups and len(prior.pickups) else 0
+        ):
+            path, total = self.move(chain, path, _BETWEEN_PICKUPS, prior, others)
+            draw_parameters(prior, total, chain.rng, chain.theta)
+            sweeps -= _BETWEEN_PICKUPS
         scratch, total, rates = self.scratch, np.empty_like(others), self.scratch.rates
         jumping = np.concatenate([prior.rates, prior.of_laws])
         jumping = jumping[np.diff(prior.neighbour_starts)[jumping] == 0]

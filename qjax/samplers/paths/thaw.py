@@ -20,6 +20,7 @@ from qjax.lattice.conflicts import dead_end_error
 from qjax.lattice.search import ATTEMPTS, DeadEnd, find_path
 from qjax.logs.scales import busy_periods, prior_for
 from qjax.model.disciplines import DISCIPLINES
+from qjax.model.network import resolve
 from qjax.model.priors import make_prior
 from qjax.runtime.rng import stream
 from qjax.samplers.conjugate import make_conditionals
@@ -36,7 +37,7 @@ from qjax.samplers.paths.records import (
     SHARED,
     SINGLE,
 )
-from qjax.samplers.paths.sketch import sketch
+from qjax.samplers.paths.sketch import sketch, with_times_of
 from qjax.samplers.problem import starting_values
 
 _BRIEF_SEARCH = 12  # attempts, before thawing is the quicker way
@@ -44,6 +45,12 @@ _BRIEF_SEARCH = 12  # attempts, before thawing is the quicker way
 # near a fault.
 _RISING, _MENDING = (1.0, 1.5, 2.0, 3.0, 4.0), (5.0, 8.0, 8.0, 8.0, 8.0, 8.0, 8.0)
 _PENALTIES = (_RISING + _MENDING) * 2
+# Kinds of sketch, with their penalties. One that keeps the orders should hardly melt at first.
+_GENTLY = (30.0,) * 4 + _MENDING + _RISING[2:] + _MENDING
+_FROM_A_SKETCH = (
+    *(("late", _GENTLY), ("searched", _GENTLY)),
+    *(("plain", _PENALTIES), ("searched", _MENDING + _PENALTIES)),
+)
 # For each fresh start on the periods that are left, whether single FCFS servers are relaxed too.
 # They come late, since one task that holds such a server faults all others.
 _STARTS = ((False,) * 7 + (True,)) * 3
@@ -146,9 +153,16 @@ def possible_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
 def _through_calls(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
     """The search knows nothing of recorded starts, so these paths are thawed from sketches."""
     network, log, found, left = logged.network, logged.log, empty_path(0), logged
-    for _ in _STARTS:
-        rough = sketch(left, np.random.default_rng([0, rng[0]]))
-        found = joined(found, _thaw(left, rough, rng, singles=True))
+    for _, (kind, penalties) in zip(_STARTS, cycle(_FROM_A_SKETCH)):
+        rough = sketch(left, np.random.default_rng([0, rng[0]]), kind == "plain")
+        if kind == "searched":
+            blind = attach_log(resolve(network.model, network.classes), log, left.timeline.periods)
+            with suppress(DeadEnd):
+                path = possible_path(blind, rng)
+                rough = with_times_of(
+                    rough, path if blind.network.beyond_markov else with_leads(blind, path)
+                )
+        found = joined(found, _thaw(left, rough, rng, True, penalties))
         if not len(lacking := np.setdiff1d(logged.arrays.step_task, found.task)):
             return found
         left = attach_log(network, log, _periods_of(logged, lacking))
@@ -156,8 +170,9 @@ def _through_calls(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
         f"{log.source}: under {network.model.source}, no path was found that meets the recorded "
         f"starts in {len(left.timeline.periods):,} busy period(s), the first opening with task "
         f"{log.tasks[lacking[0]]}. The log may still be possible, and another --seed searches "
-        'differently. If some tasks are served out of turn, use discipline = "loose"; if more are '
-        "served at once, raise `servers`. Or pass --set-aside to leave out these busy periods."
+        "differently; a fit without the starts does not need them met. The model may also be at "
+        'fault: use discipline = "loose" if some tasks are served out of turn, or raise `servers`. '
+        "Or pass --set-aside to leave out these busy periods."
     )
 
 
@@ -206,7 +221,13 @@ def _periods_of(logged: LoggedNetwork, tasks: np.ndarray) -> np.ndarray:
     return np.searchsorted(busy_periods(logged.log).first_task, tasks, side="right") - 1
 
 
-def _thaw(logged: LoggedNetwork, path: HiddenPath, rng: np.ndarray, singles: bool) -> HiddenPath:
+def _thaw(
+    logged: LoggedNetwork,
+    path: HiddenPath,
+    rng: np.ndarray,
+    singles: bool,
+    penalties: tuple[float, ...] = _PENALTIES,
+) -> HiddenPath:
     """The busy periods that end with no fault. Service is exponential, with rates of its own."""
     network, mover, nothing = logged.network, Mover(logged), no_statistics(logged.network)
     mover.places["law"] = AFTER_PICKUP * (mover.places["pickup_at"] >= 0)
@@ -218,16 +239,18 @@ def _thaw(logged: LoggedNetwork, path: HiddenPath, rng: np.ndarray, singles: boo
     rates = np.array(prior.service, np.int64)
     steps = steps._replace(rates=rates, of_laws=rates[:0], pickups=rates[:0])
     theta = starting_values(network, logged.log, prior, 1, np.random.default_rng(rng[0]))[0]
-    chain = Chain(theta=theta, rng=rng)
-    for number, mover.penalty in enumerate(_PENALTIES):
+    chain, sound = Chain(theta=theta, rng=rng), empty_path(0)
+    for number, mover.penalty in enumerate(penalties):
         path = mover.move(chain, path, _SWEEPS, steps, nothing)[0]
+        if network.picking:  # A fault costs so little there that mended periods can break again.
+            sound = _filled(_without_faults(logged, path), sound)
         if mover.penalty >= _RISING[-1]:
             if not len(faults := _faults(path)):
                 break
             everywhere = number % 3 == 2 or bool(network.picking)
             mover.keep_to(path.task[_near(logged, path, faults, everywhere)])
     rng[:] = chain.rng
-    return _without_faults(logged, path)
+    return sound if network.picking else _without_faults(logged, path)
 
 
 def _near(

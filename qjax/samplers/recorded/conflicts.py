@@ -65,6 +65,13 @@ class Overloads:
             f"{self._visit(rows[first])}. The log needs {counted(needed, 'server')} where the "
             f"model has {stated:,}"
         )
+        endless = (
+            (spells.went == FAR)
+            & (spells.run == spells.run[first])
+            & (spells.began < spells.began[first])
+        )
+        for row in rows[endless][:1]:
+            sentence += f". A server is held to the end by {self._visit(row)} and has no departure"
         if len(faulty):
             self.faults.append(sentence)
             self.tasks += self.path.task[rows[faulty]].tolist()

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from qjax.dynamics.density import EXPOSURE
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.terms import extend, list_routes
+from qjax.dynamics.timeline import is_coarse
 from qjax.logs.log import Log
 from qjax.logs.scales import prior_for
 from qjax.model.network import Network
@@ -15,6 +17,7 @@ from qjax.runtime.rng import stream
 from qjax.samplers.conjugate import draw_parameters, make_conditionals
 from qjax.samplers.contract import RECORDED, Chain, Iteration, Outcome
 from qjax.samplers.lengths import make_lengths
+from qjax.samplers.recorded.edges import whole_ticks
 from qjax.samplers.recorded.problem import RecordedProblem
 from qjax.samplers.recorded.sweep import Seating, read_out, sweep
 from qjax.samplers.recorded.visits import Recorded
@@ -44,6 +47,7 @@ class Seater:
             services=True,
         )
         self.visits["service"], self.visits["pickup"] = laws[recorded.path.place].T
+        self.lengths.laws["floor"][laws[:, 0]] = recorded.floors[network.place_station]
         affordable = np.clip(_VISITS_IN_AN_UPDATE // max(len(self.visits), 1), 1, _MOST_SWEEPS)
         self.sweeps = int(affordable) if recorded.hides_anything else 1
 
@@ -71,7 +75,7 @@ class Seater:
                 chain, (_APART if number else _SETTLING) * self.recorded.hides_anything, False
             )
             pickup, service, _ = self.read(chain, row)
-            yield path._replace(work=np.maximum(service, 0.0), pickup=pickup)
+            yield path._replace(work=np.clip(service, 0.0, path.leave - path.enter), pickup=pickup)
 
 
 def log_densities(network: Network, log: Log, recorded: Recorded, theta: np.ndarray) -> np.ndarray:
@@ -94,7 +98,10 @@ class RecordedIteration(Iteration[RecordedChain]):
         self.problem, self.seater = problem, Seater(network, problem.log, problem.recorded)
         steps = make_conditionals(network, problem.prior)
         self.steps = steps._replace(rates=np.array(network.indices("arrival_rate"), np.int64))
-        self.statistics = problem.arrivals + problem.recorded.counts
+        self.statistics, log = problem.arrivals + problem.recorded.counts, problem.log
+        if is_coarse(log):
+            start, end = whole_ticks(log, log.start, log.end)
+            self.statistics[EXPOSURE, self.steps.rates] = (end - start).sum()
 
     def start(self, chain: Chain) -> RecordedChain:
         return self.seater.start(chain)

@@ -43,15 +43,19 @@ def _split(visit: Any, seat: Any, pickup: float) -> tuple[float, float]:
 
 
 @inlined
+def _has_started(lengths: Lengths, visit: Any, service: float) -> bool:
+    return service > (0.0 if visit.cut else -lengths.tick / 2)
+
+
+@inlined
 def _weigh_service(lengths: Lengths, visit: Any, seat: Any, service: float) -> float:
     begun, law = _had_begun(visit, seat), lengths.laws[visit.service]
-    if service < -lengths.tick / 2:  # Only one that the watch cuts off need not have started.
+    if not _has_started(lengths, visit, service):  # Only one that the watch cuts off need not have.
         return 0.0 if visit.cut else -math.inf
     if not (begun or visit.cut):
         return weigh_length(lengths, visit.service, service)
     unseen = visit.unseen if visit.cut and visit.pickup >= 0 and not begun else 0.0
-    length = service + lengths.tick / 2 * visit.cut
-    return weigh_part(law, length, begun, visit.cut != 0) + unseen * math.isnan(visit.began)
+    return weigh_part(law, service, begun, visit.cut != 0) + unseen * math.isnan(visit.began)
 
 
 @helper
@@ -122,9 +126,8 @@ def _count_all(lengths: Lengths, now: Seating) -> None:
         )
         if visit.pickup >= 0 and not begun and seat.time < FAR:
             count_length(lengths, visit.pickup, pickup, False, False)
-        if service > -lengths.tick / 2:
-            length = service + lengths.tick / 2 * visit.cut
-            count_length(lengths, visit.service, length, begun, visit.cut != 0)
+        if _has_started(lengths, visit, service):
+            count_length(lengths, visit.service, service, begun, visit.cut != 0)
 
 
 @compiled

@@ -15,6 +15,7 @@ from qjax.logs.seats import FAR, NEARLY_ALL, Spells, out_of_turn, slack_for, tak
 from qjax.model.disciplines import DISCIPLINES, UNLIMITED
 from qjax.runtime.compiled import record
 from qjax.samplers.recorded.conflicts import Overloads, spells_at
+from qjax.samplers.recorded.edges import instants, whole_ticks
 from qjax.samplers.recorded.turns import strictness_given
 from qjax.tables import printable
 
@@ -23,6 +24,7 @@ VISIT = record(f8="came began went unseen", i4="service pickup cut placed")
 # The holders of the seats from `first` up to `end` came on one stamp, and may trade them. A seat
 # is `held` from before the watch if its holder was inside then.
 SEAT = record(f8="time least", i4="first end held")
+_STRICT = 0.8  # Below this, ties and pick-ups can hardly be why a ranked line seems out of order.
 _EXACT = 1e-9  # of a service: the tick of a clock that shows none
 
 
@@ -34,6 +36,7 @@ class Recorded(NamedTuple):
     seats: np.ndarray
     holder: np.ndarray  # [seat] a first choice
     tick: float
+    floors: np.ndarray  # [station] see `instants`
     counts: np.ndarray  # the statistics of the routes
     strictness: dict[int, np.ndarray]  # by parameter, the quantiles of its posterior
     warnings: tuple[str, ...]
@@ -62,19 +65,27 @@ def read_off(logged: LoggedNetwork, ways: Itineraries) -> Recorded | None:
     visits["placed"] = (np.diff(path.task, prepend=-1) != 0) & np.isnan(log.arrival[path.task])
     visits["pickup"] = np.array([place.pickup for place in network.places])[path.place]
 
+    rounded, run = network.picking or tied_events(log), log.task_realization[path.task]
+    tick = max(log.tick if rounded else 0.0, _EXACT * service_scale(log))
+    if rounded:
+        opening, closing = whole_ticks(log, log.opening, log.closing)
+        visits["came"] = np.where(visits["placed"], np.fmin(opening[run], began), visits["came"])
+        visits["went"] = np.where(visits["cut"], np.fmax(closing[run], began), visits["went"])
+    floors, of_instants = instants(network, path, visits, tick)
+
     stations = _Stations(logged, path, visits)
     if not all(map(stations.add, np.unique(network.place_station[path.place]).tolist())):
         return None
-    warnings = [*stations.overloads.settle(), *stations.warnings]
+    warnings = [*stations.overloads.settle(), *stations.warnings, *of_instants]
     if lost.any():
         warnings.append(
             f"The log does not say at which station {lost.sum():,} unfinished task(s) were when "
             "it ended, so their last stays are left out. If they are many, the estimates are off."
         )
-    rounded = network.picking or tied_events(log)
-    tick = max(log.tick if rounded else 0.0, _EXACT * service_scale(log))
     seats, holder = (np.concatenate(part) for part in zip(*stations.parts, strict=True))
-    return Recorded(path, visits, seats, holder, tick, counts, stations.strictness, tuple(warnings))
+    return Recorded(
+        path, visits, seats, holder, tick, floors, counts, stations.strictness, tuple(warnings)
+    )
 
 
 def _route_counts(logged: LoggedNetwork, path: HiddenPath, lost: np.ndarray) -> np.ndarray:
@@ -128,6 +139,15 @@ class _Stations:
                 "The estimates follow the log's order, but predictions take it to be strict. Use "
                 'discipline = "loose" to allow for it.'
             )
+        elif (
+            not in_turn
+            and strictness_given(spells.take(holder), time, rank[holder])[-100] < _STRICT
+        ):
+            self.warnings.append(
+                f"At {printable(name)}, many services started out of the order of `priority`. The "
+                "estimates follow the log's order, but predictions take it to be strict. Use "
+                'discipline = "loose" to allow for it.'
+            )
         return True
 
     def _seat(
@@ -162,5 +182,7 @@ class _Stations:
         queue = np.empty(self.logged.width, QUEUED)
         if replay(self.logged.arrays, path, marks, queue, np.empty(len(rows))) == -np.inf:
             return False  # The lattice names the conflict.
-        self._give_each_its_own(rows, np.where(path.work > 0, path.leave - path.work, FAR))
+        self._give_each_its_own(
+            rows, np.where(path.work > 0, self.visits["went"][rows] - path.work, FAR)
+        )
         return True

@@ -43,7 +43,7 @@ def with_calls(model, runs, share, **spoilt):
     steps = truth.mover.pickups
     # The moves take a start to be anywhere in its box, so the boxes are placed at random.
     steps.calls[1:] = start[seen] + steps.box * (rng.random(seen.sum()) - 0.5)
-    steps.misses[:] = share < 1
+    steps.missing[:] = 1 - share
     seated = np.where(start - path.pickup < path.leave, path.pickup, np.nan)
     call = (np.cumsum(seen) * seen).astype(np.int32)
     truth.path = path._replace(call=call, pickup=seated, work=np.maximum(path.leave - start, 0))
@@ -137,3 +137,53 @@ def test_starts_at_one_station_split_a_hidden_tandem(at, pickup, tasks, tmp_path
         .sort_values("task")
     )
     np.testing.assert_allclose(path["leave"] - path["service"], times["seen"], atol=1e-9)
+
+
+def clinic(doctor, routes=None, **values):
+    stations = {"desk": {}, "doctor": {"servers": 2, **doctor}, "pay": {}}
+    rates = {"desk": 1 / 3, "doctor": 0.1, "pay": 0.5}
+    values = {"arrival_rate": 0.08, "service_rate": rates, "pickup_time": {"doctor": 0}} | values
+    model = in_a_row(stations, classes=["hi", "lo"], values=values, window_start=0)
+    return replace(model, routes=model.routes | (routes or {}))
+
+
+@pytest.mark.parametrize("horizon", [600, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("pickup", "tick"), [(0, 1e-6), (1, 1)])
+def test_a_first_path_meets_the_starts_of_a_busy_priority_station(pickup, tick, horizon):
+    model = clinic(
+        {"discipline": "priority", "priority": ["hi", "lo"]}, pickup_time={"doctor": pickup}
+    )
+    table = qjax.simulate(model, horizon=horizon, seed=1)
+    assert "It explains the log" in qjax.check(
+        model, table.assign(time=table["time"] // tick * tick)
+    )
+
+
+def test_starts_on_a_loop_are_taken_in_their_order():
+    routes = {"entry": "a", "a": ["a", "b", "exit"], "b": ["a", "exit"]}
+    model = qjax.Model(stations={"a": {}, "b": {}}, routes=routes)
+    rows = [
+        (0, "arrival", None),
+        *((at + 1, "start", s) for at, s in enumerate("abaa")),
+        (6, "departure", None),
+    ]
+    table = pd.DataFrame(rows, columns=["time", "event", "station"]).assign(task=1)
+    path = qjax.sample_paths(fit(model, table, chains=1, draws=5, warmup=5))
+    assert "".join(path["station"]) == "abaa"
+    np.testing.assert_allclose(path["leave"] - path["service"], [1, 2, 3, 4])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("made", "stated"), [(0.5, None), (0.5, 0.5), (1, None), (1, 1)])
+def test_a_station_that_can_be_skipped_may_lack_some_starts(made, stated):
+    routes = {"desk": {"doctor": 0.7, "pay": 0.3}}
+    table = qjax.simulate(clinic({"start_fraction": made}, routes), horizon=1200)
+    model = clinic({"start_fraction": stated}, {"desk": ["doctor", "pay"]})
+    row = estimate(fit(model, table, chains=2, draws=150, warmup=100), "routing", "desk")
+    assert abs(row["mean"] - 0.7) < 3 * row["sd"]
+
+
+def test_a_start_fraction_of_one_needs_every_start():
+    table = qjax.simulate(clinic({"start_fraction": 0.5}), horizon=200)
+    with pytest.raises(qjax.InputError, match="have no start, but its start_fraction"):
+        qjax.check(clinic({"start_fraction": 1}), table)

@@ -229,3 +229,44 @@ def test_the_ticket_counters_with_their_starts(data):
     ).dt.total_seconds()
     table = qjax.reconstruct(found, draws=20).astype({"task": int}).sort_values("task")
     np.testing.assert_allclose(table["waiting_mean"], waits.clip(0), atol=1e-9)
+
+
+def test_a_ward_with_dates_alone_and_patients_inside_at_both_ends():
+    made = {"desk": (10_000, 5.0, 1.0, 0.0, 1.0)}
+    table = visits(np.random.default_rng(0), 24_000, 500, made, 1.0)[["arrival", "departure"]]
+    table = table.query("departure >= 40 and arrival <= 46")
+    found = fit(
+        desk({}, discipline="delay"),
+        table.where((table >= 40) & (table <= 46)).assign(task=table.index),
+        draws=100,
+    )
+    for row, truth in zip(found.summary.itertuples(), (500, 0.2), strict=True):
+        assert abs(row.mean - truth) < 3.5 * row.sd < 0.07 * truth
+
+
+def test_services_of_no_length_are_named_and_do_not_outweigh_the_rest():
+    table = visits(np.random.default_rng(0), 500, 0.5, {"desk": (1, 1.0, 0.5, 0.0, 1.0)})
+    table.loc[::50, "departure"] = table["start"]
+    found = fit(desk(service="lognormal"), table.drop(columns="station"), draws=100)
+    assert 1 / estimate(found, "service_rate", "desk")["mean"] == pytest.approx(1, abs=0.2)
+    assert any("have no length, at desk (10)" in sentence for sentence in found.warnings)
+
+
+def test_a_lost_time_is_not_blamed_on_the_others():
+    table = visits(np.random.default_rng(0), 300, 0.7, {"desk": (1, 1.0, 0.5, 0.0, 1.0)})
+    table = table.drop(columns="station")
+    table.loc[5, "departure"] = np.nan
+    with pytest.raises(qjax.InputError, match=r"held to the end by task 5 \(row 5\)"):
+        qjax.check(desk(), table)
+    table.loc[5, "start"] = np.nan
+    assert not any("out of turn" in said for said in fit(desk(), table, draws=10).warnings)
+
+
+def test_a_priority_that_is_not_kept_is_said():
+    rng = np.random.default_rng(0)
+    table = visits(rng, 400, 0.9, {"desk": (1, 1.0, 0.5, 0.0, 1.0)}).drop(columns="station")
+    with pytest.warns(qjax.QjaxWarning, match="out of the order of `priority`"):
+        qjax.check(
+            desk(discipline="priority", priority=["a", "b"]),
+            table.assign(**{"class": rng.choice(["a", "b"], 400)}),
+        )

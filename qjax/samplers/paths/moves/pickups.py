@@ -12,6 +12,7 @@ from qjax.dynamics.arrays import LoggedNetwork
 from qjax.dynamics.itineraries import itineraries
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.terms import NO_MOVE
+from qjax.errors import InputError
 from qjax.logs.scales import prior_for, service_scale
 from qjax.runtime.compiled import compiled, helper, inlined, wide
 from qjax.runtime.rng import exponential, truncated_gamma, uniform
@@ -44,8 +45,14 @@ class PickupSteps:
         self.calls[path.call] = np.fmax(self.calls[path.call], path.enter)  # Visits may overlap.
         arrived = (np.diff(path.task, prepend=-1) == 0) | ~np.isnan(log.arrival[path.task])
         uncalled = path.place[(path.call == 0) & (path.ended_by != NO_MOVE) & arrived]
-        # Elsewhere the log is taken to hold every start.
-        self.misses = np.isin(np.arange(len(network.stations)), self.station[uncalled])
+        stated = [station.start_fraction for station in network.model.stations.values()]
+        # [station] the share of its starts that the log lacks, or NaN where that is drawn
+        self.missing = np.array([1 - q if isinstance(q, float) else np.nan for q in stated])
+        for at in (at for at in np.unique(self.station[uncalled]) if stated[at] == 1):
+            raise InputError(
+                f"{log.source}: some visits to {network.stations[at]!r} have no start, but its "
+                f"start_fraction in {network.model.source} is 1. Remove that line."
+            )
         self.lengths, laws = make_lengths(
             network,
             log,
@@ -70,11 +77,14 @@ class PickupSteps:
         started = (path.work > 0) & ~np.isnan(path.pickup)
         seen, unseen = (
             np.bincount(
-                self.station[path.place], started & (called == (path.call > 0)), len(self.misses)
+                self.station[path.place], started & (called == (path.call > 0)), len(self.missing)
             )
             for called in (True, False)
         )
-        missed = np.where(self.misses, np.log(rng.beta(1 + unseen, 1 + seen)), -np.inf)
+        with np.errstate(divide="ignore"):
+            missed = np.log(
+                np.where(np.isnan(self.missing), rng.beta(1 + unseen, 1 + seen), self.missing)
+            )
         own["unseen"] = missed[self.station[self.law >= 0]]
         places[self.law >= 0] = own
 

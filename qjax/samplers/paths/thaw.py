@@ -46,11 +46,11 @@ _BRIEF_SEARCH = 12  # attempts, before thawing is the quicker way
 _RISING, _MENDING = (1.0, 1.5, 2.0, 3.0, 4.0), (5.0, 8.0, 8.0, 8.0, 8.0, 8.0, 8.0)
 _PENALTIES = (_RISING + _MENDING) * 2
 # Kinds of sketch, with their penalties. One that keeps the orders should hardly melt at first.
+# A searched one has the times of a path that ignores the starts, which can be slow to find.
 _GENTLY = (30.0,) * 4 + _MENDING + _RISING[2:] + _MENDING
-_FROM_A_SKETCH = (
-    *(("late", _GENTLY), ("searched", _GENTLY)),
-    *(("plain", _PENALTIES), ("searched", _MENDING + _PENALTIES)),
-)
+_QUICK_SKETCHES = ("late", _GENTLY), ("plain", _PENALTIES), ("late", _MENDING + _PENALTIES)
+_SEARCHED = ("searched", _GENTLY), ("searched", _MENDING + _PENALTIES)
+_FROM_A_SKETCH = _QUICK_SKETCHES + (*_SEARCHED, *_QUICK_SKETCHES[:2]) * 8
 # For each fresh start on the periods that are left, whether single FCFS servers are relaxed too.
 # They come late, since one task that holds such a server faults all others.
 _STARTS = ((False,) * 7 + (True,)) * 3
@@ -153,7 +153,7 @@ def possible_path(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
 def _through_calls(logged: LoggedNetwork, rng: np.ndarray) -> HiddenPath:
     """The search knows nothing of recorded starts, so these paths are thawed from sketches."""
     network, log, found, left = logged.network, logged.log, empty_path(0), logged
-    for _, (kind, penalties) in zip(_STARTS, cycle(_FROM_A_SKETCH)):
+    for kind, penalties in _FROM_A_SKETCH:
         rough = sketch(left, np.random.default_rng([0, rng[0]]), kind == "plain")
         if kind == "searched":
             blind = attach_log(resolve(network.model, network.classes), log, left.timeline.periods)

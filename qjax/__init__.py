@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from qjax.model.spec import Station as Station
     from qjax.runtime.devices import use_all_cores as use_all_cores
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _MODULES = {
     "analyses.compare": "compare",

@@ -226,7 +226,7 @@ def _thaw(
     path: HiddenPath,
     rng: np.ndarray,
     singles: bool,
-    penalties: tuple[float, ...] = _PENALTIES,
+    penalties: tuple[float, ...] = (),
 ) -> HiddenPath:
     """The busy periods that end with no fault. Service is exponential, with rates of its own."""
     network, mover, nothing = logged.network, Mover(logged), no_statistics(logged.network)
@@ -240,7 +240,7 @@ def _thaw(
     steps = steps._replace(rates=rates, of_laws=rates[:0], pickups=rates[:0])
     theta = starting_values(network, logged.log, prior, 1, np.random.default_rng(rng[0]))[0]
     chain, sound = Chain(theta=theta, rng=rng), empty_path(0)
-    for number, mover.penalty in enumerate(penalties):
+    for number, mover.penalty in enumerate(penalties or _PENALTIES):
         path = mover.move(chain, path, _SWEEPS, steps, nothing)[0]
         if network.picking:  # A fault costs so little there that mended periods can break again.
             sound = _filled(_without_faults(logged, path), sound)

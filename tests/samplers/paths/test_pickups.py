@@ -102,8 +102,15 @@ def test_it_agrees_with_the_sampler_of_recorded_logs():
     np.testing.assert_allclose(one.summary["sd"], other.summary["sd"], rtol=0.15)
 
 
-@pytest.mark.parametrize("tasks", [40, pytest.param(400, marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("at", "pickup"), [("lab", 0.0), ("desk", 0.3)])
+@pytest.mark.parametrize(
+    ("at", "pickup", "tasks"),
+    [
+        ("desk", 0.3, 40),
+        pytest.param("lab", 0.0, 40, marks=pytest.mark.slow),
+        pytest.param("desk", 0.3, 400, marks=pytest.mark.slow),
+        pytest.param("lab", 0.0, 400, marks=pytest.mark.slow),
+    ],
+)
 def test_starts_at_one_station_split_a_hidden_tandem(at, pickup, tasks, tmp_path):
     made = {"desk": (1, 1.0, 0.5, pickup, 1.0), "lab": (2, 2.5, 0.7, 0.0, 1.0)}
     own = dict(

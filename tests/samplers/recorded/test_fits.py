@@ -66,8 +66,16 @@ def is_calibrated(found):
     return np.abs([mean, spread]).max() < LIMIT
 
 
-@pytest.mark.parametrize("replicates", [5, pytest.param(100, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("spoilt", [{}, {"tick": 0.25, "cut": True}, {"share": 0.4, "tick": 0.1}])
+SPOILT = {}, {"tick": 0.25, "cut": True}, {"share": 0.4, "tick": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "replicates"),
+    [
+        ({"share": 0.7, "cut": True}, 5),
+        *(pytest.param(s, 100, marks=pytest.mark.slow) for s in SPOILT),
+    ],
+)
 def test_services_and_pickups_are_calibrated(spoilt, replicates):
     found = scores(replicates, **spoilt)
     assert is_calibrated(found), (found.mean(0), found.std(0))

@@ -23,7 +23,8 @@ from qjax.cli import main
 
 DOCS = Path(__file__).parent.parent / "docs"
 TUTORIAL = DOCS / "tutorial.md"
-LONG = pytest.mark.slow, pytest.mark.smoke  # for pages whose examples fit models
+FITTING = "api", "fit", "results", "starts"  # the pages whose examples fit models
+LONG = pytest.mark.slow, pytest.mark.smoke
 MARK = r"<!-- *(?P<mark>file|not run): *(?P<detail>[^\n]*?) *-->"
 BLOCK = re.compile(
     rf"^(?: *{MARK}\s*\n)? *(?P<fence>```+)(?P<language>\w*)[^\n]*\n(?P<text>.*?)^ *(?P=fence) *$",
@@ -91,9 +92,7 @@ def empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(
-            page, id=page.stem, marks=LONG if page.stem in ("api", "fit", "results") else ()
-        )
+        pytest.param(page, id=page.stem, marks=LONG if page.stem in FITTING else ())
         for page in sorted({*DOCS.rglob("*.md")} - {TUTORIAL})
     ],
 )

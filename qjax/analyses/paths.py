@@ -103,6 +103,43 @@ def waiting_of(path: HiddenPath) -> np.ndarray:
     return np.where(waiting > rounding, waiting, 0.0)
 
 
+def time_to_start(
+    network: Network, path: HiddenPath, run: np.ndarray, servers: np.ndarray
+) -> np.ndarray:
+    """[stay] how long it waited before its first service, given `servers[run[stay], station]`."""
+    found, station = waiting_of(path), network.place_station[path.place]
+    rank = np.array([place.rank for place in network.places])[path.place]
+    for index in range(len(network.stations)):
+        line, here = network.line(index, 1), station == index
+        if line.newest_first or line.capacity < line.seats:
+            found[here] = 0.0
+        elif not line.protected:
+            for level in np.unique(rank[here]):
+                stays = np.flatnonzero(here & (rank <= level))
+                own = rank[stays] == level
+                seats = servers[run[stays], index]
+                found[stays[own]] = _first_turn(path.select(stays), run[stays], own, seats)
+    return found
+
+
+def _first_turn(
+    path: HiddenPath, run: np.ndarray, own: np.ndarray, seats: np.ndarray
+) -> np.ndarray:
+    """The wait of each `own` stay for a first seat, which all the other stays may take from it.
+
+    They start in order, so the number that have started is the most that ever had room.
+    """
+    time, runs = np.concatenate([path.enter, path.leave]), np.tile(run, 2)
+    order = np.lexsort((time, runs))
+    time, runs, nothing = time[order], runs[order], np.zeros(len(own), int)
+    come = np.concatenate([own, nothing])[order].cumsum()
+    room = np.concatenate([own - 1, nothing + 1])[order].cumsum() + np.tile(seats, 2)[order]
+    settled = np.append((np.diff(time) != 0) | (np.diff(runs) != 0), True)
+    started = np.maximum.accumulate(np.minimum(come, room) * settled)
+    turn = come[np.argsort(order)[: len(own)][own]]
+    return np.asarray(time[np.searchsorted(started, turn)] - path.enter[own])
+
+
 def cut_short(log: Log, path: HiddenPath) -> np.ndarray:
     """[stay] whether it was still going on when watching ended."""
     return path.is_last & np.isnan(log.departure[path.task])

@@ -72,8 +72,11 @@ def _reconstruct(parser: ArgumentParser) -> None:
 def _predict(parser: ArgumentParser) -> None:
     """Predict queues and times for a fitted network, and for changed arrivals, speeds or
     servers."""
-    parser.add_argument("folder", metavar="DIR", help="the folder of a fit")
+    source = "the folder of a fit, or a model file with a [values] table"
+    parser.add_argument("folder", metavar="DIR|MODEL", help=source)
     parser.add_argument("--out", metavar="FILE", help="write every measure to this CSV file")
+    within = "add the share of the services that start within this time, such as 20s"
+    parser.add_argument("--within", metavar="DURATION", help=within)
     arrivals = "multiply the arrival rates, of all classes or of one"
     _add_repeatable(parser, "--arrivals [CLASS=]FACTOR", arrivals)
     _add_repeatable(parser, "--speed STATION=FACTOR", "multiply a station's service rates")

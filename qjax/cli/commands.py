@@ -116,7 +116,7 @@ def reconstruct(args: Namespace) -> None:
 
 
 def predict(args: Namespace) -> None:
-    from qjax.analyses.predict.table import describe
+    from qjax.analyses.predict.text import describe
 
     if args.out:
         protect(args.folder, args.out)
@@ -128,6 +128,7 @@ def predict(args: Namespace) -> None:
         servers=_by_name(args.servers, "--servers"),
         draws=args.draws,
         effort=args.effort,
+        within=args.within,
         seed=args.seed,
     )
     if args.out:

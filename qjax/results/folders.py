@@ -55,6 +55,8 @@ def already_finished(folder: PathLike) -> InputError:
 
 def protect(folder: PathLike, out: PathLike) -> None:
     """Refuse an output file that would take the place of one of a fit's own."""
+    if os.path.realpath(out) == os.path.realpath(folder):
+        raise InputError(f"{out}: this is the input. Give --out another name.")
     own = (RUN, SUMMARY, POSTERIOR, REPORT, MODEL, LOG, DRAWS)
     if os.path.realpath(out) in (os.path.realpath(Path(folder) / name) for name in own):
         raise InputError(f"{out}: this file is part of the fit. Give --out another name.")

@@ -72,6 +72,11 @@ class StationTheory(NamedTuple):
         return self.servers >= UNLIMITED
 
     @property
+    def starts_at_once(self) -> bool:
+        """Whether a newcomer is served at once, if only in part or until the next comes."""
+        return self.line.seats >= UNLIMITED or self.line.newest_first
+
+    @property
     def in_turn(self) -> bool:
         """Whether tasks are served by urgency and then by age, and never interrupted."""
         return self.line == Line(self.servers, self.servers, self.servers)
@@ -174,6 +179,22 @@ def erlang_c(servers: int, work: np.ndarray) -> np.ndarray:
     return blocked / (1 - work / servers * (1 - blocked))
 
 
+def chance_of_waiting(queue: StationTheory, load: Load) -> np.ndarray:
+    """[draw] that all servers are busy. It is exact at a station that is `exact` and `in_turn`."""
+    if queue.starts_at_once:
+        return np.zeros(len(load.flow))
+    return erlang_c(queue.servers, (load.flow * load.held)[:, queue.places].sum(axis=1))
+
+
+def roughly_later(
+    network: Network, stations: Sequence[StationTheory], load: Load, scope: "Scope", time: float
+) -> np.ndarray:
+    """[draw] the chance of waiting over `time` at a station, were its waits exponential."""
+    full = chance_of_waiting(stations[network.places[scope.places(network)[0]].station], load)
+    mean = np.maximum(scope.mean(network, load, mean_waits(stations, load)), _TINY)
+    return np.asarray(full * np.exp(-time * full / mean))
+
+
 def mean_waits(stations: Sequence[StationTheory], load: Load) -> np.ndarray:
     """[draw, place] the mean wait of one visit with its pick-up, for stable draws.
 
@@ -263,6 +284,22 @@ class Percentiles:
             self.found[key] = _percentile(lambda s: sum(w * law(s) for law, w in laws), mean)
         return self.found[key]
 
+    def later_than(self, scope: Scope, time: float) -> np.ndarray | None:
+        """[draw] the chance that a visit's service has not begun after `time`, if that is known."""
+        places, weights = scope.weights(self.network, self.load)
+        queue = self._queue(places[0])
+        if self.load.pickup[:, queue.places].any():
+            return None
+        if queue.starts_at_once:
+            return np.zeros(len(weights))
+        if not time and queue.exact and queue.in_turn:
+            return chance_of_waiting(queue, self.load)
+        if not _has_law(queue):
+            return None
+        times = np.full(len(weights), max(time, 1e-100))
+        late = np.transpose([_survival(self._wait(place), times) for place in places])
+        return np.asarray(np.clip((weights * late).sum(axis=1), 0.0, 1.0))
+
     def _queue(self, place: int) -> StationTheory:
         return self.stations[self.network.places[place].station]
 
@@ -336,12 +373,15 @@ def _has_law(queue: StationTheory) -> bool:
     return queue.exponential and queue.exact and queue.in_turn and simple
 
 
+def _survival(transform: Transform, time: np.ndarray) -> np.ndarray:
+    return np.asarray(((1 - transform(_NODES / time[:, None])) / _NODES).real @ _WEIGHTS)
+
+
 def _percentile(transform: Transform, mean: np.ndarray) -> np.ndarray:
     """Solve log P(time > t) = log(1 - LEVEL), which is nearly linear, by the Illinois method."""
 
     def excess(time: np.ndarray) -> np.ndarray:
-        survival = ((1 - transform(_NODES / time[:, None])) / _NODES).real @ _WEIGHTS
-        return np.log(np.maximum(survival, 1e-5) / (1 - LEVEL))
+        return np.log(np.maximum(_survival(transform, time), 1e-5) / (1 - LEVEL))
 
     # Markov's inequality bounds the root. Below `low` lies only the chance of no wait at all.
     high = np.maximum(mean, 1e-100) / (1 - LEVEL)

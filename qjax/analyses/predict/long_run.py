@@ -7,13 +7,16 @@ not explain, then corrects the formula at every draw.
 """
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qjax.analyses.paths import time_to_start
 from qjax.analyses.predict.formulas import (
     LEVEL,
     Load,
@@ -22,6 +25,7 @@ from qjax.analyses.predict.formulas import (
     mean_waits,
     offered_load,
     queues,
+    roughly_later,
 )
 from qjax.dynamics.simulation.engine import TooManyInside, run
 from qjax.model.network import Network
@@ -47,6 +51,7 @@ class RunTimes(NamedTuple):
     late: np.ndarray  # whether it began in the second half
     waiting: np.ndarray
     sojourn: np.ndarray
+    until_start: np.ndarray
 
 
 class RunPlan(NamedTuple):
@@ -85,7 +90,8 @@ class LongRun:
         margin = np.maximum(plan.margin[chosen], 0.02 * horizon)
 
         self.load = offered_load(network, lighter[chosen], servers)
-        self.waits = mean_waits(queues(network, self.load, servers), self.load)
+        self.queues = queues(network, self.load, servers)
+        self.waits = mean_waits(self.queues, self.load)
         seeds = np.random.default_rng(seed).integers(1 << 62, size=count)
         scenarios = [Scenario(lighter[[draw]], servers) for draw in chosen]
         try:
@@ -110,6 +116,38 @@ class LongRun:
         """
         by_place = self.waits if waiting else self.waits + 1 / self.load.rate
         scale = np.maximum(scope.mean(self.network, self.load, by_place), 1e-30)
+
+        def ratios(index: int, times: RunTimes) -> np.ndarray:
+            return np.asarray((times.waiting if waiting else times.sojourn) / scale[index])
+
+        found = self._across_draws(scope, ratios, scale, rough, percentile)
+        return found and Estimate(rough * np.maximum(found.values, 0.0), rough * found.error)
+
+    def later_than(
+        self, scope: Scope, time: float, rough: np.ndarray, wait: np.ndarray
+    ) -> Estimate | None:
+        """The chance that a service starts after `time`, which `roughly_later` puts at `rough`.
+
+        The runs measure the difference from that, since a ratio of two far tails is wild.
+        """
+        own = roughly_later(self.network, self.queues, self.load, scope, time)
+        scale = np.maximum(scope.mean(self.network, self.load, self.waits), 1e-30)
+
+        def excess(index: int, times: RunTimes) -> np.ndarray:
+            return np.asarray((times.until_start > time) - own[index])
+
+        found = self._across_draws(scope, excess, scale, wait, False)
+        return found and Estimate(np.clip(rough + found.values, 0.0, 1.0), found.error)
+
+    def _across_draws(
+        self,
+        scope: Scope,
+        measured: Callable[[int, RunTimes], np.ndarray],
+        scale: np.ndarray,
+        wanted_at: np.ndarray,
+        percentile: bool,
+    ) -> Estimate | None:
+        """Carry a statistic from the runs, which lie at `scale`, to the draws at `wanted_at`."""
         wanted = np.zeros(max(len(self.network.places), len(self.network.classes)), bool)
         if scope.station is not None:
             wanted[scope.places(self.network)] = True
@@ -118,14 +156,13 @@ class LongRun:
         order, halves = np.argsort(scale, kind="stable"), []
         for index in order:
             times = self.runs[index][scope.station is None]
-            keep = wanted[times.label]
-            ratio = (times.waiting if waiting else times.sojourn)[keep] / scale[index]
-            halves.append((ratio[~times.late[keep]], ratio[times.late[keep]]))
+            times = RunTimes._make(map(itemgetter(wanted[times.label]), times))
+            values = measured(index, times)
+            halves.append((values[~times.late], values[times.late]))
         batches = _batches(halves, np.log(scale[order]), percentile)
         if batches is None:
             return None
-        ratio, error = _smooth(*batches, np.log(np.maximum(rough, 1e-30)), self.varied)
-        return Estimate(rough * ratio, rough * error)
+        return Estimate(*_smooth(*batches, np.log(np.maximum(wanted_at, 1e-30)), self.varied))
 
 
 _GROWING = (
@@ -201,9 +238,10 @@ def _simulate(
         compact = (span[keep].astype(np.float32) for span in spans)
         return RunTimes(label[keep].astype(np.int32), began[keep] > horizon / 2, *compact)
 
-    totals = (np.add.reduceat(span, first) for span in (waiting, sojourn))
+    spans = waiting, sojourn, time_to_start(network, path, np.zeros_like(path.task), servers[None])
+    totals = (np.add.reduceat(span, first) for span in spans)
     journeys = times(arrivals.task_class, path.enter[first], *totals)
-    return times(path.place, path.enter, waiting, sojourn), journeys
+    return times(path.place, path.enter, *spans), journeys
 
 
 def _batches(
@@ -251,5 +289,5 @@ def _smooth(
     real = excess.mean() if excess.mean() > 3 * excess.std() / np.sqrt(count) and varied else 0.0
     scatter = residual * np.sqrt(real / np.mean(residual**2)) if real else np.zeros(count)
     shuffled = np.random.default_rng(0).permutation(np.resize(scatter, len(wanted)))
-    level = np.maximum(beyond @ (solver @ ratio) + shuffled, 0.0)
+    level = beyond @ (solver @ ratio) + shuffled
     return level, np.full(len(wanted), np.sqrt(np.mean(residual**2) / count))

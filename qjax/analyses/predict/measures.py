@@ -1,6 +1,6 @@
 """Every measure of one scenario at each draw: by formula where one is exact, else by simulation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,8 +13,9 @@ from qjax.analyses.predict.formulas import (
     mean_waits,
     offered_load,
     queues,
+    roughly_later,
 )
-from qjax.analyses.predict.long_run import LongRun, Unreachable
+from qjax.analyses.predict.long_run import Estimate, LongRun, Unreachable
 from qjax.model.network import Network
 
 PROBABLY = 0.5  # Above this chance of instability, no wait is given.
@@ -37,8 +38,15 @@ class Measure(NamedTuple):
 class Measures:
     """Iterates over a scenario's measures, in an order that depends only on the network."""
 
-    def __init__(self, network: Network, scenario: Scenario, effort: float, seed: int) -> None:
-        self.network, self.effort, self.seed = network, effort, seed
+    def __init__(
+        self,
+        network: Network,
+        scenario: Scenario,
+        effort: float,
+        seed: int,
+        within: float | None = None,
+    ) -> None:
+        self.network, self.effort, self.seed, self.within = network, effort, seed, within
         self.offered = offered_load(network, *scenario)
         self.overloaded = self.offered.utilisation >= 1 - 1e-12  # Rounding must not save a 1.
         self.unstable = self.overloaded.any(axis=1)
@@ -66,6 +74,7 @@ class Measures:
                 times = self._times(scope)
                 yield from times
                 yield from self._counts(scope if several else whole, times[1])
+                yield from self._starts(scope if several else whole)
                 if several and scope != whole:
                     share = self._held(scope) / self._held(whole)
                     yield Measure("class_utilisation", scope, utilisation * share)
@@ -103,26 +112,51 @@ class Measures:
         rough = scope.mean(self.network, self.load, self.waits)
         stations = {self.network.places[place].station for place in scope.places(self.network)}
         exact = all(self.queues[station].exact for station in stations)
-        wait = self._measure(names[0], scope, rough, rough if exact else None)
+        wait = self._time(names[0], scope, rough, rough if exact else None)
         sojourn = wait.values + processing if len(wait.values) else wait.values
         found += [wait, wait._replace(name=names[1], values=sojourn)]
         for name, mean in zip(names[2:], (rough, rough + processing), strict=True):
             known = self.percentiles.of(scope, mean, waiting=name.startswith("waiting"))
-            found.append(self._measure(name, scope, mean, known))
+            found.append(self._time(name, scope, mean, known))
         return found
 
-    def _measure(
+    def _time(
         self, name: str, scope: Scope, rough: np.ndarray, known: np.ndarray | None
+    ) -> Measure:
+        kind = {"waiting": name.startswith("waiting"), "percentile": name.endswith("p95")}
+        return self._measure(name, scope, known, lambda runs: runs.estimate(scope, rough, **kind))
+
+    def _starts(self, scope: Scope) -> Iterator[Measure]:
+        """The shares of the visits whose service starts after a wait, and in time."""
+        yield self._later("p_wait", scope, 0.0)
+        if self.within is not None:
+            late = self._later("service_level", scope, self.within)
+            yield late._replace(values=1 - late.values)
+
+    def _later(self, name: str, scope: Scope, time: float) -> Measure:
+        if self.hopeless:
+            return Measure(name, scope, np.empty(0), "", note=UNSTABLE)
+
+        def simulated(runs: LongRun) -> Estimate | None:
+            rough = roughly_later(self.network, self.queues, self.load, scope, time)
+            wait = scope.mean(self.network, self.load, self.waits)
+            return runs.later_than(scope, time, rough, wait)
+
+        return self._measure(name, scope, self.percentiles.later_than(scope, time), simulated)
+
+    def _measure(
+        self,
+        name: str,
+        scope: Scope,
+        known: np.ndarray | None,
+        simulated: Callable[[LongRun], Estimate | None],
     ) -> Measure:
         notes = [GIVEN_STABLE] if self.unstable.any() else []
         if known is not None:
             return Measure(name, scope, known, note="; ".join(notes))
         if self._long_run is None:
             return Measure(name, scope, np.empty(0), SIMULATION, note=UNSETTLED)
-        estimate = self._long_run.estimate(
-            scope, rough, waiting=name.startswith("waiting"), percentile=name.endswith("p95")
-        )
-        if estimate is None:
+        if (estimate := simulated(self._long_run)) is None:
             return Measure(name, scope, np.empty(0), SIMULATION, note=RARE)
         notes += [EXTRAPOLATED] if self.extrapolated > 0.025 else []
         return Measure(name, scope, estimate.values, SIMULATION, estimate.error, "; ".join(notes))

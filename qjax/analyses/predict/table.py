@@ -1,14 +1,14 @@
 """`predict`: the long run of a fitted network beside that of a changed one."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qjax.analyses.paths import warn_of_doubts
 from qjax.analyses.predict.formulas import Scenario
+from qjax.analyses.predict.logged import Logged, is_guess
 from qjax.analyses.predict.measures import (
     EXTRAPOLATED,
     GIVEN_STABLE,
@@ -17,14 +17,18 @@ from qjax.analyses.predict.measures import (
     Measure,
     Measures,
 )
+from qjax.dynamics.simulation.simulate import at_values
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
 from qjax.logs.log import Log
 from qjax.model import fields as check
+from qjax.model.durations import duration
 from qjax.model.network import Network
-from qjax.model.spec import MAX_SERVERS
+from qjax.model.reader import as_model
+from qjax.model.spec import MAX_SERVERS, Model
 from qjax.results.fit import FitData, as_fit
-from qjax.tables import interval, listing, number, printable, text_table
+from qjax.results.folders import RUN
+from qjax.tables import listing
 
 MAX_EFFORT = 30
 _KEYS = ["measure", "station", "class"]
@@ -32,24 +36,12 @@ _TIMES = ("processing_time", "waiting_time", "waiting_time_p95", "sojourn_time",
 _ORDER = (
     *("p_unstable", "p_overloaded", "utilisation", "class_utilisation"),
     *("queue_length", "tasks_present", *_TIMES, *(f"overall_{name}" for name in _TIMES)),
+    *("p_wait", "service_level"),
 )
-_STATION = {
-    "utilisation": "utilisation",
-    "tasks_present": "tasks present",
-    "queue_length": "tasks waiting",
-    "waiting_time": "wait, mean",
-    "waiting_time_p95": "wait, 95th percentile",
-}
-_JOURNEY = {
-    "processing_time": "processing, mean",
-    "waiting_time": "wait, mean",
-    "sojourn_time": "sojourn, mean",
-    "sojourn_time_p95": "sojourn, 95th percentile",
-}
 
 
 def predict(
-    fit: FitData | PathLike,
+    fit: FitData | Model | PathLike,
     *,
     arrivals: float | Mapping[str, float] = 1.0,
     speed: Mapping[str, float] | None = None,
@@ -57,6 +49,7 @@ def predict(
     draws: int = 2000,
     effort: float = 1.0,
     seed: int = 0,
+    within: float | str | None = None,
 ) -> pd.DataFrame:
     """Long-run utilisations, queues and times, with the posterior's uncertainty.
 
@@ -64,29 +57,100 @@ def predict(
     service rates of stations, and `servers` sets their counts. At most `draws` posterior draws are
     used. `effort` multiplies the length of the simulations that stand in where no formula is exact.
 
+    A model in place of a fit is taken at its `[values]`. `within`, a number in the model's unit or
+    text such as "20s", adds `service_level`: the share of the services that start in that time.
+
     There is a row for each `measure`, `station` and `class`. The columns `mean`, `q2.5`, `q97.5`,
     `median`, `mcse`, `method` and `note` describe the changed network, and the same with `fitted_`
     the unchanged one. A row with a station is for one visit, and one without for the whole journey.
+    `logged` is what the fit's log shows for the same measure.
     """
-    fit = as_fit(fit)
+    source = _source(fit)
     check.count(draws, "draws", 10_000_000)
     check_whole(seed, "seed", 0)
     if not 0.01 <= check.number(effort, "effort") <= MAX_EFFORT:
         raise InputError(f"effort must be from 0.01 to {MAX_EFFORT}, not {effort!r}.")
-    network, theta = fit.network, fit.posterior.theta.reshape(-1, len(fit.network.parameters))
-    kept = np.linspace(0, len(theta), min(int(draws), len(theta)), endpoint=False).astype(int)
-    fitted = Scenario(theta[kept], usual_servers(fit.log))
+    limit = None if within is None else duration(within, "--within", source.time_unit)
+    if stated := isinstance(source, Model):
+        network, fitted = _stated(source, servers)
+    else:
+        network, fitted = source.network, _fitted(source, int(draws))
     changed, phrases = change(network, fitted, arrivals, speed, servers)
-    _warn_of_fit(fit, fitted.servers)
+    if isinstance(source, FitData):
+        _warn_of_fit(source, fitted.servers)
+
+    def tabulate(scenario: Scenario, which: str) -> pd.DataFrame:
+        return _table(Measures(network, scenario, effort, seed, limit), f"the {which} network")
+
     same = all(np.array_equal(old, new) for old, new in zip(fitted, changed, strict=True))
-    before = _table(network, fitted, effort, seed, "the fitted network")
-    after = before if same else _table(network, changed, effort, seed, "the changed network")
+    before = tabulate(fitted, "stated" if stated else "fitted")
+    after = before if same else tabulate(changed, "changed")
     table = after.join(before.drop(columns=_KEYS).add_prefix("fitted_"))
+    table["logged"], verdict = (
+        _beside_log(source, before, limit, seed) if isinstance(source, FitData) else (np.nan, "")
+    )
     table = table.sort_values(
         "measure", key=lambda names: names.map(_ORDER.index), kind="stable", ignore_index=True
     )
-    table.attrs = {"changes": phrases, "time_unit": fit.time_unit}
+    table.attrs = {"changes": phrases, "time_unit": source.time_unit, "within": limit}
+    table.attrs |= {"at_values": stated, "check": verdict}
     return table
+
+
+def _source(given: FitData | Model | PathLike) -> FitData | Model:
+    """A file is a model, unless it is one of the others in a fit's folder."""
+    if isinstance(given, FitData):
+        return given
+    if isinstance(given, Model | Mapping):
+        return as_model(given)
+    path = Path(given)
+    named = path.suffix.lower() == ".toml" and not path.is_dir()
+    if named or (path.is_file() and not path.with_name(RUN).exists()):
+        return as_model(given)
+    return as_fit(given)
+
+
+def _fitted(fit: FitData, draws: int) -> Scenario:
+    theta = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
+    kept = np.linspace(0, len(theta), min(draws, len(theta)), endpoint=False).astype(int)
+    return Scenario(theta[kept], usual_servers(fit.log))
+
+
+def _stated(model: Model, servers: Mapping[str, int] | None) -> tuple[Network, Scenario]:
+    if not model.values:
+        raise InputError(
+            f"{model.source} has no [values] to predict at. Give it a number for each rate there, "
+            "or name the folder of a fit."
+        )
+    network, theta = at_values(model)
+    if not any(theta[at] > 0 for at in network.arrival if at >= 0):
+        raise InputError(f"{model.source}: nothing arrives. Give an arrival_rate above 0.")
+    given, counts = _by_name(servers, "--servers", "station", network.stations), []
+    for name in network.stations:
+        count = model.stations[name].servers
+        if not isinstance(count, int) and name not in given:
+            raise InputError(
+                f"{model.source}: station {name!r} reads its servers from a log, so a prediction "
+                f"from the model alone needs a count. Give one, as in --servers {name}=2."
+            )
+        counts.append(count if isinstance(count, int) else _servers(given[name], name))
+    return network, Scenario(theta[None], np.array(counts))
+
+
+def _beside_log(
+    fit: FitData, fitted: pd.DataFrame, within: float | None, seed: int
+) -> tuple[list[float], str]:
+    """The log's figure for each row, and the sentence that compares the two."""
+    logged = Logged(fit, within, seed)
+    verdict = logged.verdict(fitted[fitted["measure"] == "overall_waiting_time"].iloc[0])
+    if verdict is None:
+        for sentence in filter(is_guess, fit.warnings):
+            warn(f"From the fit: {sentence}")
+    elif verdict.doubtful:
+        warn(verdict.sentence)
+    return [
+        logged.of(*key) for key in fitted[_KEYS].to_numpy()
+    ], verdict.sentence if verdict else ""
 
 
 def _warn_of_fit(fit: FitData, usual: np.ndarray) -> None:
@@ -97,13 +161,13 @@ def _warn_of_fit(fit: FitData, usual: np.ndarray) -> None:
                 f"fitted network has {count}, the count for most of the watched time, and the "
                 f"arrival rates of the whole log. Ask about another with --servers {name}=N."
             )
-    warn_of_doubts(fit)
+    for sentence in fit.warnings:
+        if not is_guess(sentence):
+            warn(f"From the fit: {sentence}")
 
 
-def _table(
-    network: Network, scenario: Scenario, effort: float, seed: int, label: str
-) -> pd.DataFrame:
-    measures = Measures(network, scenario, effort, seed)
+def _table(measures: Measures, label: str) -> pd.DataFrame:
+    network = measures.network
     table = pd.DataFrame([_row(network, measure) for measure in measures])
     _warn_of_overload(network, measures, label)
     _warn_of_simulation(table, measures, label)
@@ -119,7 +183,7 @@ def _row(network: Network, measure: Measure) -> dict[str, Any]:
         cut = int(0.025 * len(values)) if GIVEN_STABLE in note else 0
         middle = np.argsort(values)[cut : len(values) - cut]
         mean, mcse = values[middle].mean(), np.broadcast_to(error, len(values))[middle].mean()
-    if name.startswith("p_"):
+    if name in ("p_unstable", "p_overloaded"):
         low = median = high = np.nan  # A probability has already averaged over the posterior.
     return {
         "measure": name,
@@ -174,6 +238,8 @@ def _warn_of_simulation(table: pd.DataFrame, measures: Measures, label: str) -> 
         )
     # An interval is about four standard deviations wide, so this is a third of one.
     allowed = np.maximum((table["q97.5"] - table["q2.5"]) / 12, 0.03 * table["mean"])
+    # Of a share, half a percentage point is little, however small the share.
+    allowed = np.maximum(allowed, 0.005 * table["measure"].isin(["p_wait", "service_level"]))
     noisy = table[(table["method"] == SIMULATION) & (table["mcse"] > allowed)]
     if len(noisy):
         warn(
@@ -215,11 +281,15 @@ def change(
         phrases.append(f"speed of {name} x {factor:g}")
     for name, count in _by_name(servers, "--servers", "station", network.stations).items():
         station = network.stations.index(name)
-        counts[station] = check.count(count, f"the number of servers at {name!r}", MAX_SERVERS)
+        counts[station] = _servers(count, name)
         if network.line(station, 1) == network.line(station, 2):
             warn(f"no task ever waits at {name!r}, so its number of servers changes nothing.")
         phrases.append(f"servers at {name} from {fitted.servers[station]} to {counts[station]}")
     return Scenario(theta, counts), phrases
+
+
+def _servers(count: Any, station: str) -> int:
+    return check.count(count, f"the number of servers at {station!r}", MAX_SERVERS)
 
 
 def _factor(value: Any, key: str) -> float:
@@ -234,54 +304,3 @@ def _by_name(given: Any, flag: str, noun: str, known: Sequence[str]) -> dict[str
         if name not in known:
             raise InputError(f"{flag} names the unknown {noun} {name!r}. {suggest(name, known)}")
     return entries
-
-
-def describe(table: pd.DataFrame) -> str:
-    """The main rows of a prediction, with the fitted and the changed network side by side."""
-    changes, unit = table.attrs["changes"], table.attrs["time_unit"]
-    sides = {"fitted": "fitted_", "changed": ""} if changes else {"fitted": "fitted_"}
-    conditional = any(GIVEN_STABLE in note for s in sides.values() for note in table[f"{s}note"])
-    centre = "median" if conditional else "mean"
-    rows = {(row["measure"], row["station"], row["class"]): row for _, row in table.iterrows()}
-
-    def section(heading: str, entries: list[tuple[str, str, pd.Series]]) -> str:
-        lines, previous = [], None
-        for name, label, row in entries:
-            line = {heading: "" if name == previous else name, "measure": label}
-            for title, side in sides.items():
-                simulated = row[f"{side}method"] == SIMULATION
-                value = number(row[side + centre])
-                line[title] = f"{'~' * simulated}{value}" if value else "-"
-                spread = interval(row[f"{side}q2.5"], row[f"{side}q97.5"])
-                line[f"{title} 95%"] = spread if value else row[f"{side}note"]
-            lines.append(line)
-            previous = name
-        frame = pd.DataFrame(lines)
-        return text_table(frame, left=[column for column in frame if column not in sides])
-
-    only = next(name for measure, _, name in rows if measure == "processing_time" and name)
-    stations = [
-        (station, label, row)
-        for station in table.loc[table["measure"] == "utilisation", "station"]
-        for measure, label in _STATION.items()
-        if (row := rows.get((measure, station, ""), rows.get((measure, station, only)))) is not None
-    ]
-    classes = [name for measure, station, name in rows if measure == "sojourn_time" and not station]
-    journeys = [(c, label, rows[m, "", c]) for c in classes for m, label in _JOURNEY.items()]
-    if len(classes) > 1:
-        journeys += [("(all)", text, rows[f"overall_{m}", "", ""]) for m, text in _JOURNEY.items()]
-    unstable = rows["p_unstable", "", ""]
-    chances = ", ".join(f"{title} {unstable[side + 'mean']:.3g}" for title, side in sides.items())
-    notes = [f"Posterior {centre}s and 95% intervals, for the long run."]
-    notes += [f"Times are in {unit}." if unit else "Times are in the unit of the log."]
-    notes += ["Queues, waits and sojourns hold only if the network is stable."] * conditional
-    if any((table[f"{side}method"] == SIMULATION).any() for side in sides.values()):
-        notes += ["~ marks a simulated figure; the others are from exact formulas."]
-    parts = [
-        printable(f"Changed: {'; '.join(changes)}") if changes else "No change was asked for.",
-        f"Probability of being unstable: {chances}",
-        f"Each station (waits are for one visit)\n{section('station', stations)}",
-        f"From arrival to departure\n{section('class', journeys)}",
-        textwrap.fill(" ".join(notes), 100),
-    ]
-    return "\n\n".join(parts)

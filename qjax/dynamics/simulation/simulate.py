@@ -46,13 +46,11 @@ def simulate(  # type: ignore[misc]
     class during the visit, `service` is the server time received and `waiting` is the rest.
     """
     model = as_model(model)
-    network = resolve(model, (), _picking(model, model.values if values is None else values))
-    theta = theta_from(network, values)
+    network, theta = at_values(model, values)
     count = check.count(realizations, "realizations", MAX_TASKS)
     check_whole(seed, "seed", 0)
     start, end = _window(model, horizon)
     counts, columns = _servers(model, servers or {})
-    _check_drains(network, theta)
     simulated = run(
         network,
         np.broadcast_to(theta, (count, len(theta))),
@@ -62,6 +60,14 @@ def simulate(  # type: ignore[misc]
     )
     log = _events(network, theta, simulated, count, start, seed).assign(**columns)
     return (log, _stays(network, simulated, start)) if hidden else log
+
+
+def at_values(model: Model, values: Mapping[str, Any] | None = None) -> tuple[Network, np.ndarray]:
+    """A model's network where there is no log, and its checked parameters."""
+    network = resolve(model, (), _picking(model, model.values if values is None else values))
+    theta = theta_from(network, values)
+    _check_drains(network, theta)
+    return network, theta
 
 
 def _picking(model: Model, values: Mapping[str, Any]) -> list[str]:

@@ -1,5 +1,6 @@
-"""Writing files so that an interruption or a full disk leaves the old file whole."""
+"""Reading small text files, and writing files so that an interruption leaves the old one whole."""
 
+import codecs
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,6 +35,18 @@ def replacing(path: PathLike) -> Iterator[Path]:
             f"{path}: cannot be written ({error.strerror or error}). "
             "Free some space or choose another place; nothing was overwritten."
         ) from error
+
+
+def decoded(raw: bytes) -> str:
+    """The text of a small file, in any of the encodings that editors save."""
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16", errors="replace")
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
 
 
 def cache_folder() -> Path:

@@ -18,6 +18,7 @@ from qjax.model.network import closure
 # What a task's records leave open: nothing; only where it is as the watch ends; only the times of
 # some moves; its route. Or no route fits them.
 NOTHING, LAST_PLACE, TIMES, ROUTE, IMPOSSIBLE = range(5)
+GOES_ON = -2
 _UNCALLED = 1000.0  # hidden moves that are worth one visit fewer with no recorded start
 _State = tuple[int, int, int]  # a place, the next step, and a bit for each call still to come
 _DONE = (-1, -1, 0)
@@ -47,8 +48,13 @@ def calls_at_pickups(logged: LoggedNetwork) -> np.ndarray:
     return np.flatnonzero(picking & np.isin(log.call_task, logged.timeline.step_task))
 
 
-def itineraries(logged: LoggedNetwork, most_open: int = IMPOSSIBLE) -> Itineraries | None:
-    """None as soon as a task leaves more open than `most_open`. Like tasks are followed once."""
+def itineraries(
+    logged: LoggedNetwork, most_open: int = IMPOSSIBLE, ends: np.ndarray | None = None
+) -> Itineraries | None:
+    """None as soon as a task leaves more open than `most_open`. Like tasks are followed once.
+
+    `ends` is by task: GOES_ON, or else the station where it gives up, with -1 for any that it can.
+    """
     log, timeline, calls = logged.log, logged.timeline, calls_at_pickups(logged)
     tasks, first, owner = np.unique(timeline.step_task, return_index=True, return_inverse=True)
     run, kind = log.task_realization[timeline.step_task], timeline.step_kind
@@ -58,7 +64,8 @@ def itineraries(logged: LoggedNetwork, most_open: int = IMPOSSIBLE) -> Itinerari
     first_call = np.searchsorted(caller, np.arange(len(tasks) + 1))
     legs = _legs_of(logged, calls, stamp, np.append(first, len(stamp)), caller)
 
-    signature = np.zeros(len(tasks), np.uint64)
+    ends = np.full(len(tasks), GOES_ON) if ends is None else ends[tasks]
+    signature = _hashed(ends).copy()
     of_steps = kind, timeline.step_station, logged.arrays.step_entrance
     np.add.at(signature, owner, _hashed(np.arange(len(kind)) - first[owner], *of_steps))
     np.add.at(signature, caller, _hashed(np.arange(len(calls)) - first_call[caller], *legs))
@@ -66,7 +73,7 @@ def itineraries(logged: LoggedNetwork, most_open: int = IMPOSSIBLE) -> Itinerari
     ways, verdicts = [], []
     for task in examples.tolist():
         own = zip(*(c[first_call[task] : first_call[task + 1]].tolist() for c in legs), strict=True)
-        way, verdict = _Walk(logged, int(first[task]), [_Call(*call) for call in own]).best()
+        way, verdict = _Walk(logged, int(first[task]), [_Call(*call) for call in own], ends[task]).best()
         if verdict > most_open:
             return None
         ways.append(way)
@@ -111,13 +118,9 @@ def _hashed(*columns: np.ndarray) -> np.ndarray:
 class _Walk:
     """All that one task can do, as a graph."""
 
-    def __init__(self, logged: LoggedNetwork, first: int, calls: list[_Call]) -> None:
-        self.arrays, self.network, self.first, self.calls = (
-            logged.arrays,
-            logged.network,
-            first,
-            calls,
-        )
+    def __init__(self, logged: LoggedNetwork, first: int, calls: list[_Call], end: int) -> None:
+        self.arrays, self.network = logged.arrays, logged.network
+        self.first, self.calls, self.end = first, calls, end
 
     def best(self) -> tuple[list[tuple[int, int, int, int]], int]:
         """For each stay its two terms, its leg and its call or -1; then what is left open."""
@@ -165,7 +168,7 @@ class _Walk:
     def _moves(self, state: _State) -> Iterator[tuple[int, int, _State, float]]:
         """Each one's term, the call of the stay that it begins, where it leads and its cost."""
         arrays, (place, step, pending) = self.arrays, state
-        if arrays.step_kind[step] == END and not pending:
+        if arrays.step_kind[step] == END and not pending and self._can_end(place):
             yield NO_MOVE, -1, _DONE, 0.0
         for route in range(arrays.place_routes[place], arrays.place_routes[place + 1]):
             target = int(arrays.route_target[route])
@@ -178,6 +181,10 @@ class _Walk:
                 for call, cost in self._calls(target, step + recorded - 1 - self.first, pending):
                     after = target, step + recorded, pending & ~(call >= 0 and 1 << call)
                     yield term_of(route, recorded), call, after, cost + 1 - recorded
+
+    def _can_end(self, place: int) -> bool:
+        station = int(self.arrays.place_station[place])
+        return self.end == GOES_ON or (self.end in (-1, station) and self.network.patience_law(station) >= 0)
 
     def _calls(self, place: int, leg: int, pending: int) -> Iterator[tuple[int, float]]:
         """A stay takes the first call that it can. On a tie, a next visit there is preferred."""

@@ -21,7 +21,7 @@ class HiddenPath(NamedTuple):
     leave: np.ndarray
     work: np.ndarray  # the server time that it received; the rest of the stay is waiting
     begun_by: np.ndarray  # the term of the move into it
-    ended_by: np.ndarray  # the term of the move out of it, or NO_MOVE if it was cut off
+    ended_by: np.ndarray  # the term of the move out of it, or NO_MOVE if it was cut off, or GAVE_UP
     option: np.ndarray  # where it joined its line, if out of turn or at the start; otherwise 0
     pickup: np.ndarray  # how long it held a server before its work, as part of its waiting
     call: np.ndarray  # 1 + the index of its recorded start among the log's calls, or 0

@@ -12,6 +12,7 @@ import numpy as np
 from qjax.model.network import OUTSIDE, Network
 
 NO_MOVE = 0  # the term of route 0, which leads nowhere
+GAVE_UP = 1  # and its other term, which ends a stay that was never served
 
 
 def term_of(route: Any, recorded: Any) -> Any:

@@ -1,13 +1,15 @@
-"""From the starts of service among a table's events to a log's calls."""
+"""From the starts of service among a table's events to a log's calls, and who served them."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from qjax.logs.cells import names_in
 from qjax.logs.checks import Routes
 from qjax.logs.findings import Findings, counted, quote
-from qjax.logs.log import ARRIVAL, CALL_FIELDS, START
+from qjax.logs.log import ARRIVAL, CALL_FIELDS, DUTY_FIELDS, START
+from qjax.logs.outcomes import SERVED
 from qjax.logs.records import Records
 
 CAME_UNSEEN = (
@@ -81,3 +83,18 @@ def calls_in(
     order = np.lexsort((at, time[starts], np.where(closing < 0, time[starts], until), task))
     columns = task, time[starts], until, at, rows[starts]
     return {name: column[order] for name, column in zip(CALL_FIELDS, columns, strict=True)}
+
+
+def duties_in(
+    records: Records, time: np.ndarray, station: np.ndarray, stations: int
+) -> dict[str, Any]:
+    """The fields of a `Log` that say when its named servers started or ended a service."""
+    if "server" not in records.table.cells:
+        return {}
+    codes, names = names_in(records.table.cells["server"])
+    server, kind = np.append(np.argsort(np.argsort(names)), -1)[codes[records.event_line]], records.event_kind
+    station = station if stations > 1 else 0 * station
+    served = (kind == START) | ((kind != ARRIVAL) & (records.outcome[records.event_task] == SERVED))
+    columns = np.array([records.event_run, station, server, time])[:, served & (server >= 0) & (station >= 0)]
+    *whole, when = columns[:, np.lexsort(columns[::-1])]
+    return dict(zip(DUTY_FIELDS, [*np.array(whole, np.int64), when], strict=True))

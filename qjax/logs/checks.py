@@ -1,7 +1,7 @@
 """A log set against a model: its classes, stations, servers and recorded moves."""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from itertools import count, groupby
@@ -24,7 +24,7 @@ from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES, SERVICE, START, Log, select_events
 from qjax.logs.records import Records
 from qjax.model.network import OUTSIDE, Network, closure, named_classes, resolve, switched_classes
-from qjax.model.spec import ENTRY, MAX_CLASSES, MAX_SERVERS, Model
+from qjax.model.spec import COLUMN, ENTRY, MAX_CLASSES, MAX_SERVERS, Model
 
 _MOST_STEPS = 20_000  # in the search for one task's order, which then falls back on the model's
 _OF_EVENTS = (
@@ -40,7 +40,7 @@ _OF_VISITS = (
 def server_columns(model: Model) -> dict[str, str]:
     """The header of each station's column of servers, where it has one."""
     counts = {name: station.servers for name, station in model.stations.items()}
-    return {name: n["column"] for name, n in counts.items() if not isinstance(n, int)}
+    return {name: n[COLUMN] for name, n in counts.items() if isinstance(n, Mapping) and COLUMN in n}
 
 
 def log_classes(records: Records, findings: Findings) -> list[str]:
@@ -176,7 +176,10 @@ def server_counts(records: Records, model: Model, findings: Findings) -> np.ndar
     servers = np.empty((len(records.realizations), len(model.stations)), np.int64)
     for index, (name, station) in enumerate(model.stations.items()):
         stated = station.servers
-        servers[:, index] = stated if isinstance(stated, int) else read[headers[name]]
+        if isinstance(stated, Mapping):
+            servers[:, index] = read[headers[name]] if name in headers else max(stated.values())
+        else:
+            servers[:, index] = stated if isinstance(stated, int) else 1
     return servers
 
 
@@ -392,7 +395,7 @@ def check_stations(log: Log, routes: Routes, findings: Findings) -> None:
         allowed[task_class, :, :-1] = False
         for part in range(len(verbs)):
             allowed[task_class, part, routes.stations(task_class, part)] = True
-    barred = ~allowed[group, kind, station]
+    barred = ~allowed[group, kind, station] & ~(log.gave_up[log.event_task] & (kind == DEPARTURE))
     findings.fault(
         barred,
         log.event_row,

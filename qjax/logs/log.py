@@ -12,6 +12,8 @@ EVENT_COLUMNS = ("realization", "task", "class", "time", "event", "station")  # 
 _TASK_FIELDS = ("tasks", "task_realization", "task_class")
 _EVENT_FIELDS = ("event_task", "event_time", "event_kind", "event_station", "event_row")
 CALL_FIELDS = ("call_task", "call_time", "call_until", "call_station", "call_row")
+REFUSED_FIELDS = ("refused", "refused_realization", "refused_class", "refused_time", "refused_station")
+DUTY_FIELDS = ("duty_realization", "duty_station", "duty_server", "duty_time")
 
 
 def _no_indices() -> np.ndarray:
@@ -44,7 +46,7 @@ class Log:
     start: np.ndarray  # [realization] when arrivals were first watched
     end: np.ndarray  # [realization] when arrivals were last watched
     start_given: bool  # False if each window opens with an arrival, which then does not count
-    servers: np.ndarray  # [realization, station]
+    servers: np.ndarray  # [realization, station] the most of a rota; 1 where they are to be found
 
     tasks: np.ndarray  # [task] names
     task_realization: np.ndarray  # [task]
@@ -72,11 +74,33 @@ class Log:
     call_row: np.ndarray = field(default_factory=_no_indices)
     came_unseen: bool = False  # whether first starts stand in for the arrivals
 
+    task_gave_up: np.ndarray = field(default_factory=_no_indices)  # [task]; empty with no outcomes
+
+    # [refusal] those who were turned away. They are no tasks, but count as arrivals.
+    refused: np.ndarray = field(default_factory=_no_indices)  # their names
+    refused_realization: np.ndarray = field(default_factory=_no_indices)
+    refused_class: np.ndarray = field(default_factory=_no_indices)
+    refused_time: np.ndarray = field(default_factory=_no_times)
+    refused_station: np.ndarray = field(default_factory=_no_indices)
+
+    # [duty] the moments at which a named server is seen at work
+    duty_realization: np.ndarray = field(default_factory=_no_indices)
+    duty_station: np.ndarray = field(default_factory=_no_indices)
+    duty_server: np.ndarray = field(default_factory=_no_indices)
+    duty_time: np.ndarray = field(default_factory=_no_times)
+
+    read_with: str = ""  # as JSON, the keywords that `read_log` was given
+
     def __repr__(self) -> str:
         return (
             f"<Log {self.source}: {len(self.tasks):,} tasks in "
             f"{len(self.realizations):,} realizations>"
         )
+
+    @cached_property
+    def gave_up(self) -> np.ndarray:
+        """[task] whether its departure ends a wait, and not a service."""
+        return np.resize(self.task_gave_up, len(self.tasks)) > 0
 
     @cached_property
     def event_realization(self) -> np.ndarray:
@@ -126,6 +150,8 @@ def select_tasks(log: Log, chosen: np.ndarray) -> Log:
     position = np.full(len(log.tasks), -1)
     position[chosen] = np.arange(len(chosen))
     columns = {name: getattr(log, name)[chosen] for name in _TASK_FIELDS}
+    if len(log.task_gave_up):
+        columns["task_gave_up"] = log.task_gave_up[chosen]
     for of_task, *others in (_EVENT_FIELDS, CALL_FIELDS):
         task = position[getattr(log, of_task)]
         kept = np.argsort(task, kind="stable")[np.sum(task < 0) :]

@@ -15,7 +15,7 @@ STEP_ROLES, DURATION_ROLES = ("arrival", "start", "departure"), ("stay", "wait",
 TIME_ROLES = (*STEP_ROLES, "time")
 ROLES = (
     *("realization", "task", "class", *TIME_ROLES, "event", "station", "date"),
-    *(*DURATION_ROLES, "server", "departure_date"),
+    *(*DURATION_ROLES, "server", "departure_date", "outcome"),
 )
 DURATION_UNITS = {"ns": 1e-9, "us": 1e-6, **SECONDS_IN}
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -44,6 +44,8 @@ class Options:
     time_format: str | None = None
     duration_unit: str | None = None
     skip: Mapping[str, str | Sequence[str]] | None = None
+    gave_up: str | Sequence[str] | None = None
+    turned_away: str | Sequence[str] | None = None
 
     @classmethod
     def over(cls, model: Model, given: Mapping[str, Any]) -> "Options":
@@ -77,6 +79,8 @@ class Options:
             "time_format": _time_format,
             "duration_unit": lambda v: check.choice(v, "--duration-unit", DURATION_UNITS),
             "skip": _skip,
+            "gave_up": lambda v: _texts(v, "gave_up"),
+            "turned_away": lambda v: _texts(v, "turned_away"),
         }
         for name, checked in checks.items():
             if (value := getattr(self, name)) is not None:
@@ -100,13 +104,15 @@ def _columns(value: Mapping[str, str]) -> dict[str, str]:
 
 
 def _skip(value: Mapping[str, Any]) -> dict[str, list[str]]:
-    patterns = {}
-    for name, given in check.table(value, "skip").items():
-        texts = list(given) if isinstance(given, list | tuple) else [given]
-        if not all(isinstance(text, str | int) for text in texts):
-            raise InputError(f'skip.{name} must be text or a list, as in ["test*", "x"].')
-        patterns[name.strip()] = [str(text).strip() for text in texts]
-    return patterns
+    patterns = check.table(value, "skip")
+    return {name.strip(): _texts(given, f"skip.{name}") for name, given in patterns.items()}
+
+
+def _texts(given: Any, key: str) -> list[str]:
+    texts = list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(text, str | int) for text in texts):
+        raise InputError(f'{key} must be text or a list, as in ["test*", "x"].')
+    return [str(text).strip() for text in texts]
 
 
 def _time_format(pattern: str) -> str:

@@ -10,19 +10,21 @@ import numpy as np
 from qjax.errors import InputError
 from qjax.files import PathLike
 from qjax.logs import checks
-from qjax.logs.calls import calls_in, with_arrivals
+from qjax.logs.calendar import check_calendar, intervals_in
+from qjax.logs.calls import calls_in, duties_in, with_arrivals
 from qjax.logs.cells import fold, look_up, natural
 from qjax.logs.files.table import Source, own_header, source_name
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import START, Log, select_tasks
 from qjax.logs.options import Options
+from qjax.logs.outcomes import check_outcomes, with_outcomes
 from qjax.logs.records import Records, read_records
 from qjax.logs.times import check_order, event_times
 from qjax.logs.visits.journeys import as_events
 from qjax.logs.window import Window, place_window
 from qjax.model.network import Network, named_classes, resolve
 from qjax.model.reader import as_model
-from qjax.model.spec import Model
+from qjax.model.spec import VARYING, Model
 
 _FEWEST_STAYS = 20  # to judge by, whether a cut-off task stays suspiciously long
 
@@ -43,6 +45,8 @@ def read_log(
     time_format: str | None = None,
     duration_unit: str | None = None,
     skip: Mapping[str, str | Sequence[str]] | None = None,
+    gave_up: str | Sequence[str] | None = None,
+    turned_away: str | Sequence[str] | None = None,
 ) -> Log:
     """Read a log with one row a task, a visit or an event, and check it against a model.
 
@@ -59,6 +63,7 @@ def read_log(
     - `tick`: the resolution of the clock, in the model's unit.
     - `time_format`: a strptime pattern, such as "%H%M".
     - `duration_unit`: that of durations which state none, such as "ms".
+    - `gave_up`, `turned_away`: the values in the column `outcome` that mean so.
 
     Raises `InputError`, naming the faulty rows.
     """
@@ -68,7 +73,10 @@ def read_log(
     if model.log and _is_for_another_table(Options.over(model, {}), source):
         findings.note(f"It is in qjax's own form, so the [log] of {model.source} is not used.")
         model = replace(model, log=None)
-    options = Options.over(model, {each.name: keywords[each.name] for each in fields(Options)})
+    given = Options(**{each.name: keywords[each.name] for each in fields(Options)}).stated()
+    options = Options.over(model, given)
+    if any(station.patience or station.room for station in model.stations.values()):
+        options = options.upon(Options(gave_up=[]))  # A column called outcome is then read.
     wanted = dict.fromkeys(checks.server_columns(model).values(), True)
     names = [*model.stations, *(model.classes or (name for name, _ in named_classes(model)))]
     try:
@@ -80,7 +88,7 @@ def read_log(
         stored = f"the [log] of {model.source}, which sets {listing([*model.log])}"
         raise InputError(f"{error}\nIt was read with {stored}.") from None
     findings.warn()
-    return log
+    return replace(log, read_with=json.dumps(given))
 
 
 def _is_for_another_table(stored: Options, source: Source) -> bool:
@@ -106,16 +114,19 @@ def as_log(log: Log | Source, model: Model | PathLike) -> Log:
             f"it was read for a model with other {' and '.join(differing)} than {model.source}. "
             "Read it again with qjax.read_log, or pass the file or the DataFrame itself."
         )
+    check_outcomes(log, network, findings)
     checks.check_stations(log, checks.Routes(network), findings)
     findings.settle()
     return log
 
 
 def network_of(model: Model, log: Log) -> Network:
-    """A model with what it leaves to its log: the classes, the recorded moves and the pick-ups."""
+    """A model with what it leaves to its log: the classes, recorded moves, pick-ups and levels."""
     network = _recording(resolve(model, log.classes), log.listed)
     called = [log.stations[at] for at in np.unique(log.call_station)]
-    return resolve(network.model, network.classes, called) if called else network
+    if not called and not network.staffed(VARYING):
+        return network
+    return resolve(network.model, network.classes, called, intervals_in(model, log).labels)
 
 
 def _recording(network: Network, listed: Sequence[str]) -> Network:
@@ -195,10 +206,15 @@ def _build(records: Records, model: Model, options: Options, findings: Findings)
         listed=listed,
         came_unseen=records.came_unseen,
         **calls,
+        **duties_in(records, time, station, len(network.stations)),
     )
+    check_calendar(model, log)
+    rows, told = records.table.rows[records.task_line], "outcome" in records.table.cells
+    log, kept = with_outcomes(log, records.outcome if told else None, network, rows, findings)
+    check_outcomes(log, network, findings)
     log = checks.arrange_ties(log, routes, findings)
     checks.check_stations(log, routes, findings)
-    _check_cut_off(log, records.table.rows[records.task_line], network.arrival, findings)
+    _check_cut_off(log, rows[kept], network.arrival, findings)
     findings.settle()
     return replace(_in_order(log), notes=tuple(findings.notes))
 
@@ -243,6 +259,7 @@ def _in_order(log: Log) -> Log:
             columns = (log.event_time, log.event_kind, log.event_station)
             described = [column[events].tolist() for column in columns]
             described.append(log.call_time[first_call[task] : first_call[task + 1]].tolist())
+            described.append(bool(log.gave_up[task]))
             return described, int(log.task_class[task]), natural(str(log.tasks[task]))
 
         for low, high in pairwise(bounds.tolist()):

@@ -27,6 +27,7 @@ from qjax.logs.files.table import Source, Table, read_table
 from qjax.logs.findings import Findings, listing, quote, rows_named
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_NAMES
 from qjax.logs.options import DURATION_ROLES, Options, is_timed
+from qjax.logs.outcomes import outcomes_in
 from qjax.logs.shapes import Visits, time_cells
 from qjax.logs.stamps import parse as clocks
 from qjax.logs.stamps.durations import Durations
@@ -51,6 +52,7 @@ class Records:
 
     task_names: np.ndarray
     task_line: np.ndarray  # its first
+    outcome: np.ndarray  # SERVED, GAVE_UP or TURNED_AWAY
 
     event_line: np.ndarray
     event_kind: np.ndarray
@@ -130,7 +132,8 @@ def read_records(
     table = read_table(source, options, columns, likely, findings)
     table = without_unwanted(table, options.skip or {}, findings)
     table = completions_as_visits(_as_visits_or_tasks(table, findings))
-    table = starts_and_ends(_without_missing(table, names, findings), findings)
+    leaving = [*(options.gave_up or ()), *(options.turned_away or ())]
+    table = starts_and_ends(_without_missing(table, names, findings), leaving, findings)
     cells, rows = table.cells, table.rows
     for role in (role for role in ("realization", "task", "class", "station") if role in cells):
         _check_names(role, cells[role], rows, findings)
@@ -157,6 +160,7 @@ def read_records(
     stamps = _stamps(table, (event_line, event_kind), event_text, line_run, options, findings)
     records = Records(
         *(table, realizations, classes, stations, line_run, line_task, task_names, task_line),
+        outcomes_in(table, line_task, options, findings),
         *(event_line, event_kind, event_text, stamps),
         visits=visits,
     )

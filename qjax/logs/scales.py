@@ -52,11 +52,18 @@ def _cut(log: Log) -> Periods:
     return Periods(np.append(first, len(run)), run[first], enter[first], end)
 
 
+def longest_stay(log: Log) -> float:
+    """Of a task in the network, as far as it was watched."""
+    enter, leave = _spans(log)
+    return float(np.max(leave - enter, initial=0.0))
+
+
 def arrival_counts(log: Log) -> np.ndarray:
     """[realization, class] the arrivals that count toward the arrival rates."""
     arrived = np.flatnonzero(~np.isnan(log.arrival))
     counts = np.zeros((len(log.realizations), len(log.classes)))
     np.add.at(counts, (log.task_realization[arrived], log.task_class[arrived]), 1.0)
+    np.add.at(counts, (log.refused_realization, log.refused_class), 1.0)
     if not log.start_given:
         runs, first = np.unique(log.task_realization[arrived], return_index=True)
         counts[runs, log.task_class[arrived[first]]] -= 1.0
@@ -124,6 +131,11 @@ def describe(log: Log) -> list[str]:
         at, calls = np.unique(log.call_station, return_counts=True)
         counts = [f"{log.stations[s]} ({n:,})" for s, n in zip(at, calls, strict=True)]
         lines.append(f"Recorded starts of service: {listing(counts, 20)}.")
+    if len(log.task_gave_up) or len(log.refused):
+        lines.append(
+            f"Of {len(log.tasks) + len(log.refused):,} who came, {log.gave_up.sum():,} gave up and "
+            f"{len(log.refused):,} were turned away."
+        )
     if tied := tied_events(log):
         lines.append(
             f"Ties: {tied:,} of {counted(len(log.event_time), 'event')} share a stamp, on a clock "

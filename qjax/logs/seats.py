@@ -73,20 +73,46 @@ def take_seats(spells: Spells, servers: np.ndarray, slack: float, order: str) ->
     )
     time = np.maximum(came[in_turn], freed)
     least = np.maximum(time, next_freed)
-    # Complex numbers sort by their real part first.
-    soonest = np.searchsorted(own + 1j * time, run + 1j * came)
-    latest = -1 + np.minimum(
-        np.searchsorted(own + 1j * time, run + 1j * due, "right"),
-        np.searchsorted(own + 1j * least, run + 1j * (went + slack), "right"),
-    )
+    soonest, latest = _ranges(spells, time, least, slack)
     holder = in_turn
     if order == "any":
         holder = _most_urgent_first(soonest, np.lexsort((went, due, latest, run)))
-    if order != "strict" and (latest[holder] < seat).any():
-        # Backward in time, the last in that order is the most urgent.
-        holder = _most_urgent_first(len(seat) - 1 - latest, holder[::-1])[::-1]
+    holder = holder if order == "strict" else _in_time(holder, latest)
     too_soon = (seat < soonest[holder]) & np.isnan(began).all()
     return Seats(time, least, holder, too_soon | (seat > latest[holder]))
+
+
+def match_seats(
+    spells: Spells, time: np.ndarray, least: np.ndarray, slack: float, urgency: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `holder` and `missed` of given seats, as near to an order of urgency as the log allows."""
+    soonest, latest = _ranges(spells, time, least, slack)
+    holder = _most_urgent_first(soonest, urgency)
+    for mended in (_in_time(holder, latest), _most_urgent_first(soonest, np.lexsort((np.argsort(holder), latest)))):
+        missed = (np.arange(len(time)) > latest[mended]) | (np.arange(len(time)) < soonest[mended])
+        if not missed.any():
+            break
+    return mended, missed
+
+
+def _ranges(
+    spells: Spells, time: np.ndarray, least: np.ndarray, slack: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """[visit] the first and the last seat that it can have taken."""
+    (run, came, began, went), own = spells, np.sort(spells.run)
+    # Complex numbers sort by their real part first.
+    latest = np.minimum(
+        np.searchsorted(own + 1j * time, run + 1j * (np.fmin(began, went) + slack), "right"),
+        np.searchsorted(own + 1j * least, run + 1j * (went + slack), "right"),
+    )
+    return np.searchsorted(own + 1j * time, run + 1j * came), latest - 1
+
+
+def _in_time(holder: np.ndarray, latest: np.ndarray) -> np.ndarray:
+    """Backward in time, the last in an order is the most urgent."""
+    if not (latest[holder] < np.arange(len(holder))).any():
+        return holder
+    return _most_urgent_first(len(holder) - 1 - latest, holder[::-1])[::-1]
 
 
 def _most_urgent_first(ready: np.ndarray, by_urgency: np.ndarray) -> np.ndarray:

@@ -5,15 +5,16 @@ from typing import Any
 
 from qjax.errors import InputError
 from qjax.model import fields as check
-from qjax.model.spec import SECONDS_IN
 
+SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+DAY, WEEK = 86_400, 604_800
 _UNITS = {
     "ms|milliseconds?": 0.001,
     "s|secs?|seconds?": 1,
     "min|mins|minutes?": 60,
     "h|hrs?|hours?": 3600,
-    "d|days?": 86_400,
-    "weeks?": 604_800,
+    "d|days?": DAY,
+    "weeks?": WEEK,
 }
 _TEXT = re.compile(r"(?P<count>(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)? ?(?P<unit>[a-z]*)")
 
@@ -36,9 +37,14 @@ def _read(text: str, key: str, time_unit: str | None) -> float:
             f"{key} must be a number in the model's unit, or a length of time such as 20s, 30min, "
             f"1.5h or day, not {text!r}."
         )
+    return float(found["count"] or 1) * sizes[0] / seconds_in(time_unit, f"{key} is {text!r}")
+
+
+def seconds_in(time_unit: str | None, needing: str) -> float:
+    """The length of the model's unit. `needing` says what has to be converted to it."""
     if time_unit not in SECONDS_IN:
         raise InputError(
-            f"{key} is {text!r}, but the model has no time_unit to convert that to. Give a plain "
-            "number, in the unit of the rates."
+            f"{needing}, but the model has no time_unit to convert that to. State one, or give a "
+            "plain number, in the unit of the rates."
         )
-    return float(found["count"] or 1) * sizes[0] / SECONDS_IN[time_unit]
+    return SECONDS_IN[time_unit]

@@ -69,10 +69,10 @@ def fraction(value: Any, key: str) -> float | str | None:
     return probability(value, key)
 
 
-def count(value: Any, key: str, most: int) -> int:
-    """A whole number from 1 to `most`."""
-    if not 1 <= number(value, key) <= most or value != int(value):
-        raise InputError(f"{key} must be a whole number from 1 to {most:,}, not {value!r}.")
+def count(value: Any, key: str, most: int, least: int = 1) -> int:
+    """A whole number from `least` to `most`."""
+    if not least <= number(value, key) <= most or value != int(value):
+        raise InputError(f"{key} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
 
 

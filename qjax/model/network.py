@@ -8,9 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.errors import InputError, suggest
-from qjax.model.disciplines import DISCIPLINES, Line
+from qjax.model.disciplines import DISCIPLINES, UNLIMITED, Line
 from qjax.model.laws import EXPONENTIAL, LAWS
-from qjax.model.spec import ENTRY, EXIT, MAX_CLASSES, PICKUP_KEYS, Address, Model, blaming
+from qjax.model.spec import (
+    ENTRY,
+    EXIT,
+    MAX_CLASSES,
+    PICKUP_KEYS,
+    ROTA,
+    UNKNOWN,
+    VARYING,
+    VARYING_KEYS,
+    Address,
+    Model,
+    blaming,
+    staffed_by,
+)
 
 OUTSIDE = -1
 MAX_PLACES = 100_000
@@ -29,7 +42,7 @@ class Parameter(NamedTuple):
     def label(self) -> str:
         """The name for messages and plots, such as `service_rate[desk, mild]`."""
         parts = ", ".join(part for part in (self.station, self.task_class) if part)
-        parts += f" -> {self.to}" if self.to else ""
+        parts += f"{' ->' if self.kind == 'routing' else ','} {self.to}" if self.to else ""
         return f"{self.kind}[{parts}]" if parts else self.kind
 
 
@@ -88,6 +101,11 @@ class Network:
         return np.flatnonzero([parameter.known is None for parameter in self.parameters])
 
     @cached_property
+    def whole(self) -> np.ndarray:
+        """[unknown] whether it is a whole number."""
+        return np.isin(self.unknown, [self.index_at("servers", at) for at in self.staffed(UNKNOWN)])
+
+    @cached_property
     def known(self) -> np.ndarray:
         """`theta` with NaN for each unknown."""
         return np.array([np.nan if p.known is None else p.known for p in self.parameters])
@@ -112,8 +130,54 @@ class Network:
         return tuple(p.station for p in self.parameters if p.kind == PICKUP_KEYS[0])
 
     @cached_property
+    def irregular(self) -> str:
+        """Why a line does not follow from a fixed number of servers alone, in words; or empty."""
+        for name, station in self.model.stations.items():
+            if station.patience:
+                return f"tasks give up at {name}"
+            if (staffing := staffed_by(station)) in (ROTA, UNKNOWN, VARYING):
+                return f"the servers at {name} {'follow a rota' if staffing == ROTA else f'are {staffing}'}"
+        return ""
+
+    @cached_property
+    def rooms(self) -> np.ndarray:
+        """[station] the most tasks that an arrival may make it hold."""
+        return np.array([station.room or UNLIMITED for station in self.model.stations.values()])
+
+    @cached_property
+    def loses_tasks(self) -> bool:
+        """Whether any task can give up or be turned away."""
+        return any(station.patience or station.room for station in self.model.stations.values())
+
+    @cached_property
+    def _of_stations(self) -> dict[tuple[str, str], int]:
+        return {p[:2]: at for at, p in reversed(list(enumerate(self.parameters)))}
+
+    def index_at(self, kind: str, station: int) -> int:
+        """The index of a station's first parameter of a kind, or -1."""
+        return self._of_stations.get((kind, self.stations[station]), -1)
+
+    def staffed(self, *ways: str) -> list[int]:
+        """The stations in use whose servers are given in one of these ways."""
+        used = set(self.place_station.tolist())
+        stations = enumerate(self.model.stations.values())
+        return [at for at, station in stations if at in used and staffed_by(station) in ways]
+
+    def usual_service(self, theta: np.ndarray, station: int) -> np.ndarray:
+        """[...] the plain average of a station's mean services, at [..., parameter]."""
+        rates = sorted({place.rate for place in self.places if place.station == station})
+        return np.asarray((1 / theta[..., rates]).sum(-1) / max(len(rates), 1))
+
+    def patience_law(self, station: int) -> int:
+        """Its index, or -1 where nobody gives up."""
+        name = self.model.stations[self.stations[station]].patience
+        return LAWS.index(name) if name and self.index_at("patience_rate", station) >= 0 else -1
+
+    @cached_property
     def beyond_markov(self) -> str:
         """Why the lattice cannot weigh this network's paths, in words; empty if it can."""
+        if self.irregular:
+            return self.irregular
         if self.picking:
             return f"starts of service are recorded at {self.picking[0]}"
         for place in self.places:
@@ -176,15 +240,20 @@ def reverse(following: Sequence[Sequence[int]]) -> list[list[int]]:
 
 
 def resolve(
-    model: Model, log_classes: Sequence[str] = (), picking: Collection[str] = ()
+    model: Model,
+    log_classes: Sequence[str] = (),
+    picking: Collection[str] = (),
+    periods: Sequence[str] = ("",),
 ) -> Network:
     """Resolve a model. `log_classes` are the log's, and count only if the model lists none.
 
-    The stations in `picking` get a pick-up, unless they share or interrupt services.
+    The stations in `picking` get a pick-up, unless they share or interrupt services. Varying
+    servers get a level for each of the `periods`.
     """
     with blaming(model.source):
-        network = _Resolver(model, _classes(model, log_classes)).network(picking)
+        network = _Resolver(model, _classes(model, log_classes)).network(picking, periods)
         _check_exits(network)
+        _check_rooms(network)
     return network
 
 
@@ -239,7 +308,7 @@ class _Resolver:
         self.found: list[Address] = []
         self.moves: list[tuple[int, int, int, Parameter]] = []
 
-    def network(self, picking: Collection[str]) -> Network:
+    def network(self, picking: Collection[str], periods: Sequence[str]) -> Network:
         entering = [name for name in self.classes if self.targets(Address(ENTRY, "", name))]
         for name in entering:
             self.follow(OUTSIDE, Address(ENTRY, "", name))
@@ -260,6 +329,8 @@ class _Resolver:
 
         listed = [*arrivals.values(), *by_station(rates), *by_station(cvs), *by_station(strict)]
         listed += [p._replace(kind=kind) for p in by_station(pickups) for kind in PICKUP_KEYS]
+        for name in sorted({at.station for at in self.found}, key=self.stations.index):
+            listed += [*self.of_line(name), *self.of_servers(name, periods)]
         listed += [*(move[3] for move in self.moves), *fractions]
         index_of = {parameter: index for index, parameter in enumerate(dict.fromkeys(listed))}
         places = []
@@ -328,6 +399,27 @@ class _Resolver:
         loose = DISCIPLINES[self.model.stations[at.station].discipline].line(1).loose
         return Parameter("strictness", at.station) if loose else None
 
+    def of_line(self, name: str) -> Iterator[Parameter]:
+        station, stations = self.model.stations[name], self.model.stations.values()
+        irregular = any(s.patience or staffed_by(s) in (ROTA, UNKNOWN, VARYING) for s in stations)
+        loose = DISCIPLINES[station.discipline].line(1).loose
+        if irregular and loose and len(station.priority or ()) > 1:
+            yield Parameter("priority_share", name)
+        if station.patience:
+            yield Parameter("patience_rate", name, known=station.patience_rate)
+        if station.patience not in (None, LAWS[EXPONENTIAL]):
+            yield Parameter("patience_cv", name, known=station.patience_cv)
+
+    def of_servers(self, name: str, periods: Sequence[str]) -> Iterator[Parameter]:
+        """Those of varying servers are neighbours, in the order of `VARYING_KEYS`."""
+        staffing, (mean, pace, spread, response, level) = staffed_by(self.model.stations[name]), VARYING_KEYS
+        if staffing in (UNKNOWN, VARYING):
+            yield Parameter(mean, name)
+        if staffing == VARYING:
+            yield from (Parameter(pace, name), Parameter(spread, name))
+            yield Parameter(response, name, known=None if self.model.arrivals else 0.0)
+            yield from (Parameter(level, name, to=period) for period in periods)
+
     def pickup(self, at: Address) -> Parameter | None:
         unbroken = DISCIPLINES[self.model.stations[at.station].discipline].unbroken
         return Parameter(PICKUP_KEYS[0], at.station) if unbroken else None
@@ -354,6 +446,16 @@ class _Resolver:
             return Parameter("observed_fraction", name, known=0.0)  # It has no moves to record.
         known = None if isinstance(value, str) else value or 0.0
         return Parameter("observed_fraction", "" if own is None else name, known=known)
+
+
+def _check_rooms(network: Network) -> None:
+    entered = {network.places[r.target].station for r in network.routes if r.source == OUTSIDE}
+    for station in np.flatnonzero(network.rooms < UNLIMITED):
+        if station not in entered:
+            raise InputError(
+                f"stations.{network.stations[station]} has a `room`, but only an arrival from "
+                "outside is ever turned away, and none enters there. Remove it."
+            )
 
 
 def _check_exits(network: Network) -> None:

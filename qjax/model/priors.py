@@ -47,7 +47,9 @@ def make_prior(network: Network, service_scale: float = 1.0, arrival_scale: floa
             default = Gamma(1.0, DEFAULT_EXPOSURE * service_scale)
             gamma = station.rate_prior or model.rate_prior or default
             low[index], high[index] = station.rate_bounds or (0.0, np.inf)
-        elif parameter.kind == "service_cv":
+        elif parameter.kind == "patience_rate":
+            gamma = Gamma(1.0, service_scale)
+        elif parameter.kind in ("service_cv", "patience_cv"):
             low[index], high[index] = LEAST_CV, MOST_CV
         shape[index], rate[index] = gamma.shape, gamma.rate
     with blaming(model.source):

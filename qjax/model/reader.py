@@ -1,6 +1,5 @@
 """Reading a model file."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from qjax.errors import InputError
-from qjax.files import PathLike
+from qjax.files import PathLike, decoded
 from qjax.model.spec import Model
 
 MAX_BYTES = 16 << 20
@@ -40,7 +39,7 @@ def load_model(path: PathLike) -> Model:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: over {MAX_BYTES >> 20} MiB, too large for a model. Is it a log?")
-    text = re.sub(r"\r\n?", "\n", _decode(raw))
+    text = re.sub(r"\r\n?", "\n", decoded(raw))
     try:
         content = _parse(text, path)
     except (RecursionError, ValueError) as error:
@@ -70,17 +69,6 @@ def _parse(text: str, path: PathLike) -> dict[str, Any]:
                 f"{path}: not valid TOML, and named like a log. Give the model file in its place."
             ) from None
         raise InputError(f"{path}: not valid TOML: {error}.{_quote(plain, str(error))}") from None
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
 
 
 def _quote(text: str, error: str) -> str:

@@ -2,23 +2,30 @@
 
 import datetime
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from qjax.errors import InputError, suggest
 from qjax.model import fields as check
 from qjax.model.disciplines import DISCIPLINES
+from qjax.model.durations import duration
+from qjax.model.durations import SECONDS_IN as SECONDS_IN
 from qjax.model.laws import EXPONENTIAL, LAWS
+from qjax.model.rotas import MAX_SERVERS as MAX_SERVERS
+from qjax.model.rotas import checked_rota, read_rota
 
 ENTRY, EXIT = "entry", "exit"
-SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-MAX_STATIONS, MAX_CLASSES, MAX_SERVERS = 500, 1000, 1_000_000
+MAX_STATIONS, MAX_CLASSES = 500, 1000
+COUNT, COLUMN, ROTA, UNKNOWN, VARYING = "count", "column", "rota", "unknown", "varying"
+VARYING_KEYS = ("servers", "server_pace", "server_spread", "server_response", "server_level")
 PICKUP_KEYS = ("pickup_time", "pickup_share", "pickup_cv")
 VALUE_KEYS = (
     *("arrival_rate", "service_rate", "routing", "observed_fraction"),
-    *("service_cv", "strictness", *PICKUP_KEYS),
+    *("service_cv", "strictness", *PICKUP_KEYS, "priority_share", "patience_rate", "patience_cv"),
+    *(*VARYING_KEYS, "arrival_profile", "arrival_cv"),
 )
 
 Moment = float | str | datetime.date | datetime.time
@@ -37,7 +44,7 @@ class Station:
     """One station. The fields are the keys of `[stations.NAME]` in a model file."""
 
     discipline: str = "fcfs"
-    servers: int | Mapping[str, str] = 1
+    servers: int | str | Mapping[Any, Any] = 1
     priority: Sequence[str] | None = None
     shared_rate: bool = False
     rate: float | Mapping[str, float] | None = None
@@ -47,6 +54,17 @@ class Station:
     service: str | None = None
     cv: float | Mapping[str, float] | None = None
     start_fraction: float | str | None = None
+    patience: str | None = None
+    patience_rate: float | None = None
+    patience_cv: float | None = None
+    room: int | None = None
+
+
+def staffed_by(station: Station) -> str:
+    """How its servers are given: COUNT, COLUMN, ROTA, UNKNOWN or VARYING."""
+    if isinstance(station.servers, Mapping):
+        return COLUMN if COLUMN in station.servers else ROTA
+    return station.servers if isinstance(station.servers, str) else COUNT
 
 
 class Address(NamedTuple):
@@ -85,6 +103,7 @@ class Model:
     window_start: Moment | None = None
     window_end: Moment | None = None
     service: str | None = None
+    arrivals: Mapping[str, float | str] | None = None
     values: Mapping[str, Any] = field(default_factory=dict)
     log: Mapping[str, Any] | None = None
     source: str = field(default="the model", compare=False)
@@ -92,7 +111,7 @@ class Model:
     def __post_init__(self) -> None:
         unit = self.time_unit
         with blaming(self.source):
-            stations = _stations(self.stations)
+            stations = _stations(self.stations, Path(self.source).parent)
             checked = {
                 "stations": stations,
                 "routes": _routes(self.routes, stations),
@@ -104,6 +123,7 @@ class Model:
                 "window_start": _moment(self.window_start, "window_start"),
                 "window_end": _moment(self.window_end, "window_end"),
                 "service": _law(self.service, "service"),
+                "arrivals": _arrivals(self.arrivals),
                 "values": check.table(self.values, "[values]", VALUE_KEYS),
                 "log": None if self.log is None else check.table(self.log, "[log]"),
             }
@@ -200,7 +220,20 @@ def _prior(value: Any, key: str) -> Gamma | None:
     return Gamma(*(check.positive(entries[part], f"{key}.{part}") for part in parts))
 
 
-def _stations(value: Any) -> dict[str, Station]:
+def _arrivals(value: Any) -> dict[str, Any] | None:
+    """The lengths stay as they were written, since the unit may be the log's."""
+    if value is None:
+        return None
+    entries = check.table(value, "arrivals", ["every", "cycle"])
+    if "every" not in entries:
+        raise InputError('arrivals needs `every`, as in { every = "1h", cycle = "day" }.')
+    for key, length in entries.items():
+        if not duration(length, f"arrivals.{key}", "s"):
+            raise InputError(f'arrivals.{key} must be above 0, as "1h" is, not {length!r}.')
+    return entries
+
+
+def _stations(value: Any, folder: Path) -> dict[str, Station]:
     entries = check.table(value, "[stations]")
     if not 1 <= len(entries) <= MAX_STATIONS:
         raise InputError(f"there are {len(entries)} stations; give from 1 to {MAX_STATIONS}.")
@@ -210,10 +243,11 @@ def _stations(value: Any) -> dict[str, Station]:
                 f"a station cannot be called {name!r}. Choose a name other than entry and exit, "
                 "without @, : or spaces at its ends."
             )
-    return {name: _station(entry, f"stations.{name}") for name, entry in entries.items()}
+    return {name: _station(entry, name, folder) for name, entry in entries.items()}
 
 
-def _station(given: Any, key: str) -> Station:
+def _station(given: Any, own: str, folder: Path) -> Station:
+    key = f"stations.{own}"
     if not isinstance(given, Station):
         given = Station(**check.table(given, key, [f.name for f in fields(Station)]))
     discipline = check.choice(given.discipline, f"{key}.discipline", DISCIPLINES)
@@ -231,10 +265,10 @@ def _station(given: Any, key: str) -> Station:
         rate = {str(name): check.positive(r, f"{key}.rate.{name}") for name, r in rate.items()}
     elif rate is not None:
         rate = check.positive(rate, f"{key}.rate")
-    return replace(
+    station = replace(
         given,
         discipline=discipline,
-        servers=_servers(given.servers, f"{key}.servers"),
+        servers=_servers(given.servers, own, folder),
         priority=None if given.priority is None else check.names(given.priority, f"{key}.priority"),
         rate=rate,
         rate_prior=_prior(given.rate_prior, f"{key}.rate_prior"),
@@ -243,7 +277,42 @@ def _station(given: Any, key: str) -> Station:
         start_fraction=check.fraction(given.start_fraction, f"{key}.start_fraction"),
         service=_law(given.service, f"{key}.service"),
         cv=None if given.cv is None else _cv(given.cv, f"{key}.cv"),
+        patience=_law(given.patience, f"{key}.patience"),
+        patience_rate=_optional(check.positive, given.patience_rate, f"{key}.patience_rate"),
+        patience_cv=_optional(check.variation, given.patience_cv, f"{key}.patience_cv"),
+        room=None if given.room is None else check.count(given.room, f"{key}.room", MAX_SERVERS),
     )
+    _check_line(station, key)
+    return station
+
+
+def _optional(checked: Callable[[Any, str], float], value: Any, key: str) -> float | None:
+    return None if value is None else checked(value, key)
+
+
+def _check_line(station: Station, key: str) -> None:
+    """Patience and changing servers must have something to act on."""
+    rule, staffing = DISCIPLINES[station.discipline], staffed_by(station)
+    line, named = rule.line(1), f"{key} is a {station.discipline} station"
+    if station.patience is None and (station.patience_rate or station.patience_cv):
+        raise InputError(f'{key} states a patience, but not its law. Add patience = "weibull".')
+    if station.patience == LAWS[EXPONENTIAL] and station.patience_cv:
+        raise InputError(
+            f"{key} has a `patience_cv`, but exponential patience always has a CV of 1. Remove it, "
+            'or use patience = "weibull".'
+        )
+    if line == rule.line(2) and staffing not in (COUNT, COLUMN):
+        raise InputError(f'{named}, which has a server for every task. Use "fcfs", or remove `servers`.')
+    if station.patience and (line.seats > 1 or line.newest_first) and staffing != ROTA:
+        raise InputError(
+            f'{named}, where no task waits to start, so none gives up. Use "fcfs" or "loose", or '
+            "remove `patience`."
+        )
+    if staffing in (UNKNOWN, VARYING) and not rule.unbroken:
+        raise InputError(
+            f"{named}, whose servers cannot be told from their speed. Give `servers` a number, or "
+            'use "fcfs", "priority" or "loose".'
+        )
 
 
 def _law(value: Any, key: str) -> str | None:
@@ -256,13 +325,28 @@ def _cv(value: Any, key: str) -> float | dict[str, float]:
     return check.variation(value, key)
 
 
-def _servers(value: Any, key: str) -> int | dict[str, str]:
+def _servers(value: Any, station: str, folder: Path) -> int | str | dict[str, Any]:
+    """A file's rota is read at once, so that a stored fit holds it."""
+    key = f"stations.{station}.servers"
+    if isinstance(value, str) and not value.strip()[:1].isdigit():
+        return check.choice(value, key, (UNKNOWN, VARYING))
     if not isinstance(value, Mapping):
+        if check.number(value, key) == 0:
+            raise InputError(f"{key} is 0, so the station is never staffed. Give it 1 or more.")
         return check.count(value, key, MAX_SERVERS)
-    column = check.table(value, key, ["column"]).get("column")
-    if not isinstance(column, str) or not column.strip():
-        raise InputError(f'{key} must be a number or {{ column = "NAME" }}, not {value!r}.')
-    return {"column": column}
+    if value and not any(str(name).isalpha() for name in value):
+        return checked_rota(value.items(), key)
+    entries = check.table(value, key, [COLUMN, "file"])
+    kind, name = next(iter(entries.items()), ("", None))
+    if len(entries) != 1 or not isinstance(name, str) or not name.strip():
+        raise InputError(
+            f'{key} must be a number or {{ column = "NAME" }}, a rota or {{ file = "rota.csv" }}, '
+            f"not {value!r}."
+        )
+    if kind == COLUMN:
+        return entries
+    table = read_rota(folder / Path(name).expanduser(), station)
+    return table.get("", table)
 
 
 def _bounds(value: Any, key: str) -> tuple[float, float] | None:

@@ -26,6 +26,6 @@ def exponential_twin(network: Network) -> Network:
 
 
 def carried_over(network: Network, theta: np.ndarray, twin: Network) -> np.ndarray:
-    """A network's parameters as those of its twin. A CV that it lacks is 1."""
+    """A network's parameters as those of its twin. One that it lacks, such as a CV, is 1."""
     known = {p[:4]: value for p, value in zip(network.parameters, theta, strict=True)}
     return np.array([known.get(parameter[:4], 1.0) for parameter in twin.parameters])

@@ -8,10 +8,24 @@ import numpy as np
 from qjax.errors import InputError, suggest
 from qjax.model import fields as check
 from qjax.model.network import OUTSIDE, Network, Parameter
-from qjax.model.spec import PICKUP_KEYS, VALUE_KEYS, Address, blaming
+from qjax.model.spec import (
+    MAX_SERVERS,
+    PICKUP_KEYS,
+    UNKNOWN,
+    VALUE_KEYS,
+    VARYING,
+    VARYING_KEYS,
+    Address,
+    blaming,
+    staffed_by,
+)
 
-_BY_STATION = ("service_rate", "service_cv", "strictness", *PICKUP_KEYS)
+_BY_STATION = ("service_rate", "service_cv", "strictness", *PICKUP_KEYS, *VARYING_KEYS)
+_BY_STATION += ("priority_share", "patience_rate", "patience_cv")
 _UNLESS_GIVEN = dict(zip(PICKUP_KEYS, (0.0, 1.0, 1.0), strict=True))
+_UNLESS_GIVEN |= {"priority_share": 1.0, "server_pace": 1.0, "server_spread": 1.0, "server_response": 0.0}
+_SHARES = ("routing", "observed_fraction", "strictness", "pickup_share", "priority_share")
+_MAY_BE_ZERO = ("arrival_rate", "pickup_time", "server_response", "server_level")
 
 
 def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.ndarray:
@@ -22,14 +36,19 @@ def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.
         for index, value in look_up(network, given).items():
             parameter = network.parameters[index]
             key = f"the value of {parameter.label}"
-            if parameter.kind in ("routing", "observed_fraction", "strictness", "pickup_share"):
+            if parameter.kind in _SHARES:
                 theta[index] = check.probability(value, key)
-            elif parameter.kind in ("service_cv", "pickup_cv"):
+            elif parameter.kind in ("service_cv", "pickup_cv", "patience_cv"):
                 theta[index] = check.variation(value, key)
-            elif parameter.kind in ("arrival_rate", "pickup_time") and not check.number(value, key):
+            elif parameter.kind == "servers" and staffed_by(network.model.stations[parameter.station]) == UNKNOWN:
+                theta[index] = check.count(value, key, MAX_SERVERS)
+            elif parameter.kind in _MAY_BE_ZERO and not check.number(value, key):
                 theta[index] = 0.0
             else:
                 theta[index] = check.positive(value, key)
+        for station in network.staffed(VARYING):
+            if network.stations[station] not in given.get("server_pace", {}):
+                theta[network.index_at("server_pace", station)] = 1 / network.usual_service(theta, station)
         for group in network.simplices:
             _, place, task_class, *_ = network.parameters[group[0]]
             shares = {network.parameters[index].to: float(theta[index]) for index in group}
@@ -72,6 +91,9 @@ def values_from(network: Network, theta: Any) -> dict[str, Any]:
     for index in network.unknown:
         kind, station, task_class, to, _ = network.parameters[index]
         parts = (f"{station}:{task_class}", to) if kind == "routing" else (station, task_class)
+        if kind == "server_level":
+            values.setdefault(kind, {}).setdefault(station, []).append(float(theta[index]))
+            continue
         if kind == "observed_fraction" and not station and len(network.indices(kind)) > 1:
             sharing = [network.stations[s] for s, at in enumerate(network.fraction) if at == index]
             values.setdefault(kind, {}).update(dict.fromkeys(sharing, float(theta[index])))
@@ -95,6 +117,8 @@ def _value(
             return None
         allowed = [p.to for p in network.parameters if p[:3] == parameter[:3]]
         return check.table(entry, f'values.routing."{station}"', allowed).get(to, 0.0)
+    if kind in ("servers", "server_level"):
+        return _level(network, parameter, values)
     entry, key = values.get(kind), f"values.{kind}"
     if kind in _BY_STATION:
         entry, key = (entry or {}).get(station, _UNLESS_GIVEN.get(kind)), f"{key}.{station}"
@@ -110,6 +134,34 @@ def _value(
         raise InputError(f"{key} is a table by class, but {what}. Give one number.")
     by_class = check.table(entry, key, network.classes)
     return by_class.get(task_class, _default_arrivals(network, parameter))
+
+
+def _level(network: Network, parameter: Parameter, values: Mapping[str, Any]) -> Any:
+    """The number of servers, or a list of their levels, may stand for the other."""
+    kind, station = parameter[:2]
+    count, levels = (values.get(key, {}).get(station) for key in ("servers", "server_level"))
+    if not isinstance(levels, list | tuple | np.ndarray):
+        return count if levels is None or (kind == "servers" and count is not None) else levels
+    key, own = f"values.server_level.{station}", [p for p in network.parameters if p[:2] == ("server_level", station)]
+    if len(levels) != len(own):
+        raise InputError(f"{key} lists {len(levels)} levels for {len(own)} intervals. Give one each.")
+    if kind == "servers":
+        return np.mean([check.number(level, key) for level in levels])
+    return levels[own.index(parameter)]
+
+
+def profile_from(values: Mapping[str, Any], intervals: int) -> tuple[np.ndarray, float]:
+    """The factors on the arrival rates, and the CV of the factor that each cycle has besides."""
+    given = values.get("arrival_profile")
+    if not isinstance(given, list | tuple | np.ndarray) or len(given) != intervals:
+        raise InputError(
+            f"`arrivals` has {intervals:,} intervals, so [values] needs an arrival_profile that "
+            f"lists a factor for each, as in [0.5, 1.5, ...]; not {given!r:.60}."
+        )
+    factors = np.array([check.number(factor, "values.arrival_profile") for factor in given])
+    if not (np.isfinite(factors).all() and factors.min() >= 0 < factors.max()):
+        raise InputError("values.arrival_profile must hold factors from 0 up, and not only 0.")
+    return factors, check.probability(values.get("arrival_cv", 0.0), "values.arrival_cv")
 
 
 def _default_arrivals(network: Network, parameter: Parameter) -> float | None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qjax.runtime.compiled import helper, inlined
+from qjax.runtime.compiled import compiled, helper, inlined
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
@@ -28,6 +28,19 @@ def uniform(rng: np.ndarray) -> float:
     """A draw from the open interval (0, 1)."""
     rng[0] += _GOLDEN
     return (float(scramble(rng[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+def uniforms(rng: np.ndarray, count: int) -> np.ndarray:
+    """Some such draws, for code that is not compiled."""
+    found = np.empty(count)
+    _fill(rng, found)
+    return found
+
+
+@compiled
+def _fill(rng: np.ndarray, draws: np.ndarray) -> None:
+    for at in range(len(draws)):
+        draws[at] = uniform(rng)
 
 
 @inlined

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qjax.model.spec import UNKNOWN, VARYING
 from qjax.runtime.runner import Runner
 from qjax.samplers.chains import ChainSampler
 from qjax.samplers.contract import Outcome, Sampler
@@ -67,6 +68,9 @@ def choose(problem: Problem | RecordedProblem, settings: Settings) -> Choice:
 
 def _for_recorded(problem: RecordedProblem) -> Choice:
     reason = "the log records every move, so no lattice or path is needed"
+    if problem.recorded.queues:
+        hidden = " and the servers at work" * bool(problem.network.staffed(UNKNOWN, VARYING))
+        return Choice("gibbs", f"the log records every move, so only the order of service{hidden} need sampling")
     if problem.recorded.hides_anything:
         return Choice(
             "gibbs", f"{reason}, and only the order of ties and any missing start are sampled"

@@ -13,11 +13,17 @@ LARGEST_R_HAT, SMALLEST_ESS = 1.01, 400
 _FEWEST_DRAWS = 8  # Each half of a split chain needs four.
 
 
-def diagnose(draws: np.ndarray) -> np.ndarray:
-    """[parameter, diagnostic] from [parameter, chain, draw]; NaN where they cannot be measured."""
+def diagnose(draws: np.ndarray, whole: np.ndarray | None = None) -> np.ndarray:
+    """[parameter, diagnostic] from [parameter, chain, draw]; NaN where they cannot be measured.
+
+    A parameter that is marked as a `whole` number may well be the same in every draw.
+    """
     found = np.full((len(draws), len(DIAGNOSTICS)), np.nan)
     if draws.shape[2] < _FEWEST_DRAWS:
         return found
+    if whole is not None:
+        sure = whole & (np.ptp(draws, axis=(1, 2)) == 0)
+        found[sure] = draws[0].size, draws[0].size, 1.0, 0.0
     with np.errstate(all="ignore"):
         for row in np.flatnonzero(np.ptp(draws, axis=(1, 2)) > 0):  # Stuck chains show nothing.
             # A power of two rounds nothing, and keeps the squares within range in any unit.
@@ -26,9 +32,9 @@ def diagnose(draws: np.ndarray) -> np.ndarray:
     return found
 
 
-def is_adequate(draws: np.ndarray) -> bool:
+def is_adequate(draws: np.ndarray, whole: np.ndarray | None = None) -> bool:
     """Whether every parameter of [parameter, chain, draw] meets the limits."""
-    found = diagnose(draws)
+    found = diagnose(draws, whole)
     return bool((found[:, :2] >= SMALLEST_ESS).all() and (found[:, 2] <= LARGEST_R_HAT).all())
 
 

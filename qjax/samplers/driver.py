@@ -103,7 +103,7 @@ def _draw(
         for dropped in sorted({0.0, droppable}):
             kept = theta[:, int(dropped * count) :]
             unknowns = np.moveaxis(kept[..., problem.network.unknown], -1, 0)
-            if runner.recall(partial(is_adequate, unknowns)):
+            if runner.recall(partial(is_adequate, unknowns, problem.network.whole)):
                 return Drawn(kept, stride, dropped, "adequate")
         if not in_time:
             return Drawn(kept, stride, dropped, "time limit")

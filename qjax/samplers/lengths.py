@@ -1,4 +1,4 @@
-"""The steps on the laws of services and of pick-ups, given their lengths between two stamps.
+"""The steps on the laws of services, pick-ups and patience, given their lengths between two stamps.
 
 A length that begins at a uniform point of a tick spans k ticks with a chance that is its density
 under a triangle, one tick wide on each side of k. So rounding needs no hidden time.
@@ -11,8 +11,8 @@ import numpy as np
 
 from qjax.dynamics.density import weigh_work
 from qjax.logs.log import Log
-from qjax.logs.scales import typical_waits
-from qjax.model.laws import GAMMA, LEAST_CV, Form, form_of, log_density, log_survival
+from qjax.logs.scales import longest_stay, typical_waits
+from qjax.model.laws import EXPONENTIAL, GAMMA, LEAST_CV, Form, form_of, log_density, log_survival
 from qjax.model.network import Network
 from qjax.model.priors import (
     LOG_CV_MEAN,
@@ -37,7 +37,7 @@ _SURE = 1e-12  # keeps a share off 0 and 1
 # exact lengths, and the first that is `listed`.
 LAW = record(
     f8=" ".join(["rate share floor", *Form._fields, "count total logs squares"]),
-    i4="law rate_at cv_at share_at listed",
+    i4="law rate_at cv_at share_at listed of_patience",
 )
 # A length for which no sum will do. Row 0 ends each list.
 LISTED = record(f8="length count", i4="next begun cut")
@@ -61,6 +61,8 @@ class Lengths(NamedTuple):
     bounds: Conditionals
     values: np.ndarray  # theta, with the rate of a pick-up's gamma in place of its mean
     tick: float
+    reach: float  # the longest stay
+    outlasted: np.ndarray  # [law, point] waits that a patience outlasted, on `_NEAR` + 1 points
 
 
 def make_lengths(
@@ -73,19 +75,23 @@ def make_lengths(
     room: int,
     services: bool,
 ) -> tuple[Lengths, np.ndarray]:
-    """For `room` lengths, with [place, (service, pick-up)] the index of each law, or -1.
+    """For `room` lengths, with [place, (service, pick-up, patience)] the index of each law, or -1.
 
     Pick-ups that are not 0 have a mean of `least` or more, or the two could not be told apart.
     """
     index: dict[tuple[int, int, int, int], int] = {}
-    which = np.full((len(network.places), 2), -1)
+    which = np.full((len(network.places), 3), -1)
     for at, place in enumerate(network.places):
         if services:
             which[at, 0] = index.setdefault((place.law, place.rate, place.cv, -1), len(index))
         if place.pickup >= 0:
             own = GAMMA, place.pickup, place.pickup + 2, place.pickup + 1
             which[at, 1] = index.setdefault(own, len(index))
+        if services and (law := network.patience_law(place.station)) >= 0:
+            rate, cv = (network.index_at(kind, place.station) for kind in ("patience_rate", "patience_cv"))
+            which[at, 2] = index.setdefault((law, rate, cv, -1), len(index))
     laws = np.zeros(len(index), LAW)
+    laws["of_patience"][which[which[:, 2] >= 0, 2]] = 1
     laws[["law", "rate_at", "cv_at", "share_at"]] = list(index)
     users: dict[int, list[int]] = {}
     for law, (_, *parameters) in enumerate(index):
@@ -98,7 +104,7 @@ def make_lengths(
     for at, own_laws in users.items():
         kind, station = network.parameters[at][:2]
         terms = 0.0, 0.0, LOG_CV_MEAN, LOG_CV_SD
-        if kind == "service_rate":
+        if kind in ("service_rate", "patience_rate"):
             terms = prior.shape[at], prior.rate[at], 0.0, math.inf
         elif kind == "pickup_time":
             typical = max(PICKUP_OF_WAIT * waits[network.stations.index(station)], least)
@@ -119,6 +125,8 @@ def make_lengths(
         bounds._replace(low=low, high=high),
         np.zeros(len(network.parameters)),
         tick,
+        longest_stay(log) + tick,
+        np.zeros((len(laws), _NEAR + 2)),
     )
     return lengths, which
 
@@ -230,6 +238,27 @@ def forget(lengths: Lengths) -> None:
         law.count, law.total, law.logs, law.squares, law.listed = 0.0, 0.0, 0.0, 0.0, 0
         for ticks in range(_NEAR):
             lengths.near[number, ticks] = 0
+        for point in range(lengths.outlasted.shape[1] * law.of_patience):
+            lengths.outlasted[number, point] = 0
+
+
+@inlined
+def log_outlasting(law: Any, wait: float) -> float:
+    """The log chance that a patience is longer."""
+    if law.law == EXPONENTIAL or wait <= 0:
+        return float(-law.rate * wait)
+    return log_survival(law, law.rate * wait, wide(0))
+
+
+@inlined
+def count_outlasted(lengths: Lengths, number: int, wait: float) -> None:
+    """A wait is shared between two points, evenly spaced in its root, as if to interpolate."""
+    if lengths.laws[number].law == EXPONENTIAL:
+        lengths.laws[number].total += wait
+    elif wait > 0:
+        at = math.sqrt(min(wait / lengths.reach, 1.0)) * _NEAR
+        lengths.outlasted[number, int(at)] += 1 - at % 1
+        lengths.outlasted[number, int(at) + 1] += at % 1
 
 
 @inlined
@@ -270,6 +299,10 @@ def _log_posterior(context: tuple[Lengths, int], y: float) -> float:
         for ticks in range(_NEAR):
             if lengths.near[number, ticks]:
                 total += lengths.near[number, ticks] * _weigh_ticks(law, ticks, lengths.tick)
+        for point in range(lengths.outlasted.shape[1] * law.of_patience):
+            count = lengths.outlasted[number, point]
+            if count:
+                total += count * log_outlasting(law, (point / _NEAR) ** 2 * lengths.reach)
         while row:
             own = lengths.listed[row]
             total += own.count * weigh_part(law, own.length, own.begun != 0, own.cut != 0)

@@ -149,7 +149,7 @@ def test_a_first_start_comes_when_fewer_than_the_servers_are_ahead(servers):
         replace(model, values=model.values | {"arrival_rate": 0.3 * servers})
     )
     counts = np.tile(counts, (3, 1))
-    arrivals, path = run(network, theta.repeat(3, axis=0), counts, np.full(3, 60.0), 0)
+    arrivals, path, *_ = run(network, theta.repeat(3, axis=0), counts, np.full(3, 60.0), 0)
     of = arrivals.realization[path.task]
     rank = np.array([place.rank for place in network.places])[path.place]
     expected = []

@@ -50,7 +50,7 @@ def simulated(model, count, horizon, seed=0, **options):
 
 def table(simulation):
     """The path, with each stay's realization and class on arrival."""
-    arrivals, path = simulation
+    arrivals, path, *_ = simulation
     return Stays(*path, arrivals.realization[path.task], arrivals.task_class[path.task])
 
 
@@ -164,8 +164,8 @@ def test_agrees_with_jackson():
 
 
 def test_jackson_catches_a_rate_that_is_five_percent_out(monkeypatch):
-    honest = engine._rules
-    monkeypatch.setattr(engine, "_rules", lambda *a: (r := honest(*a))._replace(rate=1.05 * r.rate))
+    honest = engine.rules_of
+    monkeypatch.setattr(engine, "rules_of", lambda *a: (r := honest(*a))._replace(rate=1.05 * r.rate))
     assert min(jackson_scores(JACKSON)) > 4
 
 

@@ -47,7 +47,7 @@ def test_a_line_wastes_no_server(name, servers, tasks):
 def test_the_replay_gives_the_work_that_the_simulator_gave(name):
     model = qjax.Model.from_dict(networks.NETWORKS[f"{name}_{1 if name == 'delay' else 2}"])
     network, servers = resolve(model), [[s.servers for s in model.stations.values()]]
-    _, path = engine.run(network, theta_from(network)[None], servers, [300.0], 0)
+    _, path, *_ = engine.run(network, theta_from(network)[None], servers, [300.0], 0)
     logged = attach_log(
         network, qjax.read_log(qjax.simulate(model, horizon=300.0), model_until(model))
     )

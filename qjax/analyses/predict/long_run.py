@@ -227,7 +227,7 @@ def _simulate(
     no later arrivals.
     """
     theta, servers = scenario
-    arrivals, path = run(
+    arrivals, path, *_ = run(
         network, theta, servers[None], np.array([horizon]), seed, most_inside=1000 + 50 * inside
     )
     sojourn = path.leave - path.enter

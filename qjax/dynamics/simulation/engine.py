@@ -7,24 +7,31 @@ import jax
 import numpy as np
 
 from qjax.dynamics.path import HiddenPath
-from qjax.dynamics.simulation.kernel import (
+from qjax.dynamics.simulation.kernel import advance
+from qjax.dynamics.simulation.rules import places_of, rules_of
+from qjax.dynamics.simulation.state import (
+    ARRIVES,
     FREE,
-    BeyondMarkov,
+    GIVES_UP,
+    STAFFING,
+    TURNED_AWAY,
+    Details,
+    Feed,
     Incoming,
     Moves,
-    Pickups,
     Places,
     Rules,
     Slots,
+    Staff,
     State,
-    advance,
+    Waits,
 )
-from qjax.dynamics.terms import RouteTable, entrance_of, list_routes, term_of
+from qjax.dynamics.simulation.state import TooManyInside as TooManyInside
+from qjax.dynamics.simulation.whole import drain_whole
+from qjax.dynamics.terms import GAVE_UP, RouteTable, entrance_of, list_routes, term_of
 from qjax.errors import InputError, warn
-from qjax.model.disciplines import Line
-from qjax.model.laws import EXPONENTIAL, Form, form_of
+from qjax.model.disciplines import DISCIPLINES
 from qjax.model.network import OUTSIDE, Network
-from qjax.runtime.padding import power_of_two
 
 MAX_TASKS = 30_000_000
 _BATCH = 256
@@ -32,10 +39,7 @@ _STEPS = {1: 4096, _BATCH: 128}  # for one call, by the number of realizations i
 _GROUP_CELLS = 1 << 20  # bounds the routing tables that are held at once
 _WORTH_COMPILING = 1 << 25  # slot updates that take about as long as one compilation
 _SLOW_CAPACITY = 4096
-
-
-class TooManyInside(Exception):
-    """More tasks were inside at once than the caller allowed."""
+_ODD = np.uint64(0xD1342543DE82EF95)  # spreads the bits of a float over a key
 
 
 class Arrivals(NamedTuple):
@@ -44,6 +48,17 @@ class Arrivals(NamedTuple):
     realization: np.ndarray
     time: np.ndarray
     task_class: np.ndarray
+    key: np.ndarray | None = None  # seeds all that is random about the task, on a real day
+
+
+class Changes(NamedTuple):
+    """Of servers. Those at one time stay in their order. See `Details`."""
+
+    realization: np.ndarray
+    time: np.ndarray
+    station: np.ndarray
+    level: np.ndarray
+    chance: np.ndarray
 
 
 class Simulation(NamedTuple):
@@ -51,6 +66,8 @@ class Simulation(NamedTuple):
 
     arrivals: Arrivals
     path: HiddenPath
+    turned_away: np.ndarray  # [arrival] the station that had no room for it, or -1
+    counts: np.ndarray  # [change] the servers just before it, or NaN if the run had ended
 
 
 def run(
@@ -61,6 +78,7 @@ def run(
     seed: int,
     *,
     arrivals: Arrivals | None = None,
+    changes: Changes | None = None,
     capacity: int = 16,
     most_inside: float = np.inf,
 ) -> Simulation:
@@ -68,6 +86,7 @@ def run(
 
     The arguments are `theta[realization, parameter]`, `servers[realization, station]` and
     `horizon[realization]`. `arrivals`, if given, are replayed instead of Poisson ones.
+    With `changes` it is a real day, and the arrivals need keys. Some server must be left at the end.
     `capacity`, a power of four, is the first guess at the most tasks inside; it changes no result.
     Raises `TooManyInside` rather than grow a capacity that has reached `most_inside`.
     """
@@ -76,31 +95,75 @@ def run(
     streams = jumping.integers(1 << 64, size=len(theta), dtype=np.uint64)
     if arrivals is None:
         arrivals = _poisson(network, theta, np.asarray(horizon, float), counting, timing)
-    arrivals = Arrivals(*map(np.asarray, arrivals))
+    arrivals = Arrivals(*map(np.asarray, arrivals[:3]), arrivals.key)
     later, longer = np.diff(arrivals.realization), np.diff(arrivals.time)
     if np.any((later < 0) | ((later == 0) & (longer < 0))) or not np.isfinite(arrivals.time).all():
         raise ValueError("arrivals must be finite and sorted by realization and then by time")
-    first = np.searchsorted(arrivals.realization, np.arange(len(theta) + 1))
     routes = list_routes(network)
     entries = _entry_routes(network, routes, theta, arrivals, entering)
-    # One more entry stands for every arrival past a realization's last.
-    incoming = Incoming(
-        np.append(arrivals.time, np.inf), np.append(routes.target[entries], 0).astype(np.int32)
-    )
-    places, ways = _places(network, routes)
+    feed = _feed(arrivals, routes.target[entries], changes, len(theta))
+    places, ways = places_of(network, routes)
     probability = np.where(ways > 0, routes.probability[ways], -1)
     # A batch runs until its longest realization ends, so like goes with like.
-    counts = np.diff(first)
+    counts = feed.last - feed.first[:-1]
     busy = np.argsort(counts, kind="stable")[np.sum(counts == 0) :]
     size = max(1, _GROUP_CELLS // probability.size)
     found = [Moves(*(np.empty(0, kind) for kind in (float, int, np.int32, float, float, np.int32)))]
     with jax.enable_x64(True):
         for start in range(0, len(busy), size):
             group = np.sort(busy[start : start + size])
-            rules = _rules(network, probability, theta[group], servers[group])
-            state = _empty(group, streams[group], np.size(rules.lines.seats, 1), capacity)
-            found.extend(_drain(places, rules, state, incoming, first, most_inside))
-    return Simulation(arrivals, _path(_join(found), routes, ways, entries))
+            rules = rules_of(network, probability, theta[group], servers[group], changes is not None)
+            if changes is not None and runs_whole(network):
+                found.append(drain_whole(places, rules, group, servers[group], feed, most_inside))
+                continue
+            state = _empty(group, streams[group], rules, servers[group], capacity)
+            found.extend(_drain(places, rules, state, feed, most_inside))
+    moves, tasks = _join(found), len(entries)
+    moves = moves._replace(task=feed.source[moves.task])
+    away, seen = np.full(tasks, -1), np.full(len(feed.source) - tasks, np.nan)
+    refused, staffing = moves.task[moves.way == TURNED_AWAY], moves.way == STAFFING
+    away[refused] = network.place_station[routes.target[entries[refused]]]
+    seen[moves.task[staffing] - tasks] = moves.option[staffing]
+    moves = moves if changes is None else _take(moves, moves.way > TURNED_AWAY)
+    return Simulation(arrivals, _path(moves, routes, ways, entries), away, seen)
+
+
+def runs_whole(network: Network) -> bool:
+    """Whether a real day takes the quick special case, in `whole`."""
+    rules = (DISCIPLINES[station.discipline] for station in network.model.stations.values())
+    return jax.default_backend() == "cpu" and all(rule.unbroken for rule in rules)
+
+
+def _feed(arrivals: Arrivals, place: np.ndarray, changes: Changes | None, runs: int) -> Feed:
+    run, source = arrivals.realization, np.arange(len(place))
+    incoming = Incoming(arrivals.time, place.astype(np.int32))
+    last = np.searchsorted(run, np.arange(runs), "right")
+    if changes is not None:
+        assert arrivals.key is not None
+        nothing, keys = np.zeros(len(place)), changes.chance.view(np.uint64) * _ODD
+        incoming = incoming._replace(details=Details(arrivals.key, np.full(len(place), FREE, np.int32), nothing, nothing))
+        details = Details(keys, changes.station.astype(np.int32), changes.level, changes.chance)
+        incoming = _join([incoming, Incoming(changes.time, np.zeros(len(keys), np.int32), details)])
+        run = np.append(run, changes.realization)
+        # On a tie the servers change first.
+        source = np.roll(np.arange(len(run)), len(keys))
+        source = source[np.argsort((run + 1j * incoming.time)[source], kind="stable")]
+        run, incoming = run[source], _take(incoming, source)
+        last = np.append(0, 1 + np.flatnonzero(source < len(place)))[last]
+    first = np.searchsorted(run, np.arange(runs + 1))
+    # One more entry stands for every arrival past a realization's last.
+    incoming = jax.tree.map(lambda field: np.append(field, np.zeros(1, field.dtype)), incoming)
+    incoming.time[-1] = np.inf
+    return Feed(incoming, first, np.maximum(last, first[:-1]), source)
+
+
+def check_size(tasks: float) -> None:
+    """Refuse a simulation that would not fit in memory."""
+    if not tasks <= MAX_TASKS:
+        raise InputError(
+            f"about {tasks:.3g} tasks would arrive, and one simulation holds at most "
+            f"{MAX_TASKS:,}. Shorten the horizon, or ask for fewer realizations."
+        )
 
 
 def _poisson(
@@ -112,11 +175,7 @@ def _poisson(
 ) -> Arrivals:
     entering = np.flatnonzero(np.array(network.arrival) >= 0)
     expected = theta[:, np.array(network.arrival)[entering]] * horizon[:, None]
-    if not expected.sum() <= MAX_TASKS:
-        raise InputError(
-            f"about {expected.sum():.3g} tasks would arrive, and one simulation holds at most "
-            f"{MAX_TASKS:,}. Shorten the horizon, or ask for fewer realizations."
-        )
+    check_size(expected.sum())
     cell = np.repeat(np.arange(expected.size), counting.poisson(expected).ravel())
     realization, task_class = np.divmod(cell, len(entering))
     time = timing.random(len(cell)) * horizon[realization]
@@ -132,6 +191,7 @@ def _entry_routes(
     rng: np.random.Generator,
 ) -> np.ndarray:
     rest, entrance = rng.random(len(arrivals.time)), entrance_of(network, arrivals.task_class)
+    rest = rest if arrivals.key is None else (arrivals.key >> np.uint64(11)) * 2.0**-53
     taken = np.zeros(len(rest), np.int32)
     for route in np.flatnonzero(routes.source >= len(network.places)):
         tasks = np.flatnonzero((entrance == routes.source[route]) & (rest >= 0))
@@ -143,66 +203,12 @@ def _entry_routes(
     return taken
 
 
-def _places(network: Network, routes: RouteTable) -> tuple[Places, np.ndarray]:
-    """The places, and [place, way] the routes out of each, with route 0 for padding."""
-    inner = np.flatnonzero((routes.source >= 0) & (routes.source < len(network.places)))
-    source, count = routes.source[inner], power_of_two(len(network.places), 16)
-    ways = np.zeros((count, power_of_two(np.bincount(source).max(), 4)), np.int32)
-    ways[source, inner - np.searchsorted(routes.source, source)] = inner
-    station, rank = np.zeros((2, count), np.int32)
-    for index, place in enumerate(network.places):
-        station[index], rank[index] = place.station, place.rank
-    return Places(station, rank, routes.target[ways]), ways
-
-
-def _rules(
-    network: Network, probability: np.ndarray, theta: np.ndarray, servers: np.ndarray
-) -> Rules:
-    rate = np.zeros((len(theta), len(probability)))
-    rate[:, : len(network.places)] = theta[:, [place.rate for place in network.places]]
-    if not np.all(np.isfinite(rate)) or not np.all(rate[:, : len(network.places)] > 0):
-        raise ValueError("service rates must be finite and above zero")
-    cumulative = np.cumsum(np.where(probability >= 0, theta[:, probability], 0.0), axis=2)
-    threshold = np.where(cumulative < cumulative[:, :, -1:], cumulative, np.inf)
-    lines = np.ones(
-        (len(Line._fields), len(theta), power_of_two(len(network.stations), 4)), np.int32
-    )
-    for station in range(len(network.stations)):
-        counts, which = np.unique(servers[:, station], return_inverse=True)
-        lines[:, :, station] = np.array([network.line(station, int(n)) for n in counts])[which].T
-    beyond = _beyond_markov(network, theta, len(probability)) if network.beyond_markov else None
-    return Rules(rate, threshold, Line._make(lines), beyond)
-
-
-def _beyond_markov(network: Network, theta: np.ndarray, places: int) -> BeyondMarkov:
-    shape = len(theta), places
-    remembers, strictness = np.zeros(shape, bool), np.ones(shape)
-    forms = np.tile(form_of(EXPONENTIAL, 1.0), (*shape, 1))
-    for index, place in enumerate(network.places):
-        if place.law != EXPONENTIAL:
-            cvs, which = np.unique(theta[:, place.cv], return_inverse=True)
-            forms[:, index] = np.array([form_of(place.law, cv) for cv in cvs.tolist()])[which]
-        remembers[:, index] = place.remembers
-        if place.strictness >= 0:
-            strictness[:, index] = theta[:, place.strictness]
-    form = Form._make(np.moveaxis(forms, -1, 0))
-    return BeyondMarkov(remembers, form, strictness, _pickups(network, theta, places))
-
-
-def _pickups(network: Network, theta: np.ndarray, places: int) -> Pickups | None:
-    if not network.picking:
-        return None
-    share, mean, shape = np.zeros((3, len(theta), places)) + np.array([0, 0, 1])[:, None, None]
-    for index, place in enumerate(network.places):
-        if place.pickup >= 0:
-            time, share[:, index], cv = theta[:, place.pickup : place.pickup + 3].T
-            mean[:, index], shape[:, index] = time / np.maximum(share[:, index], 1e-300), cv**-2
-    return Pickups(share, mean, shape)
-
-
-def _empty(realizations: np.ndarray, streams: np.ndarray, stations: int, capacity: int) -> State:
-    count = len(realizations)
-    zero = np.zeros(count, np.int32)
+def _empty(
+    realizations: np.ndarray, streams: np.ndarray, rules: Rules, servers: np.ndarray, capacity: int
+) -> State:
+    count, crowd = len(realizations), np.zeros(np.shape(rules.lines.seats), np.int32)
+    zero, staff = np.zeros(count, np.int32), crowd.copy()
+    staff[:, : servers.shape[1]] = servers
     return State(
         realizations.astype(np.int32),
         streams,
@@ -210,14 +216,16 @@ def _empty(realizations: np.ndarray, streams: np.ndarray, stations: int, capacit
         zero,
         np.zeros(count, bool),
         zero,
-        np.zeros((count, stations), np.int32),
-        _free_slots(count, capacity),
+        crowd,
+        _free_slots(count, capacity, rules),
+        rules.day and Staff(staff, crowd, staff.astype(float)),
     )
 
 
-def _free_slots(count: int, capacity: int) -> Slots:
-    zero = np.zeros((count, capacity), np.int32)
-    return Slots(zero + FREE, zero, zero, zero, zero, *np.zeros((5, count, capacity)))
+def _free_slots(count: int, capacity: int, rules: Rules) -> Slots:
+    zero, times = np.zeros((count, capacity), np.int32), np.zeros((count, capacity))
+    waits = rules.day and Waits(zero.astype(np.uint64), times, times + np.inf)
+    return Slots._make([zero + FREE, *[zero] * 4, *[times] * 5, waits])
 
 
 def _take(tree: Any, rows: np.ndarray) -> Any:
@@ -233,17 +241,11 @@ def _lanes(count: int) -> int:
     return _BATCH if 4 * count > 3 * _BATCH else 1
 
 
-def _drain(
-    places: Places,
-    rules: Rules,
-    state: State,
-    incoming: Incoming,
-    first: np.ndarray,
-    most_inside: float,
-) -> Iterator[Moves]:
+def _drain(places: Places, rules: Rules, state: State, feed: Feed, most_inside: float) -> Iterator[Moves]:
     """Run each realization to its end. One that overflows repeats the call with more slots."""
     members, lanes, wasted = state.realization, _lanes(len(state.time)), 0
     outgrown: list[State] = []
+    incoming, first = feed.incoming, feed.first
     while len(state.time):
         count, capacity = state.slots.task.shape
         wasted += max(lanes - count, 0) * _STEPS[lanes] * capacity
@@ -263,7 +265,7 @@ def _drain(
             valid = wanted & ~after.overflow
             real = (jumps.task >= 0) & valid
             yield _take(jumps._replace(task=jumps.task + offset), real)
-            alive = after.crowd.any(axis=1) | (offset + after.arrived < end)
+            alive = after.crowd.any(axis=1) | (offset + after.arrived < feed.last[before.realization])
             going.append(_take(after, valid & alive))
             if after.overflow.any():
                 outgrown.append(_take(before, wanted & after.overflow))
@@ -277,15 +279,16 @@ def _drain(
                     "If a station is overloaded, a shorter horizon is far quicker."
                 )
             state, outgrown = _join(outgrown), []
-            spare = _free_slots(len(state.time), 3 * capacity)
+            spare = _free_slots(len(state.time), 3 * capacity, rules)
             state = state._replace(slots=_join([state.slots, spare], axis=1))
             lanes, wasted = _lanes(len(state.time)), 0
 
 
 def _path(moves: Moves, routes: RouteTable, ways: np.ndarray, entries: np.ndarray) -> HiddenPath:
     order = np.argsort(moves.task, kind="stable")
-    route = np.where(moves.way < 0, entries[moves.task], ways.ravel()[moves.way])
-    term = term_of(route, (moves.way < 0) | (routes.target[route] == OUTSIDE))
+    arrives, gives_up = moves.way == ARRIVES, moves.way == GIVES_UP
+    route = np.where(arrives, entries[moves.task], ways.ravel()[moves.way] * ~gives_up)
+    term = np.where(gives_up, GAVE_UP, term_of(route, arrives | (routes.target[route] == OUTSIDE)))
     entering = np.flatnonzero(routes.target[route[order]] != OUTSIDE)
     start, end = order[entering], order[entering + 1]
     enter, leave = moves.time[start], moves.time[end]
@@ -294,10 +297,10 @@ def _path(moves: Moves, routes: RouteTable, ways: np.ndarray, entries: np.ndarra
         place=routes.target[route[start]],
         enter=enter,
         leave=leave,
-        work=np.maximum(leave - enter - moves.waited[end], 0.0),
+        work=np.maximum(leave - enter - moves.waited[end], 0.0) * ~gives_up[end],
         begun_by=term[start],
         ended_by=term[end],
         option=moves.option[start],
-        pickup=moves.pickup[end],
+        pickup=moves.pickup[end] * ~gives_up[end],
         call=np.zeros(len(start), np.int32),
     )

@@ -1,21 +1,29 @@
 """`simulate`: from a model and its values to an event table, and the path behind it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 
 from qjax.dynamics.simulation.engine import MAX_TASKS, Simulation, run
+from qjax.dynamics.simulation.timetable import Timetable, draw_demand, run_days
+from qjax.dynamics.terms import GAVE_UP, NO_MOVE
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
+from qjax.logs.checks import server_columns
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_COLUMNS, EVENT_NAMES, SERVICE, START
+from qjax.logs import outcomes
 from qjax.model import fields as check
 from qjax.model.disciplines import DISCIPLINES
+from qjax.model.intervals import Windows
 from qjax.model.network import OUTSIDE, Network, closure, resolve
 from qjax.model.reader import as_model
-from qjax.model.spec import MAX_SERVERS, Model
-from qjax.model.values import theta_from
+from qjax.model.rotas import constant_rota
+from qjax.model.spec import COLUMN, COUNT, MAX_SERVERS, UNKNOWN, VARYING, Model, blaming, staffed_by
+from qjax.model.timing import intervals_of, rotas_of
+from qjax.model.values import profile_from, theta_from
 
 
 @overload
@@ -41,33 +49,68 @@ def simulate(  # type: ignore[misc]
     Each realization starts empty at the model's `window_start`, or at 0. Arrivals stop at the time
     `horizon`, by default `window_end`, and the network drains. `servers` gives a count to each
     station that would read it from a log. A station with a `pickup_time` has its starts logged.
+    Where tasks can give up or be turned away, each departure has an `outcome`.
 
     With `hidden`, returns the log and the path behind it, one row a visit. There `class` is the
     class during the visit, `service` is the server time received and `waiting` is the rest.
     """
     model = as_model(model)
-    network, theta = at_values(model, values)
+    network, theta = at_values(model, values, servers)
     count = check.count(realizations, "realizations", MAX_TASKS)
     check_whole(seed, "seed", 0)
     start, end = _window(model, horizon)
     counts, columns = _servers(model, servers or {})
-    simulated = run(
-        network,
-        np.broadcast_to(theta, (count, len(theta))),
-        np.broadcast_to(counts, (count, len(counts))),
-        np.full(count, end - start),
-        seed,
-    )
+    thetas, staff = (np.broadcast_to(row, (count, len(row))) for row in (theta, counts))
+    timetable = timetable_at(model, values)
+    if network.irregular or network.loses_tasks or model.arrivals:
+        fixed = {at: constant_rota(counts[at]) for at, name in enumerate(network.stations) if name in (servers or {})}
+        timetable = replace(timetable, rotas={**timetable.rotas, **fixed})
+        windows = Windows(np.full(count, start), np.full(count, end), np.zeros(count))
+        demand = draw_demand(network, thetas, timetable, np.zeros(count, int), windows, seed)
+        simulated = run_days(network, thetas, staff, timetable, demand).simulation
+    else:
+        simulated = run(network, thetas, staff, np.full(count, end - start), seed)
+    if stranded := int(np.sum(simulated.path.ended_by == NO_MOVE)):
+        warn(f"{stranded:,} task(s) still wait when a rota ends for good, and have no departure.")
     log = _events(network, theta, simulated, count, start, seed).assign(**columns)
     return (log, _stays(network, simulated, start)) if hidden else log
 
 
-def at_values(model: Model, values: Mapping[str, Any] | None = None) -> tuple[Network, np.ndarray]:
-    """A model's network where there is no log, and its checked parameters."""
-    network = resolve(model, (), _picking(model, model.values if values is None else values))
+def at_values(
+    model: Model, values: Mapping[str, Any] | None = None, servers: Mapping[str, int] | None = None
+) -> tuple[Network, np.ndarray]:
+    """A model's network where there is no log, and its checked parameters.
+
+    A count in `servers` stands in for a value that is missing.
+    """
+    given = check.table(model.values if values is None else values, "[values]")
+    periods = intervals_of(replace(model, values=given), model.time_unit, None).labels
+    network = resolve(model, (), _picking(model, given), periods)
+    sought = [network.stations[at] for at in network.staffed(UNKNOWN, VARYING)]
+    counts = {name: n for name, n in check.table(servers or {}, "servers").items() if name in sought}
+    if counts:
+        values = given | {"servers": counts | check.table(given.get("servers", {}), "values.servers")}
     theta = theta_from(network, values)
     _check_drains(network, theta)
     return network, theta
+
+
+def timetable_at(model: Model, values: Mapping[str, Any] | None = None) -> Timetable:
+    """That of a model where there is no log, as one draw."""
+    given = model.values if values is None else values
+    intervals = intervals_of(replace(model, values=given), model.time_unit, None)
+    profile, variation = np.ones(intervals.size), 0.0
+    with blaming(model.source):
+        if model.arrivals:
+            profile, variation = profile_from(given, intervals.size)
+        elif stray := sorted({"arrival_profile", "arrival_cv"} & given.keys()):
+            raise InputError(
+                f'values.{stray[0]} needs intervals. Add arrivals = {{ every = "1h", cycle = "day" }}.'
+            )
+        rotas = rotas_of(model, model.time_unit)
+        if any(rota.dated for rota in rotas.values()):
+            raise InputError("a rota has dates, which only a log can place. Use weekdays or numbers.")
+    return Timetable(intervals, profile[None], np.array([variation]), rotas)
 
 
 def _picking(model: Model, values: Mapping[str, Any]) -> list[str]:
@@ -119,12 +162,12 @@ def _servers(model: Model, given: Mapping[str, int]) -> tuple[np.ndarray, dict[s
                 f"--servers names the unknown station {name!r}. {suggest(name, stations)}"
             )
         check.count(count, f"the number of servers at {name!r}", MAX_SERVERS)
-        if isinstance(stated := stations[name].servers, int) and count != stated:
+        if staffed_by(stations[name]) not in (COLUMN, UNKNOWN, VARYING) and count != (stated := stations[name].servers):
             warn(
                 f"{name!r} is simulated with {count} servers, but {model.source} has {stated}. "
                 "Change the model before fitting this log."
             )
-    reads = {n: s.servers["column"] for n, s in stations.items() if isinstance(s.servers, Mapping)}
+    reads = server_columns(model)
     columns: dict[str, int] = {}
     for name, column in reads.items():
         if column.strip().casefold() in EVENT_COLUMNS:
@@ -144,7 +187,8 @@ def _servers(model: Model, given: Mapping[str, int]) -> tuple[np.ndarray, dict[s
                 f"{column!r}, so a simulation needs a count. Give one, as in --servers {name}=2."
             )
     counts = [
-        columns[reads[n]] if n in reads else given.get(n, stations[n].servers) for n in stations
+        columns[reads[name]] if name in reads else given.get(name, own.servers if staffed_by(own) == COUNT else 1)
+        for name, own in stations.items()
     ]
     return np.array(counts, int), columns
 
@@ -167,9 +211,9 @@ def _check_drains(network: Network, theta: np.ndarray) -> None:
         )
 
 
-def _numbers(simulated: Simulation) -> tuple[np.ndarray, np.ndarray]:
-    """[stay] its realization, and its task's number within that, from 1."""
-    task, of_task = simulated.path.task, simulated.arrivals.realization
+def _numbers(simulated: Simulation, task: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The realization of each task, and its number within that, from 1."""
+    of_task = simulated.arrivals.realization
     return of_task[task], task - np.searchsorted(of_task, of_task[task]) + 1
 
 
@@ -181,73 +225,70 @@ def _names(names: tuple[str, ...], index: np.ndarray) -> pd.Series:
 def _events(
     network: Network, theta: np.ndarray, simulated: Simulation, count: int, start: float, seed: int
 ) -> pd.DataFrame:
-    path, (owner, number) = simulated.path, _numbers(simulated)
-    task_class = simulated.arrivals.task_class[path.task]
-    station, last = network.place_station[path.place], path.is_last
-    first = np.flatnonzero(np.diff(path.task, prepend=-1))
+    arrivals, path, away, _ = simulated
+    station, last, gave_up = network.place_station[path.place], path.is_last, path.ended_by == GAVE_UP
     chance = theta[list(network.fraction)][station]
-    seen = np.flatnonzero(last | (np.random.default_rng(seed).random(len(last)) < chance))
-    empty = np.flatnonzero(np.bincount(owner, minlength=count) == 0)
-
+    seen = (last | (np.random.default_rng(seed).random(len(last)) < chance)) & (path.ended_by != NO_MOVE)
     logged = [
         (q if isinstance(q := own.start_fraction, float) else 1.0) * (name in network.picking)
         for name, own in network.model.stations.items()
     ]
-    called = np.flatnonzero(
-        np.random.default_rng([seed, 1]).random(len(last)) < np.array(logged)[station]
-    )
+    called = np.random.default_rng([seed, 1]).random(len(last)) < np.array(logged)[station]
+    called = np.flatnonzero(called & ~gave_up & (path.ended_by != NO_MOVE))
+    refused, ending = np.flatnonzero(away >= 0), np.where(last, gave_up * outcomes.GAVE_UP, -1)
+    leaving = np.where(last, DEPARTURE, SERVICE), np.where(last & ~gave_up, -1, station), ending
+    parts = [  # of each event its task, time, kind, station and outcome
+        (np.arange(len(away)), arrivals.time, ARRIVAL, away, -1),
+        (path.task[called], _starts(simulated, called), START, station[called], -1),
+        (path.task[seen], path.leave[seen], *(column[seen] for column in leaving)),
+        (refused, arrivals.time[refused], DEPARTURE, -1, outcomes.TURNED_AWAY),
+    ]
+    task, time, kind, named, outcome = map(np.concatenate, zip(*(np.broadcast_arrays(*p) for p in parts), strict=True))
+    owner, number = _numbers(simulated, task)
+    empty = np.flatnonzero(np.bincount(owner, minlength=count) == 0)
+    order = np.lexsort((np.pad(kind == START, (0, len(empty))), np.pad(time, (0, len(empty))), np.append(owner, empty)))
 
-    def column(arriving: Any, starting: Any, leaving: Any, blank: float) -> np.ndarray:
-        parts = zip((arriving, starting, leaving), (first, called, seen), strict=True)
-        chosen = (np.broadcast_to(part, len(last))[rows] for part, rows in parts)
-        return np.concatenate([*chosen, np.full(len(empty), blank)])
+    def column(values: np.ndarray, blank: float = -1) -> np.ndarray:
+        return np.append(values, np.full(len(empty), blank))[order]
 
-    realization = np.concatenate([owner[first], owner[called], owner[seen], empty])
-    time = column(path.enter, _starts(simulated, called), path.leave, 0.0)
-    kind = column(ARRIVAL, START, np.where(last, DEPARTURE, SERVICE), -1)
-    order = np.lexsort((kind == START, time, realization))
-    kind = kind[order]
-    return pd.DataFrame(
-        {
-            "realization": realization[order] + 1,
-            "task": pd.arrays.IntegerArray(column(number, number, number, 0)[order], kind < 0),
-            "class": _names(network.classes, column(task_class, task_class, task_class, -1)[order]),
-            "time": np.where(kind < 0, np.nan, start + time[order]),
-            "event": _names(EVENT_NAMES, kind),
-            "station": _names(
-                network.stations, column(-1, station, np.where(last, -1, station), -1)[order]
-            ),
-        }
-    )
+    table = {
+        "realization": np.append(owner, empty)[order] + 1,
+        "task": pd.arrays.IntegerArray(column(number, 0), column(kind) < 0),
+        "class": _names(network.classes, column(arrivals.task_class[task])),
+        "time": column(start + time, np.nan),
+        "event": _names(EVENT_NAMES, column(kind)),
+        "station": _names(network.stations, column(named)),
+    }
+    ends = {"outcome": _names(outcomes.OUTCOME_NAMES, column(outcome))}
+    return pd.DataFrame(table | ends if network.loses_tasks else table)
 
 
 def _starts(simulated: Simulation, called: np.ndarray) -> np.ndarray:
-    """[stay] when its service began. With no pick-up that is the very time of another move."""
-    path, (owner, _) = simulated.path, _numbers(simulated)
-    starts = np.maximum(path.leave - path.work, path.enter)
+    """When these services began. With no pick-up, that is often the very time of another move."""
+    path, (owner, _) = simulated.path, _numbers(simulated, simulated.path.task)
+    starts = np.maximum(path.leave - path.work, path.enter)[called]
     if not len(called):
         return starts
     moves = np.sort(np.concatenate([owner + 1j * path.enter, owner + 1j * path.leave]))
-    rows = called[path.pickup[called] == 0]
-    rough = owner[rows] + 1j * starts[rows]
+    rough = owner[called] + 1j * starts
     before, after = moves[np.searchsorted(moves, rough).clip(1, len(moves) - 1) - [[1], [0]]]
-    starts[rows] = np.where(abs(before - rough) < abs(after - rough), before, after).imag
-    return starts
+    nearest = np.where(abs(before - rough) < abs(after - rough), before, after)
+    same = (path.pickup[called] == 0) & (abs(nearest - rough) <= 1e-9 * path.leave[called])
+    return np.where(same, nearest.imag, starts)
 
 
 def _stays(network: Network, simulated: Simulation, start: float) -> pd.DataFrame:
-    path, (owner, number) = simulated.path, _numbers(simulated)
+    path, (owner, number) = simulated.path, _numbers(simulated, simulated.path.task)
     stations, stages, classes, *_ = zip(*network.places, strict=True)
-    return pd.DataFrame(
-        {
-            "realization": owner + 1,
-            "task": number,
-            "class": _names(network.classes, np.array(classes)[path.place]),
-            "station": _names(network.stations, np.array(stations)[path.place]),
-            "stage": _names(stages, path.place),
-            "enter": start + path.enter,
-            "leave": start + path.leave,
-            "waiting": path.leave - path.enter - path.work,
-            "service": path.work,
-        }
-    )
+    table = {
+        "realization": owner + 1,
+        "task": number,
+        "class": _names(network.classes, np.array(classes)[path.place]),
+        "station": _names(network.stations, np.array(stations)[path.place]),
+        "stage": _names(stages, path.place),
+        "enter": start + path.enter,
+        "leave": start + path.leave,
+        "waiting": path.leave - path.enter - path.work,
+        "service": path.work,
+    }
+    return pd.DataFrame(table | {"gave_up": path.ended_by == GAVE_UP} if network.loses_tasks else table)

@@ -11,6 +11,7 @@ from qjax.logs.findings import Findings, listing, quote
 from qjax.logs.options import DURATION_ROLES, ROLES, TIME_ROLES, Options, is_timed
 
 MAX_COLUMNS = 20_000
+LOOKS_LIKE_OUTCOMES = "looks like the outcomes"
 
 _VISITS = ("task", "station", "departure")
 # The sets of roles that make a log, and its shape, with the plainest first.
@@ -56,6 +57,7 @@ LIKELY = {
     "event": r"event|action|kind",
     "station": r"station|node|queue",
 }
+OUTCOMES = r"outcome|^(call )?result$|disposition|abandon|hung|hang ?up"
 STARTS = r"^(?!case:|@@)(.*[^a-z])?(start(ed)?|beg[ai]ns?|called|answer(ed)?)(time|date|[^a-z]|$)"
 
 
@@ -69,6 +71,7 @@ class Columns:
         self.given, self.findings = dict(options.columns or {}), findings
         self.further = {f"servers:{name}": needed for name, needed in wanted.items()}
         self.further |= {f"skip:{name}": True for name in options.skip or ()}
+        self.outcomes = (options.gave_up, options.turned_away) != (None, None)
         self.headers: dict[str, str] = {}  # by role, once assigned
         self.stated = {role for role, name in self.given.items() if name}
         self.given_names = {self.given[role] for role in self.stated}
@@ -141,6 +144,10 @@ class Columns:
         needed = _VISITS if tool else self._needed(found, header)
         shape, station = self.shapes[needed], found.get("station", [])
         roles = (*needed, *_OPTIONAL[shape], *self._further_roles(needed))
+        if self.outcomes or "outcome" in self.stated:
+            roles += ("outcome",)
+            if "outcome" not in {*found, *self.given} and (at := _positions("record type", header)):
+                found["outcome"] = at
         repeating = needed == ("arrival", "departure") and len(station) == 1 and "task" in found
         # These count if the rows prove to be visits.
         held = {
@@ -176,6 +183,7 @@ class Columns:
         self._check_shared(positions, header)
         self._remark(positions, roles, header)
         self._remark_on_starts(positions, header, shape)
+        self._remark_on_outcomes(positions, header)
         return positions
 
     def _further_roles(self, needed: tuple[str, ...]) -> list[str]:
@@ -322,6 +330,16 @@ class Columns:
         if shape != "event":
             self.findings.doubt(
                 starts_unread(name, "start@STATION" if shape == "step" else "start")
+            )
+
+    def _remark_on_outcomes(self, positions: Mapping[str, int], header: Sequence[str]) -> None:
+        unused = (name for at, name in enumerate(header) if at not in positions.values())
+        name = next((name for name in unused if re.search(OUTCOMES, header_words(name))), None)
+        if name and "outcome" not in {*positions, *self.given}:
+            self.findings.doubt(
+                f"Column {quote(name)} {LOOKS_LIKE_OUTCOMES}, but is not read, so every task counts "
+                f"as served. If some gave up or were turned away, add {column_option('outcome', name)} "
+                "with --gave-up VALUE or --turned-away VALUE; if not, --column outcome=."
             )
 
 

@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qjax.logs.cells import TEXT, blanked, distinct, filled, look_up, matching
+from qjax.logs.files.columns import column_option
 from qjax.logs.files.table import Table
-from qjax.logs.files.tools import PASSING, UNFINISHED
+from qjax.logs.files.tools import GAVE_UP, PASSING, TURNED_AWAY, UNFINISHED
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 
 
@@ -51,7 +52,7 @@ def completions_as_visits(table: Table) -> Table:
     return replace(table, cells=cells, headers=headers)
 
 
-def starts_and_ends(table: Table, findings: Findings) -> Table:
+def starts_and_ends(table: Table, outcomes: Sequence[str], findings: Findings) -> Table:
     """A table of visits without its other phases. A row for giving up must not pass for a visit."""
     if table.shape != "visit":
         return table
@@ -66,13 +67,20 @@ def starts_and_ends(table: Table, findings: Findings) -> Table:
         table = replace(table, cells=table.cells | spelled)
     for header, cells in _phases(table).items():
         codes, words = distinct(cells)
-        if odd := np.flatnonzero(look_up(words, UNFINISHED)[:-1] >= 0).tolist():
+        unserved = look_up(words, UNFINISHED)[:-1] >= 0
+        leaving = look_up(words, [*GAVE_UP, *TURNED_AWAY, *outcomes])[:-1] >= 0
+        unserved &= ~leaving | (table.headers.get("outcome") != header)
+        if odd := np.flatnonzero(unserved).tolist():
+            other = (
+                " Or give the model's station a `patience` or a `room`, and name the column with "
+                f"{column_option('outcome', header)}."
+            )
             skips = " ".join(f"--skip {quote(f'{header}={words[code]}')}" for code in odd)
             raise findings.error(
-                f"qjax reads only visits that are served, but column {quote(header)} says "
+                f"a visit is read as served, but column {quote(header)} says "
                 f"{quote(words[odd[0]])} in {rows_named(table.rows[codes == odd[0]])}. To read "
                 f"the served ones alone, add {skips}. The fit then knows nothing of the other "
-                "rows, and takes nobody to give up."
+                "rows, and takes nobody to give up." + other * bool(leaving[odd[0]])
             )
         if passing := [quote(words[at]) for at in np.flatnonzero(look_up(words, PASSING) >= 0)]:
             findings.doubt(

@@ -64,6 +64,7 @@ PHASES = (
 # What they then hold: the transitions of XES that leave a visit going on, and those that end one
 # unserved, with the records of Ciw.
 PASSING = ("schedule", "assign", "reassign", "suspend", "resume")
+GAVE_UP, TURNED_AWAY = ("gave up", "renege"), ("turned away", "baulk", "rejection")
 UNFINISHED = (
     *("started", "autoskip", "manualskip", "withdraw", "ate_abort", "pi_abort", "abort_activity"),
     *("abort_case", "renege", "baulk", "rejection", "interrupted service"),

@@ -12,6 +12,7 @@ from qjax.logs.cells import Names, first_of_each, look_up
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE, START
 from qjax.logs.options import Options
+from qjax.logs.outcomes import SERVED
 from qjax.logs.records import Records
 from qjax.logs.seats import EARLY_STARTS, are_rare
 from qjax.logs.shapes import IN, OUT
@@ -297,25 +298,26 @@ class _Journeys:
         end = np.full(len(self.records.task_names), np.nan)
         end[self.task[final]] = time[final]
         closing = (station >= 0) & (time == end[self.task])
-        exits = closing & ways.exits[self._classes(), station]
+        unserved = self.records.outcome[self.task] != SERVED
+        exits = closing & (ways.exits[self._classes(), station] | unserved)
         exits = np.bincount(self.task, exits, len(end))[self.task] > 0
         tied = np.bincount(self.task, closing, len(end))[self.task] > 1
         gap, beyond = np.roll(self.gap, -1), np.roll(self.via, -1) != NO_WAY
         beyond |= ways.sends_on[station] & (self.records.table.shape == "step")
-        idle = final & marked & exits & (gap > 0) & ~beyond
+        idle = final & marked & exits & (gap > 0) & ~beyond & ~unserved
         self._doubt(
             idle,
             "In {rows}, a task leaves the network later than it left {at}. The model has no "
             "station between them, so the later time is not used.",
         )
-        stays = goes_on & ~np.roll(out, -1) & ways.sends_on[station]
+        stays = goes_on & ~np.roll(out, -1) & ways.sends_on[station] & ~unserved
         self._doubt(
             final & ~marked & ~exits & ~stays,
             "The last visit of {tasks} ({rows}) is to {at}, from which no route exits. Each is "
             "read as still inside at the end. If it left from there, add the route; if it left "
             "later, the log must say when.",
         )
-        told = marked | ("aside:next" in self.records.table.cells)
+        told = marked | ("aside:next" in self.records.table.cells) | unserved
         leaves = final & exits & np.where(marked, (gap == 0) | idle, ~stays)
         self._doubt(
             leaves & ~told & (ways.via[station, OUT] != NO_WAY) & ways.known[station],

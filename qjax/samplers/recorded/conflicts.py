@@ -17,6 +17,7 @@ from qjax.logs.seats import (
     take_seats,
 )
 from qjax.logs.stamps.clock import to_user_time
+from qjax.model.spec import ROTA, staffed_by
 from qjax.tables import printable
 
 
@@ -45,6 +46,7 @@ class Overloads:
     def __init__(self, logged: LoggedNetwork, path: HiddenPath, forgiving: bool = True) -> None:
         self.logged, self.path, self.forgiving = logged, path, forgiving
         self.faults, self.warnings, self.tasks = list[str](), list[str](), list[int]()
+        self.conflicts: list[str] = []  # each with a remedy of its own
 
     def check(self, station: int, rows: np.ndarray, spells: Spells, order: str) -> None:
         """`rows` are those of the spells in the path."""
@@ -81,6 +83,39 @@ class Overloads:
                 "its service and its wait as logged, with no pick-up."
             )
 
+    def check_queue(
+        self, station: int, rows: np.ndarray, spells: Spells, odd: tuple[np.ndarray, ...]
+    ) -> None:
+        """`odd` are the visits that find no server, that give up beside one, and that pass another."""
+        network, (missed, idle, passing) = self.logged.network, odd
+        name, own = printable(network.stations[station]), network.model.stations[network.stations[station]]
+        rota, ranked = staffed_by(own) == ROTA, own.priority is not None
+        servers = "Check the rota, " if rota else "Check `servers`, "
+        servers += 'or write servers = "varying" if staff came and went.'
+        order = "out of the order of `priority`" if ranked else "out of turn"
+        loose = f'If the order is not strict, use discipline = "loose". Otherwise {servers[0].lower()}{servers[1:]}'
+        started = not np.isnan(spells.began[passing]).any()
+        for visits, what, remedy in (
+            (missed, "are served when no server is free" + " or on the rota" * rota, servers),
+            (idle, "give up although a server is free", servers),
+            (passing, f"are served {order}", loose),
+        ):
+            if not len(visits):
+                continue
+            first = visits[np.lexsort((np.fmin(spells.began, spells.went)[visits], spells.run[visits]))[0]]
+            sentence = (
+                f"at {name}, {len(visits):,} of {len(rows):,} visits {what}. The first is "
+                f"{self._visit(rows[first])}. {remedy}"
+            )
+            if are_rare(sum(map(len, odd)), len(rows)) or (visits is passing and started):
+                self.warnings.append(
+                    f"The log conflicts with the model: {sentence} Meanwhile the estimates take "
+                    "those visits as they stand, and predictions know nothing of them."
+                )
+            else:
+                self.conflicts.append(sentence)
+                self.tasks += self.path.task[rows[visits]].tolist()
+
     def _visit(self, row: int) -> str:
         log, task, call = self.logged.log, self.path.task[row], self.path.call[row] - 1
         run = log.task_realization[[task]]
@@ -97,6 +132,14 @@ class Overloads:
 
     def settle(self) -> list[str]:
         """The warnings. Raises `Overloaded` if there is a fault."""
+        if self.conflicts and not self.faults:
+            error = Overloaded(
+                f"{self.logged.log.source}: {self.logged.network.model.source} cannot explain the "
+                "log:\n" + "".join(f"  - {conflict}\n" for conflict in self.conflicts) + "Or pass "
+                "--set-aside to leave out these busy periods."
+            )
+            error.tasks = np.array(self.tasks)
+            raise error
         if not self.faults:
             return self.warnings
         error = Overloaded(

@@ -35,7 +35,7 @@ def instants(
     """
     station, size = network.place_station[path.place], len(network.stations)
     service = visits["went"] - np.fmax(visits["came"], visits["began"])
-    whole = (visits["cut"] == 0) & (visits["placed"] == 0)
+    whole = (visits["cut"] == 0) & (visits["placed"] == 0) & (visits["quit"] == 0)
     count, total, none = (
         np.bincount(station, w * whole, size) for w in (1, service, service < tick / 2)
     )
@@ -50,3 +50,12 @@ def instants(
         "move the mean. If nobody was served in those rows, leave them out."
     )
     return np.where(odd, (ticks + 0.5) * tick, 0.0), [warning] * bool(names)
+
+
+def patience_floors(network: Network, path: HiddenPath, visits: np.ndarray, tick: float) -> np.ndarray:
+    """[station] the same for those who give up, some of whom may do so at once."""
+    station, quits = network.place_station[path.place], visits["quit"] > 0
+    wait, size = (visits["went"] - visits["came"])[quits], len(network.stations)
+    count, total, none = (np.bincount(station[quits], w, size) for w in (None, wait, wait < tick / 2))
+    ticks = np.floor(_INSTANT * total / np.maximum(count, 1) / tick)
+    return np.where((none > 0) & (ticks >= _FEWEST_TICKS), (ticks + 0.5) * tick, 0.0)

@@ -19,8 +19,12 @@ from qjax.samplers.contract import RECORDED, Chain, Iteration, Outcome
 from qjax.samplers.lengths import make_lengths
 from qjax.samplers.recorded.edges import whole_ticks
 from qjax.samplers.recorded.problem import RecordedProblem
-from qjax.samplers.recorded.sweep import Seating, read_out, sweep
+from qjax.samplers.recorded.queues.counts import NODE, CountPath
+from qjax.samplers.recorded.queues.steps import QueueSteps
+from qjax.samplers.recorded.records import SEAT, Seating
+from qjax.samplers.recorded.sweep import read_out, sweep
 from qjax.samplers.recorded.visits import Recorded
+from qjax.tables import printable
 
 _VISITS_IN_AN_UPDATE, _MOST_SWEEPS = 5000, 10
 _SETTLING, _APART = 20, 3  # updates before the first path at given values, and between two
@@ -30,6 +34,10 @@ _SETTLING, _APART = 20, 3  # updates before the first path at given values, and 
 class RecordedChain(Chain):
     holder: np.ndarray
     pickup: np.ndarray
+    # Where a count is hidden: the bytes of the seats, and the parts of a `CountPath`
+    seats: np.ndarray
+    jumps: np.ndarray
+    after: np.ndarray
 
 
 class Seater:
@@ -37,39 +45,65 @@ class Seater:
 
     def __init__(self, network: Network, log: Log, recorded: Recorded) -> None:
         self.recorded, self.visits, tick = recorded, recorded.visits.copy(), recorded.tick
+        prior, visits = prior_for(network, log), self.visits
         self.lengths, laws = make_lengths(
-            network,
-            log,
-            prior_for(network, log),
-            tick=tick,
-            least=tick,
-            room=len(self.visits),
-            services=True,
+            network, log, prior, tick=tick, least=tick, room=len(visits), services=True
         )
-        self.visits["service"], self.visits["pickup"] = laws[recorded.path.place].T
-        self.lengths.laws["floor"][laws[:, 0]] = recorded.floors[network.place_station]
-        affordable = np.clip(_VISITS_IN_AN_UPDATE // max(len(self.visits), 1), 1, _MOST_SWEEPS)
+        visits["service"], visits["pickup"], visits["patience"] = laws[recorded.path.place].T
+        visits["patience"][visits["placed"] > 0] = -1  # How long it had waited is not known.
+        for own, floors in zip(laws.T[::2], recorded.floors, strict=True):
+            self.lengths.laws["floor"][own[own >= 0]] = floors[network.place_station[own >= 0]]
+        affordable = np.clip(_VISITS_IN_AN_UPDATE // max(len(visits), 1), 1, _MOST_SWEEPS)
         self.sweeps = int(affordable) if recorded.hides_anything else 1
+        first = Seating(visits, recorded.seats, recorded.holder, np.zeros(len(visits)))
+        self.steps = recorded.queues and QueueSteps(network, prior, recorded.queues, self.lengths, first)
 
-    def start(self, chain: Chain) -> RecordedChain:
-        holder = self.recorded.holder
-        return RecordedChain(**vars(chain), holder=holder.copy(), pickup=np.zeros(len(holder)))
+    def start(self, chain: Chain, learning: bool = False) -> RecordedChain:
+        seats, holder, steps = self.recorded.seats, self.recorded.holder.copy(), self.steps
+        own = RecordedChain(
+            **vars(chain),
+            holder=holder,
+            pickup=np.zeros(len(self.visits)),
+            seats=seats[: len(seats) if steps else 0].copy().view(np.uint8),
+            jumps=np.zeros(0, np.uint8),
+            after=np.zeros(0, np.int32),
+        )
+        if steps and steps.levels:
+            jumps, own.after = steps.levels.first_path(self.seating(own))
+            own.jumps = jumps.view(np.uint8)
+        if steps and learning:
+            now = self.seating(own)
+            steps.start(now, own.theta, own.rng, lambda theta: sweep(self.lengths, now, theta, own.rng, 1, True))
+        return own
+
+    def seating(self, chain: RecordedChain) -> Seating:
+        seats = chain.seats.view(SEAT) if self.steps else self.recorded.seats
+        return Seating(self.visits, seats, chain.holder, chain.pickup)
 
     def move(self, chain: RecordedChain, updates: int, learning: bool) -> None:
-        now = Seating(self.visits, self.recorded.seats, chain.holder, chain.pickup)
-        sweep(self.lengths, now, chain.theta, chain.rng, updates * self.sweeps, learning)
+        now, theta, rng, steps = self.seating(chain), chain.theta, chain.rng, self.steps
+        if steps is None:
+            return sweep(self.lengths, now, theta, rng, updates * self.sweeps, learning)
+        path = CountPath(chain.jumps.view(NODE), chain.after)
+        for _ in range(updates * self.sweeps):
+            path = steps.move(now, path, theta, rng)
+            sweep(self.lengths, now, theta, rng, 1, learning)
+            if learning:
+                steps.learn(now, theta, rng)
+        chain.jumps = path.jumps.view(np.uint8)
 
     def read(self, chain: RecordedChain, theta: np.ndarray) -> np.ndarray:
         """[(pick-up, service, log density), visit]"""
-        now = Seating(self.visits, self.recorded.seats, chain.holder, chain.pickup)
-        found = np.empty((3, len(self.visits)))
-        read_out(self.lengths, now, np.array(theta, float), found)
+        found = np.zeros((3, len(self.visits)))
+        read_out(self.lengths, self.seating(chain), np.array(theta, float), found)
         return found
 
     def paths(self, theta: np.ndarray, rng: np.ndarray) -> Iterator[HiddenPath]:
         """One for each row of `theta`, with every time on its stamp."""
         chain, path = self.start(Chain(theta=theta[0], rng=rng)), self.recorded.path
         for number, row in enumerate(theta):
+            if self.steps:
+                self.steps.follow(self.seating(chain), row, chain.theta if number else None)
             chain.theta = np.array(row, float)
             self.move(
                 chain, (_APART if number else _SETTLING) * self.recorded.hides_anything, False
@@ -98,22 +132,35 @@ class RecordedIteration(Iteration[RecordedChain]):
         self.problem, self.seater = problem, Seater(network, problem.log, problem.recorded)
         steps = make_conditionals(network, problem.prior)
         self.steps = steps._replace(rates=np.array(network.indices("arrival_rate"), np.int64))
+        queued = self.seater.steps.one_each["strictness_at"] if self.seater.steps else []
+        self.strictnesses = np.setdiff1d(steps.strictnesses, queued).astype(int).tolist()
         self.statistics, log = problem.arrivals + problem.recorded.counts, problem.log
         if is_coarse(log):
             start, end = whole_ticks(log, log.start, log.end)
             self.statistics[EXPOSURE, self.steps.rates] = (end - start).sum()
 
     def start(self, chain: Chain) -> RecordedChain:
-        return self.seater.start(chain)
+        return self.seater.start(chain, learning=True)
 
     def __call__(self, chains: Sequence[RecordedChain], warming: bool) -> None:
         for chain in chains:
             self.seater.move(chain, 1, learning=True)
             draw_parameters(self.steps, self.statistics, chain.rng, chain.theta)
-            for at in self.steps.strictnesses.tolist():
+            for at in self.strictnesses:
                 level = np.random.default_rng([at, chain.rng[0]]).random()
                 quantiles = self.problem.recorded.strictness.get(at, np.array([0.0, 1.0]))
                 chain.theta[at] = np.interp(level, np.linspace(0, 1, len(quantiles)), quantiles)
 
     def report(self, chains: Sequence[RecordedChain], dropped: float, outcome: Outcome) -> None:
         outcome.diagnostics["sampler"] = RECORDED
+        if (steps := self.seater.steps) is None:
+            return
+        network, now = self.problem.network, self.seater.seating
+        passing = np.min([steps.passing(now(chain), chain.theta) for chain in chains], axis=0)
+        for own in steps.layout.varying:
+            if passing[own.row] and network.index_at("strictness", own.station) < 0:
+                outcome.warnings.append(
+                    f"At {printable(network.stations[own.station])}, {passing[own.row]:,.0f} tasks "
+                    "must have been served out of turn, and a strict order makes the estimates "
+                    'explain all others by more servers. Use discipline = "loose".'
+                )

@@ -1,7 +1,7 @@
 """The steps on what a recorded log still hides: who of a tie took which seat, and pick-ups."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,21 +11,15 @@ from qjax.runtime.rng import exponential, truncated_gamma, uniform
 from qjax.samplers.lengths import (
     Lengths,
     count_length,
+    count_outlasted,
     draw_unknowns,
     forget,
+    log_outlasting,
     set_laws,
     weigh_length,
     weigh_part,
 )
-
-
-class Seating(NamedTuple):
-    """The visits and seats of a `Recorded`, with one chain's choices."""
-
-    visits: np.ndarray
-    seats: np.ndarray
-    holder: np.ndarray  # [seat]
-    pickup: np.ndarray  # [visit] in whole ticks, where no start is recorded
+from qjax.samplers.recorded.records import Seating
 
 
 @inlined
@@ -38,7 +32,7 @@ def _split(visit: Any, seat: Any, pickup: float) -> tuple[float, float]:
     """A visit's pick-up and service in a seat."""
     if not math.isnan(visit.began):
         return max(visit.began - seat.time, 0.0), visit.went - visit.began
-    pickup *= not seat.held
+    pickup *= not (seat.held or seat.fresh)
     return pickup, visit.went - seat.time - pickup
 
 
@@ -48,8 +42,14 @@ def _has_started(lengths: Lengths, visit: Any, service: float) -> bool:
 
 
 @inlined
-def _weigh_service(lengths: Lengths, visit: Any, seat: Any, service: float) -> float:
-    begun, law = _had_begun(visit, seat), lengths.laws[visit.service]
+def _wait_of(visit: Any, seat: Any) -> float:
+    return float(max(min(seat.time, visit.went) - visit.came, 0.0))
+
+
+@inlined
+def weigh_service(lengths: Lengths, visit: Any, begun: bool, service: float) -> float:
+    """The log density of so much service, which may have `begun` before the watch."""
+    law = lengths.laws[visit.service]
     if not _has_started(lengths, visit, service):  # Only one that the watch cuts off need not have.
         return 0.0 if visit.cut else -math.inf
     if not (begun or visit.cut):
@@ -62,7 +62,9 @@ def _weigh_service(lengths: Lengths, visit: Any, seat: Any, service: float) -> f
 def weigh_visit(lengths: Lengths, visit: Any, seat: Any, pickup: float) -> float:
     """The log density of a visit in a seat, given any hidden pick-up."""
     pickup, service = _split(visit, seat, pickup)
-    weight = _weigh_service(lengths, visit, seat, service)
+    weight = weigh_service(lengths, visit, _had_begun(visit, seat), service)
+    if visit.patience >= 0:
+        weight += log_outlasting(lengths.laws[visit.patience], _wait_of(visit, seat))
     if visit.pickup >= 0 and not math.isnan(visit.began):
         weight += weigh_length(lengths, visit.pickup, pickup)
     return weight
@@ -124,10 +126,15 @@ def _count_all(lengths: Lengths, now: Seating) -> None:
             _split(visit, seat, now.pickup[now.holder[at]]),
             _had_begun(visit, seat),
         )
-        if visit.pickup >= 0 and not begun and seat.time < FAR:
+        if visit.pickup >= 0 and not (begun or seat.fresh) and seat.time < FAR:
             count_length(lengths, visit.pickup, pickup, False, False)
         if _has_started(lengths, visit, service):
             count_length(lengths, visit.service, service, begun, visit.cut != 0)
+        if visit.patience >= 0:
+            count_outlasted(lengths, visit.patience, _wait_of(visit, seat))
+    for visit in now.visits:
+        if visit.quit and visit.patience >= 0:
+            count_length(lengths, visit.patience, visit.went - visit.came, False, False)
 
 
 @compiled

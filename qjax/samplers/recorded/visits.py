@@ -9,21 +9,20 @@ from qjax.dynamics.density import COUNT, no_statistics
 from qjax.dynamics.itineraries import LAST_PLACE, NOTHING, Itineraries
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.replay import QUEUED, replay
-from qjax.dynamics.terms import NO_MOVE
+from qjax.dynamics.terms import GAVE_UP, NO_MOVE
 from qjax.logs.scales import service_scale, tied_events
 from qjax.logs.seats import FAR, NEARLY_ALL, Spells, out_of_turn, slack_for, take_seats
 from qjax.model.disciplines import DISCIPLINES, UNLIMITED
-from qjax.runtime.compiled import record
+from qjax.model.spec import COLUMN, UNKNOWN, VARYING
+from qjax.model.spec import COUNT as FIXED
 from qjax.samplers.recorded.conflicts import Overloads, spells_at
-from qjax.samplers.recorded.edges import instants, whole_ticks
+from qjax.samplers.recorded.edges import instants, patience_floors, whole_ticks
+from qjax.samplers.recorded.queues.layout import QueueLayout, counts_to_try, fitting, lay_out, unseated
+from qjax.samplers.recorded.queues.stations import QueuedStation
+from qjax.samplers.recorded.records import SEAT, VISIT
 from qjax.samplers.recorded.turns import strictness_given
 from qjax.tables import printable
 
-# `began` is NaN where no start is recorded, which has the log chance `unseen` at its station.
-VISIT = record(f8="came began went unseen", i4="service pickup cut placed")
-# The holders of the seats from `first` up to `end` came on one stamp, and may trade them. A seat
-# is `held` from before the watch if its holder was inside then.
-SEAT = record(f8="time least", i4="first end held")
 _STRICT = 0.8  # Below this, ties and pick-ups can hardly be why a ranked line seems out of order.
 _EXACT = 1e-9  # of a service: the tick of a clock that shows none
 
@@ -36,19 +35,21 @@ class Recorded(NamedTuple):
     seats: np.ndarray
     holder: np.ndarray  # [seat] a first choice
     tick: float
-    floors: np.ndarray  # [station] see `instants`
+    floors: np.ndarray  # [(service, patience), station] see `instants`
     counts: np.ndarray  # the statistics of the routes
     strictness: dict[int, np.ndarray]  # by parameter, the quantiles of its posterior
     warnings: tuple[str, ...]
+    queues: QueueLayout | None
 
     @property
     def hides_starts(self) -> bool:
-        return bool(((self.visits["pickup"] >= 0) & np.isnan(self.visits["began"])).any())
+        visits = self.visits[self.visits["quit"] == 0]
+        return bool(((visits["pickup"] >= 0) & np.isnan(visits["began"])).any())
 
     @property
     def hides_anything(self) -> bool:
-        """Whether the order of a tie, or a pick-up, has to be sampled."""
-        return self.hides_starts or bool(self.seats["end"].any())
+        """Whether an order, a count or a pick-up has to be sampled."""
+        return self.hides_starts or bool(self.seats["end"].any()) or self.queues is not None
 
 
 def read_off(logged: LoggedNetwork, ways: Itineraries) -> Recorded | None:
@@ -61,7 +62,7 @@ def read_off(logged: LoggedNetwork, ways: Itineraries) -> Recorded | None:
     path = path._replace(enter=np.fmin(path.enter, began))
     visits = np.zeros(len(began), VISIT)
     visits["came"], visits["began"], visits["went"] = path.enter, began, path.leave
-    visits["cut"] = path.ended_by == NO_MOVE
+    visits["cut"], visits["quit"] = path.ended_by == NO_MOVE, path.ended_by == GAVE_UP
     visits["placed"] = (np.diff(path.task, prepend=-1) != 0) & np.isnan(log.arrival[path.task])
     visits["pickup"] = np.array([place.pickup for place in network.places])[path.place]
 
@@ -73,8 +74,9 @@ def read_off(logged: LoggedNetwork, ways: Itineraries) -> Recorded | None:
         visits["went"] = np.where(visits["cut"], np.fmax(closing[run], began), visits["went"])
     floors, of_instants = instants(network, path, visits, tick)
 
-    stations = _Stations(logged, path, visits)
-    if not all(map(stations.add, np.unique(network.place_station[path.place]).tolist())):
+    stations = _Stations(logged, path, visits, tick)
+    used = {*network.place_station[path.place].tolist(), *network.staffed(UNKNOWN, VARYING)}
+    if not all(map(stations.add, sorted(used))):
         return None
     warnings = [*stations.overloads.settle(), *stations.warnings, *of_instants]
     if lost.any():
@@ -82,10 +84,13 @@ def read_off(logged: LoggedNetwork, ways: Itineraries) -> Recorded | None:
             f"The log does not say at which station {lost.sum():,} unfinished task(s) were when "
             "it ended, so their last stays are left out. If they are many, the estimates are off."
         )
-    seats, holder = (np.concatenate(part) for part in zip(*stations.parts, strict=True))
-    return Recorded(
-        path, visits, seats, holder, tick, floors, counts, stations.strictness, tuple(warnings)
-    )
+    seats, holder = (np.concatenate(part).astype(part[0].dtype) for part in zip(*stations.parts, strict=True))
+    floors = np.array([floors, patience_floors(network, path, visits, tick)])
+    queues = lay_out(network, stations.queued) if stations.queued else None
+    found = Recorded(path, visits, seats, holder, tick, floors, counts, stations.strictness, tuple(warnings), queues)
+    for placed in queues.stations if queues else ():
+        seats["moment"][placed.seats] += placed.first_moment
+    return found
 
 
 def _route_counts(logged: LoggedNetwork, path: HiddenPath, lost: np.ndarray) -> np.ndarray:
@@ -99,8 +104,9 @@ def _route_counts(logged: LoggedNetwork, path: HiddenPath, lost: np.ndarray) -> 
 class _Stations:
     """Gathers the seats of one station after another."""
 
-    def __init__(self, logged: LoggedNetwork, path: HiddenPath, visits: np.ndarray) -> None:
-        self.logged, self.path, self.visits = logged, path, visits
+    def __init__(self, logged: LoggedNetwork, path: HiddenPath, visits: np.ndarray, tick: float) -> None:
+        self.logged, self.path, self.visits, self.tick = logged, path, visits, tick
+        self.queued: list[tuple[QueuedStation, np.ndarray, int, tuple[int, ...]]] = []
         self.parts = [(np.zeros(0, SEAT), np.zeros(0, np.int64))]
         self.overloads, self.warnings = Overloads(logged, path), list[str]()
         self.strictness: dict[int, np.ndarray] = {}
@@ -111,7 +117,7 @@ class _Stations:
         rows, spells = spells_at(self.logged, self.path, station)
         name, line = network.stations[station], network.line(station, 2)
         rank = self.logged.arrays.place_rank[self.path.place[rows]]
-        seen = ~np.isnan(spells.began[(spells.went < FAR) & (spells.came > -FAR)])
+        seen = ~np.isnan(spells.began[(spells.went < FAR) & (spells.came > -FAR) & (visits["quit"][rows] == 0)])
         visits["unseen"][rows] = np.log((np.sum(~seen) + 1) / (len(seen) + 2))
         if line.capacity >= UNLIMITED:
             self._give_each_its_own(rows, visits["came"][rows])
@@ -119,8 +125,14 @@ class _Stations:
         unbroken = DISCIPLINES[network.model.stations[name].discipline].unbroken
         in_turn = unbroken and not line.loose and not np.ptp(rank)
         called = name in network.picking
+        fixed = station in network.staffed(FIXED, COLUMN) and network.patience_law(station) < 0
+        if not fixed or (line.loose and network.irregular):
+            return unbroken and self._queue(station, rows, spells, rank)
         if not (in_turn or (called and seen.sum() >= NEARLY_ALL * len(seen))):
-            return not (called or line.loose) and self._replay(rows, spells)
+            if line.loose or (called and not network.irregular):
+                return False
+            replayed = not called and self._replay(rows, spells)
+            return replayed or (unbroken and self._queue(station, rows, spells, rank))
 
         order = "any" if np.ptp(rank) else "nearly" if called else "strict"
         self.overloads.check(station, rows, spells, order)
@@ -148,6 +160,23 @@ class _Stations:
                 "estimates follow the log's order, but predictions take it to be strict. Use "
                 'discipline = "loose" to allow for it.'
             )
+        return True
+
+    def _queue(self, station: int, rows: np.ndarray, spells: Spells, rank: np.ndarray) -> bool:
+        """Its order, and any hidden count, will be sampled."""
+        network, log, visits = self.logged.network, self.logged.log, self.visits[rows]
+        visits["rank"] = np.unique(rank, return_inverse=True)[1]
+        ticks = self.tick, slack_for(spells, log.tick) * (station not in network.staffed(VARYING))
+        own = QueuedStation(network, log, station, visits, spells.run, ticks)
+        self.visits[rows], counts = visits, (0,)
+        if station in network.staffed(VARYING):
+            seated = unseated(own)
+        else:
+            counts = counts_to_try(network, log, own) if station in network.staffed(UNKNOWN) else counts  # type: ignore[assignment]
+            seated, passing = fitting(network, log, own, counts[0])
+            self.overloads.check_queue(station, rows, spells, (seated.missed, seated.idle, passing))
+        self.queued.append((own, rows, sum(len(part) for part, _ in self.parts), counts))
+        self.parts.append((seated.seats, rows[seated.holder]))
         return True
 
     def _seat(

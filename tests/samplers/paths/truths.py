@@ -55,7 +55,7 @@ class Truth:
         self.theta = theta_from(network, values)
         servers = np.tile([station.servers for station in model.stations.values()], (runs, 1))
         theta = np.tile(self.theta, (runs, 1))
-        arrivals, path = engine.run(network, theta, servers, np.full(runs, HORIZON), seed)
+        arrivals, path, *_ = engine.run(network, theta, servers, np.full(runs, HORIZON), seed)
         chance = self.theta[list(network.fraction)][network.place_station[path.place]]
         ended = path.ended_by | (np.random.default_rng(seed).random(len(chance)) < chance)
         if tick:  # The reader takes a service on its departure's stamp and station for that row.

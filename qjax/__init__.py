@@ -8,10 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qjax.analyses.backtest import backtest as backtest
     from qjax.analyses.compare import compare as compare
     from qjax.analyses.paths import sample_paths as sample_paths
     from qjax.analyses.predict.table import predict as predict
     from qjax.analyses.reconstruct import reconstruct as reconstruct
+    from qjax.analyses.staff import staff as staff
     from qjax.api.fit import Fit as Fit
     from qjax.api.fit import load_fit as load_fit
     from qjax.api.fitting import check as check
@@ -27,15 +29,18 @@ if TYPE_CHECKING:
     from qjax.model.spec import Gamma as Gamma
     from qjax.model.spec import Model as Model
     from qjax.model.spec import Station as Station
+    from qjax.report.day import plot_day as plot_day
     from qjax.runtime.devices import use_all_cores as use_all_cores
 
 __version__ = "0.4.0"
 
 _MODULES = {
+    "analyses.backtest": "backtest",
     "analyses.compare": "compare",
     "analyses.paths": "sample_paths",
     "analyses.predict.table": "predict",
     "analyses.reconstruct": "reconstruct",
+    "analyses.staff": "staff",
     "api.fit": "Fit load_fit",
     "api.fitting": "check fit",
     "api.likelihood": "Likelihood",
@@ -46,6 +51,7 @@ _MODULES = {
     "logs.starter.text": "starter_model",
     "model.reader": "load_model",
     "model.spec": "Gamma Model Station",
+    "report.day": "plot_day",
     "runtime.devices": "use_all_cores",
 }
 _HOMES = {name: f"qjax.{module}" for module, names in _MODULES.items() for name in names.split()}

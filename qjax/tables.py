@@ -11,6 +11,8 @@ from qjax.files import PathLike, replacing
 
 _FORMULA = re.compile(r"\s*[=+\-@].", re.DOTALL)
 _SIGNED_NUMBER = re.compile(r"\s*[+-]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
+SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_SAID_UP_TO = {"ms": 1, "s": 100, "min": 100 * 60, "h": 48 * 3600}  # seconds
 
 
 def escape(value: object) -> object:
@@ -41,6 +43,21 @@ def number(value: float, digits: int = 3) -> str:
         return f"{value:.{digits}g}"
     magnitude = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
     return f"{value:,.{max(digits - 1 - magnitude, 0)}f}"
+
+
+def spoken_unit(value: float, unit: str | None) -> tuple[str, float]:
+    """The unit in which a person would say a time, and how many of it make one `unit`."""
+    if unit not in SECONDS_IN or not 0 < abs(value) < math.inf:
+        return unit or "", 1.0
+    seconds = abs(value) * SECONDS_IN[unit]
+    said = next((name for name, limit in _SAID_UP_TO.items() if seconds < limit), "d")
+    return said, SECONDS_IN[unit] / SECONDS_IN[said]
+
+
+def spoken(value: float, unit: str | None) -> str:
+    """A time with its unit, such as 5.43 min for 0.0905 h."""
+    said, factor = spoken_unit(value, unit)
+    return "" if math.isnan(value) else f"{number(value * factor)} {said}".rstrip()
 
 
 def interval(low: float, high: float) -> str:

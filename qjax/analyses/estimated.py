@@ -25,6 +25,11 @@ class Estimated(NamedTuple):
 def estimated(named: dict[str, FitData], max_states: int) -> Estimated:
     """The terms of the fits that need an estimate, with a warning if there are any."""
     beyond = [name for name, fit in named.items() if fit.network.beyond_markov]
+    for name in (name for name in beyond if named[name].network.irregular):
+        raise InputError(
+            f"{name}: {named[name].network.irregular}, so it has no score to rank. Judge it by "
+            "`qjax backtest` on other days, or by the predictive check in its report."
+        )
     if not beyond:
         return Estimated({}, False, 0.0)
     if direct := _from_visits(named):

@@ -1,5 +1,6 @@
 """All that the report shows of a fit, as plain data."""
 
+import warnings
 from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple
@@ -8,19 +9,20 @@ import numpy as np
 import pandas as pd
 
 from qjax.analyses.paths import drawn_paths, scattered_periods, tasks_present, waiting_of
+from qjax.analyses.predict.logged import shifts_in
 from qjax.analyses.predictive import PredictiveCheck, predictive_check
 from qjax.analyses.traffic import visits_per_arrival
 from qjax.dynamics.path import HiddenPath
+from qjax.errors import QjaxWarning
 from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
-from qjax.model.disciplines import UNLIMITED
 from qjax.model.network import OUTSIDE, Network
-from qjax.model.spec import ENTRY, EXIT, Address
+from qjax.model.spec import ENTRY, EXIT, ROTA, UNKNOWN, VARYING, Address
 from qjax.results.fit import FitData
 from qjax.samplers.contract import Posterior
 
 _EXCERPT_TASKS, _EXCERPT_PATHS, _POINTS = 200, 60, 500
-_USAGE_TASKS, _USAGE_PATHS = 4000, 80
+_USAGE_TASKS, _USAGE_PATHS, _DAY_EFFORT = 4000, 80, 0.2
 
 
 class Estimates(NamedTuple):
@@ -51,6 +53,11 @@ class Usage(NamedTuple):
         busy = np.nan_to_num(self.busy.mean(axis=0))
         return int(busy.argmax()) if busy.any() else None
 
+    @property
+    def p_bottleneck(self) -> float:
+        """The share of the paths along which it is the busiest."""
+        return float(np.mean(np.nan_to_num(self.busy).argmax(axis=1) == self.bottleneck))
+
 
 class Excerpt(NamedTuple):
     """The busiest part of a log, along drawn paths."""
@@ -70,6 +77,7 @@ class Overview(NamedTuple):
     excerpt: Excerpt | None  # None for a log without tasks
     check: PredictiveCheck
     warnings: list[str]
+    day: pd.DataFrame | None  # a prediction by interval, if anything changes with the time
 
 
 class OverviewParts:
@@ -85,7 +93,8 @@ class OverviewParts:
         fit = self.fit
         network, log, width = fit.network, fit.log, len(fit.network.stations)
         periods = busy_periods(log)
-        chosen = scattered_periods(periods, _USAGE_TASKS)
+        # A count that changes would bias a part of the log, and those paths come whole anyway.
+        chosen = scattered_periods(periods, len(log.tasks) if network.irregular else _USAGE_TASKS)
         tasks = int(np.diff(periods.first_task)[chosen].sum())
         count = int(np.clip(2 * _USAGE_PATHS * _USAGE_TASKS // max(tasks, 1), 10, _USAGE_PATHS))
         totals = [
@@ -96,17 +105,46 @@ class OverviewParts:
             for path in (drawn_paths(fit, count, 0, chosen) if tasks else ())
         ]
         visits, waiting, service = np.swapaxes(totals or np.zeros((1, 3, width)), 0, 1)
-        offered = (log.closing - log.opening) @ log.servers * tasks / max(len(log.tasks), 1)
-        limited = np.array([network.line(index, 1).capacity < UNLIMITED for index in range(width)])
-        pickups, theta = np.zeros(width), fit.posterior.theta.mean(axis=(0, 1))
+        shifts, theta = shifts_in(network, log), fit.posterior.theta.mean(axis=(0, 1))
+        offered = (
+            np.bincount(shifts.station, shifts.count * (shifts.end - shifts.begin), width) * 1.0
+        )
+        for station in network.staffed(UNKNOWN, VARYING):
+            offered[station] = (
+                theta[network.index_at("servers", station)] * (log.closing - log.opening).sum()
+            )
+        offered *= tasks / max(len(log.tasks), 1)
+        pickups = np.zeros(width)
         for place in network.places:
             pickups[place.station] = theta[place.pickup] * (place.pickup >= 0)
-        busy = np.minimum(ratio(service + visits * pickups, np.where(limited, offered, 0.0)), 1.0)
+        busy = np.minimum(ratio(service + visits * pickups, offered), 1.0)
         return Usage(tasks, visits, waiting, service, busy, _route_shares(fit))
 
     @cached_property
     def check(self) -> PredictiveCheck:
         return predictive_check(self.fit)
+
+    @cached_property
+    def day(self) -> pd.DataFrame | None:
+        """By the intervals of the profile, or else in 24 parts."""
+        network = self.fit.network
+        if not (network.model.arrivals or network.staffed(ROTA, VARYING)):
+            return None
+        from qjax.analyses.predict.situation import fitted, period_of, windows_for
+        from qjax.analyses.predict.table import predict
+
+        if not (now := fitted(self.fit, 1)).follows_the_clock:
+            return None
+        intervals, windows = now.timetable.intervals, windows_for([now])
+        span = period_of([now]) or (float(np.max(windows.end - windows.start)) if windows else 0.0)
+        with warnings.catch_warnings(
+            action="ignore", category=QjaxWarning
+        ):  # The page has its own.
+            return predict(
+                self.fit,
+                by=intervals.every if intervals.size > 1 else span / 24,
+                effort=_DAY_EFFORT,
+            )
 
     @cached_property
     def excerpt(self) -> Excerpt | None:
@@ -123,15 +161,20 @@ class OverviewParts:
         opening, closing = np.searchsorted(periods.first_task, ends, side="right") - 1
         tasks = np.arange(periods.first_task[opening], periods.first_task[closing + 1])
         count = int(np.clip(1000 * _EXCERPT_TASKS // len(tasks), 10, _EXCERPT_PATHS))
+        count = (
+            min(count, max(8 * _USAGE_PATHS * _USAGE_TASKS // 5 // len(log.tasks), 10))
+            if fit.network.irregular
+            else count
+        )
         paths = list(drawn_paths(fit, count, 0, np.arange(opening, closing + 1)))
         start, end = periods.start[opening], periods.end[closing]
         times = np.linspace(start, end if end > start else start + (log.tick or 1.0), _POINTS)
         present = [tasks_present(fit, path, np.array([run]), times[None])[0].T for path in paths]
         return Excerpt(run, tasks, times, np.array(present), paths[0])
 
-    def assemble(self, warnings: list[str]) -> Overview:
+    def assemble(self, doubts: list[str]) -> Overview:
         """All of them together."""
-        return Overview(self.estimates, self.usage, self.excerpt, self.check, warnings)
+        return Overview(self.estimates, self.usage, self.excerpt, self.check, doubts, self.day)
 
 
 def _route_shares(fit: FitData) -> dict[tuple[str, str], float]:

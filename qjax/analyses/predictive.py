@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qjax.logs.calendar import all_who_came, on_calendar
 from qjax.logs.log import Log
 from qjax.results.fit import FitData
 from qjax.tables import listing, number, printable
@@ -30,54 +31,86 @@ class PredictiveCheck(NamedTuple):
 
 
 def predictive_check(fit: FitData) -> PredictiveCheck:
-    """Replay a bounded part of the log's arrivals under draws from the posterior."""
-    from qjax.dynamics.simulation.engine import Arrivals, run
+    """Replay a bounded part of the log's arrivals under draws from the posterior.
 
+    One that is turned away has a sojourn of 0.
+    """
     log, rng = fit.log, np.random.default_rng(0)
-    tasks = _replayed_tasks(log, rng)
-    if not len(tasks):
-        return _compared(fit, tasks, np.zeros(0), np.zeros((_REPLICATES, 0)))
-    own = log.task_realization[tasks]
-    # A task that was inside at the start still takes up a server, but is not measured.
-    stamp = np.where(np.isnan(log.arrival[tasks]), log.opening[own], log.arrival[tasks])
-    runs, position = np.unique(own, return_inverse=True)
-    lane = (np.arange(_REPLICATES)[:, None] * len(runs) + position).ravel()
-    time = (stamp + log.tick * rng.random((_REPLICATES, len(tasks)))).ravel()
-    order = np.lexsort((time, lane))
+    chosen = _replayed(log, rng)
+    if not len(chosen):
+        return _compared(fit, chosen, np.zeros(0), np.zeros((_REPLICATES, 0)))
+    own, stamp, _ = (column[chosen] for column in all_who_came(log))
     draws = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
-    theta = draws[np.arange(_REPLICATES) * len(draws) // _REPLICATES].repeat(len(runs), axis=0)
-    earliest = time.min()
-    task_class = np.tile(log.task_class[tasks], _REPLICATES)
-    arrivals = Arrivals(lane[order], time[order] - earliest, task_class[order])
-    servers = np.tile(log.servers[runs], (_REPLICATES, 1))
-    _, path = run(fit.network, theta, servers, np.zeros(len(theta)), 0, arrivals=arrivals)
-    leave = np.empty(len(order))
-    leave[order] = path.leave[path.is_last] + earliest
-    simulated = leave.reshape(_REPLICATES, -1) - stamp
+    theta = draws[np.arange(_REPLICATES) * len(draws) // _REPLICATES]
+    real = fit.network.irregular or fit.network.loses_tasks
+    simulated = _on_real_days(fit, chosen, theta) if real else _all_at_once(fit, chosen, theta, rng)
     if log.tick > 0:
         simulated -= simulated % log.tick
-    observed = log.departure[tasks] - stamp
+    observed = np.append(log.departure, log.refused_time)[chosen] - stamp
     if np.isnan(log.departure).any():  # Cut the replicates off where the watch cut the log off.
         longest = log.closing[own] - stamp
         observed, simulated = np.fmin(observed, longest), np.minimum(simulated, longest)
-    measured = ~np.isnan(log.arrival[tasks])
-    return _compared(fit, tasks[measured], observed[measured], simulated[:, measured])
+    # A task that was inside at the start still takes up a server, but is not measured.
+    measured = ~np.isnan(np.append(log.arrival, log.refused_time)[chosen])
+    return _compared(fit, chosen[measured], observed[measured], simulated[:, measured])
 
 
-def _replayed_tasks(log: Log, rng: np.random.Generator) -> np.ndarray:
-    """Whole realizations at random, and the start of one more.
+def _all_at_once(
+    fit: FitData, tasks: np.ndarray, theta: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """[replicate, task] the time from its stamp to its departure."""
+    from qjax.dynamics.simulation.engine import Arrivals, run
+
+    log = fit.log
+    own, stamp, task_class = (column[tasks] for column in all_who_came(log))
+    runs, position = np.unique(own, return_inverse=True)
+    lane = (np.arange(_REPLICATES)[:, None] * len(runs) + position).ravel()
+    time = (stamp + log.tick * rng.random((_REPLICATES, len(tasks)))).ravel()
+    order, earliest = np.lexsort((time, lane)), time.min()
+    arrivals = Arrivals(
+        lane[order], time[order] - earliest, np.tile(task_class, _REPLICATES)[order]
+    )
+    theta, servers = theta.repeat(len(runs), axis=0), np.tile(log.servers[runs], (_REPLICATES, 1))
+    path = run(fit.network, theta, servers, np.zeros(len(theta)), 0, arrivals=arrivals).path
+    leave = np.empty(len(order))
+    leave[order] = path.leave[path.is_last] + earliest
+    return np.asarray(leave.reshape(_REPLICATES, -1) - stamp)
+
+
+def _on_real_days(fit: FitData, chosen: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """The same, with the log's calendar."""
+    from qjax.dynamics.simulation.timetable import replayed, run_days, timetable_of
+
+    network, log, found = fit.network, fit.log, np.zeros((len(theta), len(chosen)))
+    timetable, (own, stamp, _) = (
+        timetable_of(network, log),
+        (column[chosen] for column in all_who_came(log)),
+    )
+    for seed, row in enumerate(theta):
+        demand, order = replayed(network, log, timetable, seed, chosen)
+        path = run_days(
+            network, np.tile(row, (len(log.servers), 1)), log.servers, timetable, demand
+        ).simulation.path
+        done = order[path.task[path.is_last]]
+        came = on_calendar(log, own[done], stamp[done]) - demand.windows.start[own[done]]
+        found[seed, done] = path.leave[path.is_last] - came
+    return found
+
+
+def _replayed(log: Log, rng: np.random.Generator) -> np.ndarray:
+    """Whole realizations at random, and the start of one more, among `all_who_came`.
 
     Busy periods would not do: where one ends depends on the very services under test.
     """
-    rank = rng.permutation(len(log.realizations))[log.task_realization]
-    return np.sort(np.argsort(rank, kind="stable")[:_TASKS])
+    run, time, _ = all_who_came(log)
+    return np.sort(np.lexsort((time, rng.permutation(len(log.realizations))[run]))[:_TASKS])
 
 
 def _compared(
     fit: FitData, tasks: np.ndarray, logged: np.ndarray, replayed: np.ndarray
 ) -> PredictiveCheck:
     """A row for each class and statistic, with the classes pooled first if there are several."""
-    task_class = fit.log.task_class[tasks]
+    run, time, task_class = (column[tasks] for column in all_who_came(fit.log))
     groups = [(fit.network.classes[c], task_class == c) for c in np.unique(task_class)]
     if len(groups) > 1:
         groups.insert(0, (POOLED, np.ones(len(logged), bool)))
@@ -91,9 +124,7 @@ def _compared(
             rows.append((name, chosen.sum(), statistic, observed, middle, low, high, flagged))
     names = ["class", "tasks", "statistic", "observed", "predicted", "q2.5", "q97.5", "flagged"]
     table = pd.DataFrame(rows, columns=names).astype({"flagged": bool})
-    return PredictiveCheck(
-        logged, replayed, table, fit.log.task_realization[tasks], fit.log.arrival[tasks]
-    )
+    return PredictiveCheck(logged, replayed, table, run, time)
 
 
 def _far(observed: float, simulated: np.ndarray, tick: float) -> bool:

@@ -11,6 +11,7 @@ from qjax.dynamics.path import HiddenPath
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
 from qjax.logs.log import Log
+from qjax.logs.outcomes import GAVE_UP, OUTCOME_NAMES, TURNED_AWAY
 from qjax.logs.scales import busy_periods
 from qjax.logs.stamps.clock import to_log_time, to_user_time
 from qjax.results.fit import FitData, as_fit
@@ -89,9 +90,29 @@ def _by_task(
             tally.add(path)
         tables.append(tally.table(tails))
         made = min(made, tally.count)
-    if not tables:
-        return _Tally(fit, first, first, 1).table(tails), made
-    return pd.concat(tables, ignore_index=True), made
+    table = pd.concat(tables or [_Tally(fit, first, first, 1).table(tails)], ignore_index=True)
+    return _with_outcomes(fit, table, np.arange(first, last), runs), made
+
+
+def _with_outcomes(
+    fit: FitData, table: pd.DataFrame, tasks: np.ndarray, runs: np.ndarray
+) -> pd.DataFrame:
+    """Those who were turned away come last, each with a row for the station that was full."""
+    if not fit.network.loses_tasks:
+        return table
+    log, away = fit.log, np.isin(fit.log.refused_realization, runs)
+    outcome = np.array(OUTCOME_NAMES, object)[GAVE_UP * log.gave_up[tasks]]
+    table["outcome"] = outcome.repeat(len(log.stations))
+    if not away.any():
+        return table
+    refused = {
+        "realization": log.realizations[log.refused_realization[away]],
+        "task": log.refused[away],
+        "station": np.array(log.stations, object)[log.refused_station[away]],
+        **{"p_visited": 0.0, "visits_mean": 0.0, "route": "", "p_route": 1.0},
+        "outcome": OUTCOME_NAMES[TURNED_AWAY],
+    }
+    return pd.concat([table, pd.DataFrame(refused)], ignore_index=True)
 
 
 class _Tally:

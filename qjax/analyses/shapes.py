@@ -11,12 +11,17 @@ from scipy import special
 
 from qjax.analyses.paths import cut_short, drawn_paths, scattered_periods
 from qjax.dynamics.path import HiddenPath
+from qjax.dynamics.terms import GAVE_UP
+from qjax.logs.calendar import arrivals_in, intervals_in, on_calendar, traffic_in
 from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
+from qjax.model.intervals import Intervals
 from qjax.model.laws import EXPONENTIAL, LAWS, form_of, log_survival
+from qjax.model.spec import Model
 from qjax.results.fit import FitData
 from qjax.tables import listing, printable
 
+PROFILE = 'arrivals = { every = "1h", cycle = "day" }'
 _FEWEST_TIMES = 20
 _TASKS, _PATHS = 2000, 3
 # With a fitted mean, sqrt(n) times the Kolmogorov distance passes 1.6 about once in 2,000.
@@ -57,29 +62,47 @@ def shape_of(times: np.ndarray, group: np.ndarray, slack: float = 0.0) -> ShapeT
     return ShapeTest(float(misfit), float(variation))
 
 
-def arrival_warnings(log: Log) -> list[str]:
-    """Whether the arrivals of each realization could be a Poisson stream of one rate."""
-    arrived = ~np.isnan(log.arrival)
-    run = log.task_realization[arrived]
+def arrival_warnings(model: Model, log: Log) -> list[str]:
+    """Whether the arrivals of each realization could be a Poisson stream of the model's shape."""
+    run, time = arrivals_in(log)
     # A stamp stands for a whole tick, within which a Poisson stream is uniform.
-    time = log.arrival[arrived] + log.tick * np.random.default_rng(0).random(len(run))
-    time = time[np.lexsort((time, run))]
+    time = time + log.tick * np.random.default_rng(0).random(len(run))
+    if model.arrivals and len(run):
+        time = _expected_by(log, intervals_in(model, log), run, time)
+    order = np.lexsort((time, run))
+    run, time = run[order], time[order]
     same = np.flatnonzero(run[1:] == run[:-1])
     shape = shape_of(time[same + 1] - time[same], run[same])
+    remedy = "shorten arrivals.every" if model.arrivals else f"give the model {PROFILE}"
     if shape.misfit > 1:
         how, effect = _departure(shape.variation)
         return [
             "Arrivals do not look like a Poisson stream: the times between them are not "
             f"exponential, but {how}. Service rates and reconstructed waits do not rest on this, "
             f"but predicted waits may be {effect}."
+            + f" If they follow the hour, {remedy}."
+            * (shape.variation > 1)
         ]
     if (dispersion := _dispersion(time, run)) is not None:
         return [
-            "Arrivals do not look like a Poisson stream of one rate: their counts over time vary "
-            f"{dispersion:.1f} times as much as exponential gaps allow. Predicted waits will be "
-            "too low for the peaks; fit busy and quiet hours separately."
+            f"Arrivals do not look like a Poisson stream of one rate{' in each interval' * bool(model.arrivals)}: "
+            f"their counts over time vary {dispersion:.1f} times as much as exponential gaps allow. "
+            f"Predicted waits will be too low for the peaks; {remedy}."
         ]
     return []
+
+
+def _expected_by(log: Log, intervals: Intervals, run: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """How many a profile expects before each time. On that clock its arrivals have one rate."""
+    cells, arrivals, watched = traffic_in(log, intervals)
+    rate = np.ones(len(watched))
+    for group in (cells.interval, cells.day):
+        rate *= (
+            np.bincount(group, arrivals) / np.maximum(np.bincount(group, rate * watched), 1e-300)
+        )[group]
+    time = on_calendar(log, run, time)
+    cell, before = cells.holding(run, time), np.cumsum(rate * watched) - rate * watched
+    return np.asarray(before[cell] + rate[cell] * (time - cells.begin[cell]))
 
 
 def _departure(variation: float) -> tuple[str, str]:
@@ -160,7 +183,7 @@ def _shapes(
     hazard += cut_short(fit.log, path) * rng.exponential(size=len(hazard))
     shapes = []
     for index in range(len(fit.network.stations)):
-        here = (station == index) & usable
+        here = (station == index) & usable & (path.ended_by != GAVE_UP)
         slack = fit.log.tick * pace[here].mean() / 2 if here.any() else 0.0
         shapes.append(shape_of(hazard[here], rate[here], slack))
     return shapes

@@ -5,6 +5,7 @@ from itertools import combinations, islice
 import numpy as np
 from scipy import special
 
+from qjax.analyses.paths import drawn_paths, waiting_of
 from qjax.analyses.shapes import arrival_warnings, service_warnings
 from qjax.analyses.traffic import visits_per_arrival
 from qjax.logs.calls import CAME_UNSEEN
@@ -13,10 +14,12 @@ from qjax.logs.scales import prior_for, service_scale
 from qjax.model.laws import GAMMA
 from qjax.model.network import OUTSIDE, Network, closure, reverse
 from qjax.model.priors import LOG_CV_SD, Prior
+from qjax.model.spec import UNKNOWN, VARYING
 from qjax.results.fit import FitData
 from qjax.samplers.contract import RECORDED
 from qjax.tables import listing, number, printable
 
+_PATHS, _FEW_WAITS = 5, 0.02
 _FEWEST_DRAWS = 30  # to judge a spread
 _PRIOR_SHARE = 0.35  # of the variance; the default prior leaves this much after a single service
 _PULL = 2.0  # posterior standard deviations
@@ -34,10 +37,11 @@ def trust_warnings(fit: FitData) -> list[str]:
     theta = np.median(draws, axis=0)
     return [
         *service_warnings(fit),
-        *arrival_warnings(fit.log),
+        *arrival_warnings(fit.model, fit.log),
         *_prior_warnings(fit.network, prior, draws, vague),
         *_swap_warnings(fit.network, fit.log, prior, draws),
         *_loop_warnings(fit.network),
+        *_count_warnings(fit, draws),
         *_start_warnings(fit.network, fit.log),
         *(
             ()
@@ -53,7 +57,7 @@ def trust_warnings(fit: FitData) -> list[str]:
 def early_warnings(network: Network, log: Log) -> list[str]:
     """The checks that need no fit."""
     return [
-        *arrival_warnings(log),
+        *arrival_warnings(network.model, log),
         *_loop_warnings(network),
         *_start_warnings(network, log),
         *_clock_warnings(log, _scale(network, log)),
@@ -68,6 +72,24 @@ def _start_warnings(network: Network, log: Log) -> list[str]:
             f"The starts at {listing(unused)} are not used, since the discipline there shares or "
             "interrupts services. If each service runs whole, use fcfs, priority or loose."
         )
+    return found
+
+
+def _count_warnings(fit: FitData, draws: np.ndarray) -> list[str]:
+    """Servers show only in the waits that they cause."""
+    sought = fit.network.staffed(UNKNOWN, VARYING)
+    paths = list(drawn_paths(fit, _PATHS, 0)) if sought else []
+    found = []
+    for station in sought:
+        waited = [waiting_of(p)[fit.network.place_station[p.place] == station] > 0 for p in paths]
+        if min(each.sum() for each in waited) < max(1, _FEW_WAITS * len(waited[0])):
+            count = np.median(draws[:, fit.network.index_at("servers", station)])
+            found.append(
+                f"Hardly anyone need have waited at {printable(fit.network.stations[station])}, so "
+                f"the log shows only that about {count:.0f} servers were enough. There may have been "
+                "more, and predictions for more arrivals would then be too gloomy. State `servers` "
+                "if you know it."
+            )
     return found
 
 
@@ -116,7 +138,14 @@ def _vague(network: Network, log: Log, prior: Prior, draws: np.ndarray) -> list[
             share |= {i: draws[:, i].var() * size**2 * (size + 1) / (size - 1) for i in group}
         for kind in ("observed_fraction", "strictness"):
             share |= {i: 12 * draws[:, i].var() for i in network.indices(kind)}
-        share |= {i: _log(draws[:, i]).var() / LOG_CV_SD**2 for i in network.indices("service_cv")}
+        share |= {
+            i: _log(draws[:, i]).var() / LOG_CV_SD**2
+            for i in network.indices("service_cv") + network.indices("patience_cv")
+        }
+        share |= {
+            i: _log(draws[:, i]).var() / _prior_variance(prior, i)
+            for i in network.indices("patience_rate")
+        }
     return [index for index in share if share[index] > _PRIOR_SHARE]
 
 

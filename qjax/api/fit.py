@@ -53,8 +53,8 @@ class Fit(FitData):
     def plot(self, name: str = "posteriors") -> "Figure":
         """A figure of the report, as a matplotlib figure.
 
-        The names are network, posteriors, correlations, traces, autocorrelations, queues, timeline
-        and predictive.
+        The names are network, posteriors, correlations, traces, autocorrelations, queues, timeline,
+        predictive and day.
         """
         from qjax.report.plots import parts_of, plot
 
@@ -81,6 +81,8 @@ class Fit(FitData):
         checked = time.perf_counter()
         with folders.staging(folder) as stage:
             write_csv(summary, stage / folders.SUMMARY)
+            if len(self.profile):
+                write_csv(self.profile, stage / folders.PROFILE)
             # HDF5 can crash on a full disk, so it writes to memory.
             (stage / folders.POSTERIOR).write_bytes(self.draws.to_netcdf(engine="h5netcdf"))
             folders.write_state(stage, self.network, self.log, self.posterior)

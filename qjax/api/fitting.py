@@ -18,7 +18,7 @@ from qjax.analyses.trust import early_warnings
 from qjax.api.fit import Fit, load_fit
 from qjax.errors import InputError, warn
 from qjax.files import PathLike
-from qjax.logs.log import Log
+from qjax.logs.log import DUTY_FIELDS, REFUSED_FIELDS, Log
 from qjax.logs.reader import as_log, network_of
 from qjax.logs.scales import describe
 from qjax.model.reader import as_model
@@ -30,8 +30,10 @@ from qjax.runtime.devices import cores, from_the_leader, gather, is_leader, make
 from qjax.runtime.runner import Runner, say
 from qjax.samplers.choice import choose
 from qjax.samplers.driver import sample
+from qjax.samplers.leaving import hinting_at_leavers
 from qjax.samplers.preparing import pose
 from qjax.samplers.problem import Problem
+from qjax.samplers.profile import with_profile
 from qjax.samplers.recorded.problem import RecordedProblem
 from qjax.samplers.settings import TIME_LIMIT, Settings
 from qjax.tables import printable
@@ -104,7 +106,9 @@ def fit(
         problem = pose(network_of(model, log), log, settings)
     make_room_to_compile()
     with jax.enable_x64(True):
-        found = Fit(problem.network, problem.log, sample(problem, settings, runner))
+        posterior = sample(problem, settings, runner)
+    posterior = with_profile(posterior, problem.network, log, problem.prior, settings.seed)
+    found = Fit(problem.network, problem.log, posterior)
     if folder and is_leader():
         runner.say("Checking the fit and writing " + ("the report..." if report else "it..."))
         found.save(folder, report=report, overwrite=overwrite)
@@ -163,7 +167,16 @@ def _identity(model: Model, log: Log, settings: Settings) -> dict[str, Any]:
     content = {key: value for key, value in model.to_dict().items() if key != "values"}
     digest = hashlib.sha256(json.dumps([log.classes, log.tasks.tolist()]).encode())
     digest.update("\n".join(log.listed).encode())
-    for name in (*_LOG_FIELDS, "call_task", "call_time", "call_until", "call_station"):
+    for name in (
+        *_LOG_FIELDS,
+        "call_task",
+        "call_time",
+        "call_until",
+        "call_station",
+        "task_gave_up",
+        *REFUSED_FIELDS[1:],
+        *DUTY_FIELDS,
+    ):
         digest.update(np.ascontiguousarray(getattr(log, name), float).tobytes())
     return {
         "model": hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest(),
@@ -201,7 +214,8 @@ def sentences(model: Model, log: Log, max_states: int | None, set_aside: bool) -
         from qjax.samplers.paths.thaw import why_no_path
 
         if error := why_no_path(problem.crowded):
-            raise error
+            with hinting_at_leavers(network, log):
+                raise error
     yield printable(f"The model {model.source}")
     yield f"  It explains {'the rest of ' * (len(problem.log.tasks) < len(log.tasks))}the log."
     yield f"  Stations: {len(network.stations):,}. Unknown parameters: {len(network.unknown):,}."
@@ -227,7 +241,10 @@ def _lattice_size(problem: Problem) -> str:
 
 def _cost(problem: Problem | RecordedProblem) -> str:
     if isinstance(problem, RecordedProblem):
-        sampled, work = 0, _RECORDED_COST * len(problem.recorded.visits)
+        each = _RECORDED_COST * (
+            50 if problem.recorded.hides_counts else 10 if problem.recorded.queues else 1
+        )
+        sampled, work = 0, each * len(problem.recorded.visits)
     else:
         beyond = problem.network.beyond_markov
         sampled = len(problem.log.tasks) if beyond else problem.crowded_tasks

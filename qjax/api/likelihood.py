@@ -62,6 +62,13 @@ class Likelihood:
         if self._network.picking:
             warn("The exact likelihood is that of the log without its starts of service.")
             self._network = resolve(self._network.model, self._network.classes)
+        if self._network.irregular or self._network.loses_tasks:
+            raise InputError(
+                f"{model.source}: the exact likelihood needs fixed servers, and no task that gives "
+                "up or is turned away. `qjax fit` takes this model as it is."
+            )
+        if model.arrivals:
+            warn("The exact likelihood takes the arrival rates to be constant, with no profile.")
         if reason := self._network.beyond_markov:
             raise InputError(
                 f"{model.source}: the exact likelihood needs exponential service and no loose "

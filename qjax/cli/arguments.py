@@ -81,6 +81,47 @@ def _predict(parser: ArgumentParser) -> None:
     _add_repeatable(parser, "--arrivals [CLASS=]FACTOR", arrivals)
     _add_repeatable(parser, "--speed STATION=FACTOR", "multiply a station's service rates")
     _add_repeatable(parser, "--servers STATION=N", "set a station's number of servers")
+    _add_repeatable(parser, "--add-servers STATION=N", "add servers whenever there are any")
+    _add_repeatable(parser, "--rota STATION=FILE", "use this rota, or a plan from `qjax staff`")
+    parser.add_argument("--by", metavar="DURATION", help="add rows for each interval, such as 1h")
+    parser.add_argument("--replay", action="store_true", help="use the log's own arrivals")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="with --by, draw the day: .svg, .png or .pdf"
+    )
+    _add_simulation_options(parser)
+
+
+def _staff(parser: ArgumentParser) -> None:
+    """Find the fewest servers in each interval that meet a target."""
+    add = parser.add_argument
+    add("folder", metavar="DIR|MODEL", help="the folder of a fit, or a model file with [values]")
+    add("--station", metavar="S", help="the station to staff, if there are several")
+    add("--target", type=float, metavar="P", help="the share that must start in time, such as 0.8")
+    add("--within", metavar="DURATION", help="what in time means, such as 20s")
+    add("--max-gave-up", type=float, metavar="P", help="the largest share that may give up")
+    add("--max-utilisation", type=float, metavar="P", help="the most that servers may be busy")
+    confidence = "the posterior probability of meeting all that, in each interval (default 0.9)"
+    add("--confidence", type=float, default=0.9, metavar="P", help=confidence)
+    add("--by", metavar="DURATION", help="the length of an interval (default: that of the profile)")
+    arrivals = "multiply the arrival rates, of all classes or of one"
+    _add_repeatable(parser, "--arrivals [CLASS=]FACTOR", arrivals)
+    add("--out", metavar="FILE", help="write the plan to this CSV file, which --rota accepts")
+    add("--plot", metavar="FILE", help="draw the plan: .svg, .png or .pdf")
+    _add_simulation_options(parser)
+
+
+def _backtest(parser: ArgumentParser) -> None:
+    """Say how well a fit predicts the days of another log, beside Erlang C and Erlang A."""
+    add = parser.add_argument
+    add("folder", metavar="DIR", help="a fit's folder")
+    add("--out", metavar="FILE", help="write every realization and interval to this CSV file")
+    add("--within", metavar="DURATION", help="add the share that starts within this time")
+    add("--by", metavar="DURATION", help="the length of an interval (default: that of the profile)")
+    _add_simulation_options(parser)
+    _add_log(parser)
+
+
+def _add_simulation_options(parser: ArgumentParser) -> None:
     _add_whole(parser, "--draws N", "the most posterior draws to use", default=2000)
     effort = "simulate this many times longer where no formula is exact (default 1)"
     parser.add_argument("--effort", type=float, default=1.0, metavar="FACTOR", help=effort)
@@ -152,7 +193,7 @@ def _add_log(parser: ArgumentParser, *, optional: bool = False) -> None:
         default=[],
         metavar="ROLE=NAME",
         help="the header of a role: realization, task, class, arrival, start, departure, time, "
-        "event, station, server, date, departure_date, stay, wait, service_time, or arrival, start "
+        "event, station, server, outcome, date, departure_date, stay, wait, service_time, or arrival, start "
         "or departure with @STATION (repeatable); ROLE=#2 counts the columns; ROLE= ignores one",
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook; or all, each a realization")
@@ -168,6 +209,9 @@ def _add_log(parser: ArgumentParser, *, optional: bool = False) -> None:
     add("--duration-unit", metavar="UNIT", help="of plain durations: ns, us, ms, s, min, h or d")
     skip = "leave out the rows that have this value, in which * is any text (repeatable)"
     add("--skip", action="append", default=[], metavar="COLUMN=VALUE", help=skip)
+    for flag, meaning in (("--gave-up", "gave up waiting"), ("--turned-away", "found no room")):
+        text = f"an outcome which means that the task {meaning} (repeatable)"
+        add(flag, action="append", metavar="VALUE", help=text)
 
 
 def _add_lattice_options(parser: ArgumentParser) -> None:
@@ -186,5 +230,8 @@ def _add_folder_options(parser: ArgumentParser) -> None:
 
 COMMANDS = {
     add.__name__.removeprefix("_"): add
-    for add in (_demo, _init, _check, _fit, _reconstruct, _predict, _compare, _simulate, _loglik)
+    for add in (
+        *(_demo, _init, _check, _fit, _reconstruct, _predict),
+        *(_staff, _backtest, _compare, _simulate, _loglik),
+    )
 }

@@ -28,6 +28,7 @@ _FIT_KEYWORDS = (
     *("method", "chains", "draws", "warmup", "seed", "clamp", "omega", "max_states"),
     *("time_limit", "set_aside", "resume", "overwrite", "report"),
 )
+_OF_SIMULATION = ("draws", "effort", "seed")
 
 
 def demo(args: Namespace) -> None:
@@ -118,23 +119,66 @@ def reconstruct(args: Namespace) -> None:
 def predict(args: Namespace) -> None:
     from qjax.analyses.predict.text import describe
 
-    if args.out:
-        protect(args.folder, args.out)
+    rotas = _pairs(args.rota, "--rota", "STATION=FILE")
+    _check_outputs(args, rotas.values())
+    if args.plot and not args.by:
+        raise InputError("--plot draws the intervals of the day. Add --by, as in --by 1h.")
     _start_jax()
     table = qjax.predict(
         args.folder,
         arrivals=_arrivals(args.arrivals),
         speed=_by_name(args.speed, "--speed"),
         servers=_by_name(args.servers, "--servers"),
-        draws=args.draws,
-        effort=args.effort,
-        within=args.within,
-        seed=args.seed,
+        add_servers=_by_name(args.add_servers, "--add-servers"),
+        rota=rotas,
+        **{name: getattr(args, name) for name in ("within", "by", "replay", *_OF_SIMULATION)},
     )
+    _hand_over(args, table, describe(table), "every measure")
+
+
+def staff(args: Namespace) -> None:
+    from qjax.analyses.staff import describe
+
+    _check_outputs(args)
+    _start_jax()
+    names = ("station", "target", "within", "max_gave_up", "max_utilisation", "confidence", "by")
+    keywords = {name: getattr(args, name) for name in (*names, *_OF_SIMULATION)}
+    table = qjax.staff(args.folder, arrivals=_arrivals(args.arrivals), **keywords)
+    _hand_over(args, table, describe(table), "the plan")
+
+
+def backtest(args: Namespace) -> None:
+    from qjax.analyses.backtest import describe
+
+    _check_outputs(args, [args.log])
+    _start_jax()
+    keywords = {name: getattr(args, name) for name in ("within", "by", *_OF_SIMULATION)}
+    table = qjax.backtest(args.folder, args.log, **keywords, **_log_options(args))
+    _hand_over(args, table, describe(table), "every row")
+
+
+def _check_outputs(args: Namespace, inputs: Iterable[str] = ()) -> None:
+    plot = getattr(args, "plot", None)
+    for out in filter(None, (args.out, plot)):
+        for source in (args.folder, *inputs):
+            protect(source, out)
+    if plot and (Path(plot).suffix.lower() not in (".svg", ".png", ".pdf") or plot == args.out):
+        raise InputError(f"--plot {plot} must be a file of its own, ending in .svg, .png or .pdf.")
+
+
+def _hand_over(args: Namespace, table: pd.DataFrame, text: str, content: str) -> None:
     if args.out:
         write_csv(table, args.out)
-    print(describe(table))
-    print(f"\nEvery measure is in {args.out}" if args.out else "\n--out FILE writes every measure.")
+    print(text)
+    print(
+        f"\n{content.capitalize()} is in {args.out}"
+        if args.out
+        else f"\n--out FILE writes {content}."
+    )
+    if getattr(args, "plot", None):
+        figure = qjax.plot_day(table)
+        with replacing(args.plot) as scratch:
+            figure.savefig(scratch)
 
 
 def compare(args: Namespace) -> None:
@@ -295,6 +339,18 @@ def _by_name(settings: Iterable[str], flag: str, noun: str = "STATION") -> dict[
         if name in found:
             raise InputError(f"{flag} names {name!r} twice. Remove one.")
         found[name] = int(number) if number.is_integer() else number
+    return found
+
+
+def _pairs(settings: Iterable[str], flag: str, form: str) -> dict[str, str]:
+    """The texts given by a repeatable flag of the form NAME=TEXT."""
+    found: dict[str, str] = {}
+    for setting in settings:
+        name, _, text = (part.strip() for part in setting.partition("="))
+        if not name or not text:
+            raise InputError(f"{flag} {setting!r} must be {form}.")
+        if found.setdefault(name, text) != text:
+            raise InputError(f"{flag} names {name!r} twice. Remove one.")
     return found
 
 

@@ -73,7 +73,9 @@ def itineraries(
     ways, verdicts = [], []
     for task in examples.tolist():
         own = zip(*(c[first_call[task] : first_call[task + 1]].tolist() for c in legs), strict=True)
-        way, verdict = _Walk(logged, int(first[task]), [_Call(*call) for call in own], ends[task]).best()
+        way, verdict = _Walk(
+            logged, int(first[task]), [_Call(*call) for call in own], ends[task]
+        ).best()
         if verdict > most_open:
             return None
         ways.append(way)
@@ -184,7 +186,9 @@ class _Walk:
 
     def _can_end(self, place: int) -> bool:
         station = int(self.arrays.place_station[place])
-        return self.end == GOES_ON or (self.end in (-1, station) and self.network.patience_law(station) >= 0)
+        return self.end == GOES_ON or (
+            self.end in (-1, station) and self.network.patience_law(station) >= 0
+        )
 
     def _calls(self, place: int, leg: int, pending: int) -> Iterator[tuple[int, float]]:
         """A stay takes the first call that it can. On a tie, a next visit there is preferred."""

@@ -56,7 +56,9 @@ def windows_in(log: Log, start: np.ndarray | None = None, end: np.ndarray | None
     day = DAY / Clock.of(log, run).unit
     base = np.floor(on_calendar(log, run, log.start) / day + 1e-12) * day * (log.clock == DATETIME)
     first = on_calendar(log, run, log.start if start is None else start)
-    return Windows(first, np.maximum(on_calendar(log, run, log.end if end is None else end), first), base)
+    return Windows(
+        first, np.maximum(on_calendar(log, run, log.end if end is None else end), first), base
+    )
 
 
 def unit_of(model: Model, log: Log) -> str | None:
@@ -82,19 +84,29 @@ def check_calendar(model: Model, log: Log) -> None:
         )
 
 
-def arrivals_in(log: Log) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The realization, time and class of all who came, with the tasks first."""
-    came = ~np.isnan(log.arrival)
+def all_who_came(log: Log) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The realization, time and class of each task, and then of each that was turned away.
+
+    A task that was inside at the start has that time.
+    """
+    run = log.task_realization
     return (
-        np.append(log.task_realization[came], log.refused_realization),
-        np.append(log.arrival[came], log.refused_time),
-        np.append(log.task_class[came], log.refused_class),
+        np.append(run, log.refused_realization),
+        np.append(np.where(np.isnan(log.arrival), log.opening[run], log.arrival), log.refused_time),
+        np.append(log.task_class, log.refused_class),
     )
+
+
+def arrivals_in(log: Log) -> tuple[np.ndarray, np.ndarray]:
+    """The realization and the time of each arrival."""
+    run, time, _ = all_who_came(log)
+    seen = np.append(~np.isnan(log.arrival), np.ones(len(log.refused), bool))
+    return run[seen], time[seen]
 
 
 def traffic_in(log: Log, intervals: Intervals) -> Traffic:
     """A whole day on which nobody came, among busy ones, was closed or is missing from the log."""
-    run, time, _ = arrivals_in(log)
+    run, time = arrivals_in(log)
     windows, time = windows_in(log), on_calendar(log, run, time)
     latest = windows.start.copy()
     np.maximum.at(latest, run, time)
@@ -107,7 +119,9 @@ def traffic_in(log: Log, intervals: Intervals) -> Traffic:
     if not log.start_given:
         count[np.searchsorted(cells.run, np.unique(run))] -= 1
     watched = cells.end - cells.begin
-    rate = np.bincount(cells.interval, count) / np.maximum(np.bincount(cells.interval, watched), 1e-300)
+    rate = np.bincount(cells.interval, count) / np.maximum(
+        np.bincount(cells.interval, watched), 1e-300
+    )
     came, expected = (np.bincount(cells.day, w) for w in (count, rate[cells.interval] * watched))
     return Traffic(cells, count, watched * ~((came == 0) & (expected > 10))[cells.day])
 
@@ -119,4 +133,6 @@ def servers_seen(log: Log, station: int, cells: Cells) -> np.ndarray | None:
         return None
     run = log.duty_realization[here]
     cell = cells.holding(run, on_calendar(log, run, log.duty_time[here]))
-    return np.bincount(np.unique([cell, log.duty_server[here]], axis=1)[0], minlength=len(cells.run))
+    return np.bincount(
+        np.unique([cell, log.duty_server[here]], axis=1)[0], minlength=len(cells.run)
+    )

@@ -92,9 +92,14 @@ def duties_in(
     if "server" not in records.table.cells:
         return {}
     codes, names = names_in(records.table.cells["server"])
-    server, kind = np.append(np.argsort(np.argsort(names)), -1)[codes[records.event_line]], records.event_kind
+    server, kind = (
+        np.append(np.argsort(np.argsort(names)), -1)[codes[records.event_line]],
+        records.event_kind,
+    )
     station = station if stations > 1 else 0 * station
     served = (kind == START) | ((kind != ARRIVAL) & (records.outcome[records.event_task] == SERVED))
-    columns = np.array([records.event_run, station, server, time])[:, served & (server >= 0) & (station >= 0)]
+    columns = np.array([records.event_run, station, server, time])[
+        :, served & (server >= 0) & (station >= 0)
+    ]
     *whole, when = columns[:, np.lexsort(columns[::-1])]
     return dict(zip(DUTY_FIELDS, [*np.array(whole, np.int64), when], strict=True))

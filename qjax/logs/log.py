@@ -12,7 +12,13 @@ EVENT_COLUMNS = ("realization", "task", "class", "time", "event", "station")  # 
 _TASK_FIELDS = ("tasks", "task_realization", "task_class")
 _EVENT_FIELDS = ("event_task", "event_time", "event_kind", "event_station", "event_row")
 CALL_FIELDS = ("call_task", "call_time", "call_until", "call_station", "call_row")
-REFUSED_FIELDS = ("refused", "refused_realization", "refused_class", "refused_time", "refused_station")
+REFUSED_FIELDS = (
+    "refused",
+    "refused_realization",
+    "refused_class",
+    "refused_time",
+    "refused_station",
+)
 DUTY_FIELDS = ("duty_realization", "duty_station", "duty_server", "duty_time")
 
 

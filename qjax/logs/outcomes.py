@@ -80,12 +80,16 @@ def with_outcomes(
             "Only an arrival from outside can be. If it left a later line, use --gave-up.",
         ),
     ):
-        findings.fault(faulty, rows, lambda t, say=say: f"task {quote(log.tasks[t])} {say}.", remedy)  # type: ignore[misc]
+        findings.fault(
+            faulty, rows, lambda t, say=say: f"task {quote(log.tasks[t])} {say}.", remedy
+        )  # type: ignore[misc]
     findings.settle()
     if not away.any():
         return log, ~away
     order = np.flatnonzero(away)
-    order = order[np.lexsort((log.task_class[order], log.arrival[order], log.task_realization[order]))]
+    order = order[
+        np.lexsort((log.task_class[order], log.arrival[order], log.task_realization[order]))
+    ]
     apart = replace(
         log,
         refused=log.tasks[order],
@@ -114,6 +118,15 @@ def bounced(log: Log, room: int) -> np.ndarray:
     return np.asarray(at_once & (inside_at_arrival(log, ~at_once) >= room))
 
 
+def likely_room(log: Log) -> int:
+    """The most inside, if two or more stays have no length and each met so many; or else 0."""
+    at_once = log.departure == log.arrival
+    if at_once.sum() < 2 or at_once.all():
+        return 0
+    inside = inside_at_arrival(log, ~at_once)
+    return int(inside[at_once].min()) * bool(inside[at_once].min() >= inside.max())
+
+
 def _doors(
     log: Log, network: Network, tasks: np.ndarray, rows: np.ndarray, findings: Findings
 ) -> np.ndarray:
@@ -129,7 +142,9 @@ def _doors(
     findings.fault(
         ~own[np.arange(len(tasks)), found],
         rows[tasks],
-        lambda at: f"task {quote(log.tasks[tasks[at]])} was turned away, but no one station can have done it.",
+        lambda at: (
+            f"task {quote(log.tasks[tasks[at]])} was turned away, but no one station can have done it."
+        ),
         f"In {network.model.source}, give the station that it came to a `room`: the most tasks "
         "that it holds. If several have one, the log must name the station.",
     )
@@ -147,7 +162,9 @@ def check_outcomes(log: Log, network: Network, findings: Findings) -> None:
             'does. Give the station where they waited a law, such as patience = "exponential".'
         )
     if len(log.refused) and (network.rooms[log.refused_station] >= UNLIMITED).any():
-        raise findings.error(f"some were turned away, but {model.source} lacks that `room`. Add it.")
+        raise findings.error(
+            f"some were turned away, but {model.source} lacks that `room`. Add it."
+        )
     if patient and len(log.tasks) and not len(log.task_gave_up):
         raise findings.error(
             f"in {model.source} tasks give up at {quote(patient[0])}, but no column is read that "

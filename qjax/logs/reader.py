@@ -98,6 +98,11 @@ def _is_for_another_table(stored: Options, source: Source) -> bool:
     return bool(header := own_header(source)) and not named <= set(map(fold, header))
 
 
+def stored_options(log: Log) -> Options:
+    """Those that `read_log` was given for it."""
+    return Options(**json.loads(log.read_with or "{}"))
+
+
 def as_log(log: Log | Source, model: Model | PathLike) -> Log:
     """A log that was read for this model, or the log in a file or a DataFrame."""
     model = as_model(model)

@@ -88,7 +88,10 @@ def match_seats(
     """The `holder` and `missed` of given seats, as near to an order of urgency as the log allows."""
     soonest, latest = _ranges(spells, time, least, slack)
     holder = _most_urgent_first(soonest, urgency)
-    for mended in (_in_time(holder, latest), _most_urgent_first(soonest, np.lexsort((np.argsort(holder), latest)))):
+    for mended in (
+        _in_time(holder, latest),
+        _most_urgent_first(soonest, np.lexsort((np.argsort(holder), latest))),
+    ):
         missed = (np.arange(len(time)) > latest[mended]) | (np.arange(len(time)) < soonest[mended])
         if not missed.any():
             break

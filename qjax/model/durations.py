@@ -5,8 +5,8 @@ from typing import Any
 
 from qjax.errors import InputError
 from qjax.model import fields as check
+from qjax.tables import SECONDS_IN as SECONDS_IN
 
-SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 DAY, WEEK = 86_400, 604_800
 _UNITS = {
     "ms|milliseconds?": 0.001,

@@ -412,7 +412,10 @@ class _Resolver:
 
     def of_servers(self, name: str, periods: Sequence[str]) -> Iterator[Parameter]:
         """Those of varying servers are neighbours, in the order of `VARYING_KEYS`."""
-        staffing, (mean, pace, spread, response, level) = staffed_by(self.model.stations[name]), VARYING_KEYS
+        staffing, (mean, pace, spread, response, level) = (
+            staffed_by(self.model.stations[name]),
+            VARYING_KEYS,
+        )
         if staffing in (UNKNOWN, VARYING):
             yield Parameter(mean, name)
         if staffing == VARYING:

@@ -65,6 +65,11 @@ def rota_of(table: Mapping[str, int], time_unit: str | None, cycle: float) -> Ro
     return Rota(times[order], np.array(list(table.values()))[order], period, kinds[0] == _DATED)
 
 
+def in_order(table: Mapping[str, int]) -> list[str]:
+    """The times of a checked table, earliest first."""
+    return sorted(table, key=lambda text: _moment(text, "the rota"))
+
+
 def checked_rota(entries: Iterable[tuple[Any, Any]], key: str) -> dict[str, int]:
     """Times and counts as a table, unless they overlap or leave the station never staffed."""
     table: dict[str, int] = {}
@@ -107,9 +112,13 @@ def _moment(text: str, key: str) -> tuple[str, float]:
         seconds = 3600 * hours + 60 * int(found["m"]) + float(found["s"] or 0)
         if sound and seconds <= DAY:
             if not found["date"]:
-                return (_WEEKLY, (days[0] * DAY + seconds) % WEEK) if days else (_DAILY, seconds % DAY)
+                return (
+                    (_WEEKLY, (days[0] * DAY + seconds) % WEEK) if days else (_DAILY, seconds % DAY)
+                )
             try:
-                return _DATED, (datetime.date.fromisoformat(found["date"]) - MONDAY).days * DAY + seconds
+                return _DATED, (
+                    datetime.date.fromisoformat(found["date"]) - MONDAY
+                ).days * DAY + seconds
             except ValueError:
                 pass
     span = " Give only when each count begins, and a 0 where it ends." * bool(
@@ -161,7 +170,9 @@ def _rows(path: PathLike) -> list[tuple[int, list[str]]]:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: the rota cannot be read ({cause}). Check the path.") from None
     if len(raw) > _MOST_BYTES:
-        raise InputError(f"{path}: over {_MOST_BYTES >> 20} MiB, too large for a rota. Is it a log?")
+        raise InputError(
+            f"{path}: over {_MOST_BYTES >> 20} MiB, too large for a rota. Is it a log?"
+        )
     text = re.sub(r"\r\n?", "\n", decoded(raw)).rstrip("\x1a")
     text = re.sub(r"(?m)^(#|sep=).*$", "", text)
     separator = max(",;\t|", key=text.lstrip().partition("\n")[0].count)

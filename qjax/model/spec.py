@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from qjax.errors import InputError, suggest
 from qjax.model import fields as check
 from qjax.model.disciplines import DISCIPLINES
-from qjax.model.durations import duration
 from qjax.model.durations import SECONDS_IN as SECONDS_IN
+from qjax.model.durations import duration
 from qjax.model.laws import EXPONENTIAL, LAWS
 from qjax.model.rotas import MAX_SERVERS as MAX_SERVERS
 from qjax.model.rotas import checked_rota, read_rota
@@ -302,7 +302,9 @@ def _check_line(station: Station, key: str) -> None:
             'or use patience = "weibull".'
         )
     if line == rule.line(2) and staffing not in (COUNT, COLUMN):
-        raise InputError(f'{named}, which has a server for every task. Use "fcfs", or remove `servers`.')
+        raise InputError(
+            f'{named}, which has a server for every task. Use "fcfs", or remove `servers`.'
+        )
     if station.patience and (line.seats > 1 or line.newest_first) and staffing != ROTA:
         raise InputError(
             f'{named}, where no task waits to start, so none gives up. Use "fcfs" or "loose", or '

@@ -23,7 +23,12 @@ from qjax.model.spec import (
 _BY_STATION = ("service_rate", "service_cv", "strictness", *PICKUP_KEYS, *VARYING_KEYS)
 _BY_STATION += ("priority_share", "patience_rate", "patience_cv")
 _UNLESS_GIVEN = dict(zip(PICKUP_KEYS, (0.0, 1.0, 1.0), strict=True))
-_UNLESS_GIVEN |= {"priority_share": 1.0, "server_pace": 1.0, "server_spread": 1.0, "server_response": 0.0}
+_UNLESS_GIVEN |= {
+    "priority_share": 1.0,
+    "server_pace": 1.0,
+    "server_spread": 1.0,
+    "server_response": 0.0,
+}
 _SHARES = ("routing", "observed_fraction", "strictness", "pickup_share", "priority_share")
 _MAY_BE_ZERO = ("arrival_rate", "pickup_time", "server_response", "server_level")
 
@@ -40,7 +45,10 @@ def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.
                 theta[index] = check.probability(value, key)
             elif parameter.kind in ("service_cv", "pickup_cv", "patience_cv"):
                 theta[index] = check.variation(value, key)
-            elif parameter.kind == "servers" and staffed_by(network.model.stations[parameter.station]) == UNKNOWN:
+            elif (
+                parameter.kind == "servers"
+                and staffed_by(network.model.stations[parameter.station]) == UNKNOWN
+            ):
                 theta[index] = check.count(value, key, MAX_SERVERS)
             elif parameter.kind in _MAY_BE_ZERO and not check.number(value, key):
                 theta[index] = 0.0
@@ -48,7 +56,9 @@ def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.
                 theta[index] = check.positive(value, key)
         for station in network.staffed(VARYING):
             if network.stations[station] not in given.get("server_pace", {}):
-                theta[network.index_at("server_pace", station)] = 1 / network.usual_service(theta, station)
+                theta[network.index_at("server_pace", station)] = 1 / network.usual_service(
+                    theta, station
+                )
         for group in network.simplices:
             _, place, task_class, *_ = network.parameters[group[0]]
             shares = {network.parameters[index].to: float(theta[index]) for index in group}
@@ -142,9 +152,14 @@ def _level(network: Network, parameter: Parameter, values: Mapping[str, Any]) ->
     count, levels = (values.get(key, {}).get(station) for key in ("servers", "server_level"))
     if not isinstance(levels, list | tuple | np.ndarray):
         return count if levels is None or (kind == "servers" and count is not None) else levels
-    key, own = f"values.server_level.{station}", [p for p in network.parameters if p[:2] == ("server_level", station)]
+    key, own = (
+        f"values.server_level.{station}",
+        [p for p in network.parameters if p[:2] == ("server_level", station)],
+    )
     if len(levels) != len(own):
-        raise InputError(f"{key} lists {len(levels)} levels for {len(own)} intervals. Give one each.")
+        raise InputError(
+            f"{key} lists {len(levels)} levels for {len(own)} intervals. Give one each."
+        )
     if kind == "servers":
         return np.mean([check.number(level, key) for level in levels])
     return levels[own.index(parameter)]

@@ -12,7 +12,8 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from qjax import __version__
 from qjax.analyses.overview import Overview
 from qjax.analyses.split import OPENING
-from qjax.report.plots import PLOTS, parts_of, plot, styled
+from qjax.report.plots import PLOTS, parts_of, plot
+from qjax.report.style import styled
 from qjax.report.words import percent, sentences, station_table
 from qjax.results.fit import APPROXIMATE, sections
 from qjax.tables import printable
@@ -38,7 +39,11 @@ def render(overview: Overview) -> str:
         waiting=percent(usage.waiting.sum() / total if total else np.nan),
         stations=station_table(estimates, usage),
         sections=sections(estimates.summary, estimates.time_unit),
-        figures={name: _svg(overview, name) for name in PLOTS},
+        figures={
+            name: _svg(overview, name)
+            for name in PLOTS
+            if name != "day" or overview.day is not None
+        },
     )
 
 

@@ -4,12 +4,10 @@ In those of the draws each parameter is a row of one set of axes, which is far q
 a panel for each.
 """
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
-import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
@@ -22,7 +20,8 @@ from qjax.analyses.predictive import STATISTICS, PredictiveCheck
 from qjax.errors import InputError, suggest
 from qjax.logs.stamps.clock import to_user_time
 from qjax.report import diagram, style
-from qjax.report.style import ALERT, BLUE, COLOURS, INK, MUTED, PALE, RULE, SETTINGS, Figure
+from qjax.report.day import plot_day
+from qjax.report.style import ALERT, BLUE, COLOURS, INK, MUTED, PALE, RULE, Figure, styled
 from qjax.samplers.diagnostics import autocovariance
 
 _MOST_ROWS, _MOST_TRACES, _MOST_CORRELATED = 40, 10, 14
@@ -30,15 +29,6 @@ _TRACE_POINTS, _MOST_CHAINS, _LAGS = 250, 8, 40
 _TINY = np.finfo(float).tiny
 _MOST_STATIONS, _TIMELINE_TASKS, _MOST_CLASSES = 8, 24, 30
 _SHADES = ("#9cc3e2", "#5c9ccc", "#9cc3e2")
-
-
-@contextmanager
-def styled() -> Iterator[None]:
-    """Apply the report's look, and put the caller's settings back afterwards."""
-    with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():  # type: ignore[arg-type]
-        # A page shows such letters in the reader's own fonts.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        yield
 
 
 def parts_of(name: str) -> tuple[str, ...]:
@@ -55,8 +45,9 @@ def plot(name: str, *parts: object) -> Figure:
 
 
 def _free(estimates: Estimates) -> list[int]:
-    """The unknowns, less the second of each pair of probabilities that sum to 1."""
+    """The unknowns, less the levels and the second of each pair of probabilities that sum to 1."""
     mirrored = {group[1] for group in estimates.network.simplices if len(group) == 2}
+    mirrored |= set(estimates.network.indices("server_level"))
     return [int(index) for index in estimates.network.unknown if index not in mirrored]
 
 
@@ -77,7 +68,9 @@ def posteriors(estimates: Estimates) -> Figure:
         f"Arrival rates{per}": ("arrival_rate",),
         "Coefficients of variation of service": ("service_cv",),
         "Mean pick-up times": ("pickup_time",),
-        "Probabilities": ("routing", "observed_fraction", "strictness"),
+        f"Rates of giving up{per}": ("patience_rate",),
+        "Servers at work": ("servers",),
+        "Probabilities": ("routing", "observed_fraction", "strictness", "priority_share"),
     }
     groups = {t: [i for i in _free(estimates) if parameters[i].kind in k] for t, k in kinds.items()}
     groups = {title: indices for title, indices in groups.items() if indices}
@@ -323,6 +316,13 @@ def predictive(estimates: Estimates, check: PredictiveCheck) -> Figure:
     return figure
 
 
+def day(estimates: Estimates, table: pd.DataFrame | None) -> Figure:
+    """Arrivals, servers and waits by interval, as predicted and as logged."""
+    if table is None:
+        return style.notice(estimates, "Nothing in this model changes with the time.")
+    return plot_day(table)
+
+
 # The function of each, and the fields of an `Overview` that it takes.
 PLOTS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "network": (diagram.network, ("estimates", "usage")),
@@ -333,4 +333,5 @@ PLOTS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "queues": (queues, ("estimates", "excerpt")),
     "timeline": (timeline, ("estimates", "excerpt")),
     "predictive": (predictive, ("estimates", "check")),
+    "day": (day, ("estimates", "day")),
 }

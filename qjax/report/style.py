@@ -1,7 +1,9 @@
 """The look that all figures share, and users' names made fit for one."""
 
 import io
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.figure
@@ -47,6 +49,7 @@ SETTINGS: dict[str, Any] = {
 _KINDS = {"arrival_rate": "arrival", "service_rate": "service", "routing": "route"}
 _KINDS |= {"service_cv": "CV", "strictness": "strictness"}
 _KINDS |= {"pickup_time": "pick-up", "pickup_share": "pick-up share", "pickup_cv": "pick-up CV"}
+_KINDS |= {"patience_rate": "giving up", "patience_cv": "patience CV", "servers": "servers"}
 
 
 class Figure(matplotlib.figure.Figure):
@@ -56,6 +59,15 @@ class Figure(matplotlib.figure.Figure):
         picture = io.BytesIO()
         self.savefig(picture, format="png")
         return picture.getvalue()
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Apply the report's look, and put the caller's settings back afterwards."""
+    with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():  # type: ignore[arg-type]
+        # A page shows such letters in the reader's own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
 
 
 def new_figure(estimates: Estimates, height: float, width: float = WIDTH) -> Figure:
@@ -90,7 +102,12 @@ def parameter_name(estimates: Estimates, index: int, *, kind: bool = True) -> st
     label = short_label(parameter).replace(" -> ", " → ")
     if parameter.kind == "observed_fraction":
         return plain(f"q {label}".strip())
-    return plain(f"{_KINDS[parameter.kind]} {label}" if kind else label, 46)
+    return plain(
+        f"{_KINDS.get(parameter.kind, parameter.kind.replace('_', ' '))} {label}"
+        if kind
+        else label,
+        46,
+    )
 
 
 def label_rows(axes: Axes, names: Sequence[str]) -> None:

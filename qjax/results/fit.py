@@ -10,11 +10,13 @@ import pandas as pd
 
 from qjax import __version__
 from qjax.files import PathLike
+from qjax.logs.calendar import unit_of
 from qjax.logs.findings import counted
 from qjax.logs.log import Log
 from qjax.model.network import Network, Parameter
 from qjax.model.spec import PICKUP_KEYS, Model
 from qjax.results import folders
+from qjax.results.profile import profile_table
 from qjax.samplers.contract import Posterior
 from qjax.samplers.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, SMALLEST_ESS, diagnose
 from qjax.tables import interval, listing, number, printable, text_table
@@ -33,10 +35,17 @@ _DIMENSIONS = {
     "service_cv": "cv_station",
     "strictness": "loose_station",
     **dict.fromkeys(PICKUP_KEYS, "pickup_station"),
+    "priority_share": "ranked_station",
+    "patience_rate": "patience_station",
+    "patience_cv": "patience_cv_station",
+    "servers": "staffed_station",
+    **dict.fromkeys(("server_pace", "server_spread", "server_response"), "varying_station"),
+    "server_level": "level",
     "routing": "route",
     "observed_fraction": "station",
 }
 _HEADINGS = {"service_cv": "CV", "strictness": "strictness", "pickup_time": "mean time"}
+_HEADINGS |= {"patience_cv": "CV", "servers": "servers"}
 
 
 class FitData:
@@ -66,12 +75,17 @@ class FitData:
     @property
     def time_unit(self) -> str | None:
         """The unit of all times and rates, or None where the log's plain numbers name none."""
-        return self.model.time_unit or (None if self.log.clock == "number" else "s")
+        return unit_of(self.model, self.log)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         """The table of summary.csv: a row for each unknown parameter."""
         return summarise(self.network, self.posterior)
+
+    @cached_property
+    def profile(self) -> pd.DataFrame:
+        """The table of profile.csv: arrival rates and servers by interval, where they change."""
+        return profile_table(self.network, self.log, self.posterior)
 
     @cached_property
     def draws(self) -> "xarray.DataTree":
@@ -136,7 +150,9 @@ def summarise(network: Network, posterior: Posterior) -> pd.DataFrame:
     table["mean"] = flat.mean(axis=1)
     table["sd"] = flat.std(axis=1, ddof=1) if flat.shape[1] > 1 else np.nan
     table[[f"q{q:g}" for q in QUANTILES]] = np.percentile(flat, QUANTILES, axis=1).T
-    table[list(DIAGNOSTICS)] = np.nan if posterior.method == "map" else diagnose(draws)
+    table[list(DIAGNOSTICS)] = (
+        np.nan if posterior.method == "map" else diagnose(draws, network.whole)
+    )
     return table
 
 
@@ -173,7 +189,8 @@ def convergence_warnings(network: Network, posterior: Posterior, table: pd.DataF
 def short_label(parameter: Parameter) -> str:
     """A parameter's name within its kind, spelled as in a model file: `desk:mild -> lab`."""
     label = ":".join(part for part in (parameter.station, parameter.task_class) if part)
-    return f"{label} -> {parameter.to}" if parameter.to else label
+    arrow = " ->" * (parameter.kind == "routing")
+    return f"{label}{arrow} {parameter.to}" if parameter.to else label
 
 
 def labelled_draws(network: Network, posterior: Posterior) -> "xarray.DataTree":
@@ -216,6 +233,10 @@ def sections(summary: pd.DataFrame, unit: str | None) -> list[Section]:
         "service_cv": "Spread of the service times: their standard deviation over their mean",
         "strictness": "Strictness of the order of service, from 0 for random to 1 for strict",
         "pickup_time": f"Pick-up, from when a server is free to the start of service{within}",
+        "priority_share": "Share of the choices in turn that go by priority, and not by age alone",
+        "patience_rate": f"Rates of giving up{per}, and mean patience{within}",
+        "patience_cv": "Spread of the patience: its standard deviation over its mean",
+        "servers": "Servers at work, on average over the time",
         "routing": "Routing probabilities",
         "observed_fraction": "Share of the moves that the log records (q)",
     }

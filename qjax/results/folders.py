@@ -13,7 +13,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -23,18 +23,19 @@ import numpy as np
 from qjax import __version__
 from qjax.errors import InputError
 from qjax.files import PathLike, replacing
-from qjax.logs.log import CALL_FIELDS, Log
+from qjax.logs.log import CALL_FIELDS, DUTY_FIELDS, REFUSED_FIELDS, Log
 from qjax.logs.reader import network_of
 from qjax.model.network import Network
 from qjax.model.spec import Model
 from qjax.samplers.contract import RECORDED, Posterior
 
-# Format 2 adds recorded starts, and fits that keep no paths as their logs hide none. A fit with
-# neither is still written as format 1.
+# Format 2 adds recorded starts, outcomes, servers' names, profiles, and fits that keep no paths as
+# their logs hide none. A fit with none of those is still written as format 1.
 FORMAT = 2
 RUN, SUMMARY, POSTERIOR, REPORT = "run.json", "summary.csv", "posterior.nc", "report.html"
 MODEL, LOG, DRAWS = "fit-model.json", "fit-log.npz", "fit-draws.npz"
-CHECKPOINT = "checkpoint.npz"
+CHECKPOINT, PROFILE = "checkpoint.npz", "profile.csv"
+_LATER_FIELDS = (*CALL_FIELDS, *REFUSED_FIELDS, *DUTY_FIELDS, "task_gave_up")  # left out if empty
 _STAGING = ".partial-fit-"
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numba", "scipy", "arviz-stats")
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile, zlib.error)
@@ -57,7 +58,7 @@ def protect(folder: PathLike, out: PathLike) -> None:
     """Refuse an output file that would take the place of one of a fit's own."""
     if os.path.realpath(out) == os.path.realpath(folder):
         raise InputError(f"{out}: this is the input. Give --out another name.")
-    own = (RUN, SUMMARY, POSTERIOR, REPORT, MODEL, LOG, DRAWS)
+    own = (RUN, SUMMARY, POSTERIOR, REPORT, MODEL, LOG, DRAWS, PROFILE)
     if os.path.realpath(out) in (os.path.realpath(Path(folder) / name) for name in own):
         raise InputError(f"{out}: this file is part of the fit. Give --out another name.")
 
@@ -88,8 +89,9 @@ def publish(stage: Path) -> None:
         with file.open("rb+") as written:
             os.fsync(written.fileno())
     (folder / RUN).unlink(missing_ok=True)
-    if (folder / MODEL).exists():  # Then a report there describes an earlier fit.
-        (folder / REPORT).unlink(missing_ok=True)
+    if (folder / MODEL).exists():  # Then these describe an earlier fit.
+        for name in (REPORT, PROFILE):
+            (folder / name).unlink(missing_ok=True)
     for file in files:
         file.replace(folder / file.name)
 
@@ -107,6 +109,7 @@ def write_state(stage: Path, network: Network, log: Log, posterior: Posterior) -
     (stage / MODEL).write_text(text + "\n", encoding="utf-8")
     _write_log(stage / LOG, log)
     paths: dict[str, Any] = {f"paths.{name}": array for name, array in posterior.paths.items()}
+    paths |= {f"profile.{name}": array for name, array in posterior.profile.items()}
     np.savez(stage / DRAWS, theta=posterior.theta, **paths)
 
 
@@ -118,13 +121,13 @@ def write_run(
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
+    later = posterior.profile or any(len(getattr(log, name)) for name in _LATER_FIELDS)
     content = {
-        "format": 2
-        if len(log.call_task) or posterior.diagnostics.get("sampler") == RECORDED
-        else 1,
+        "format": 2 if later or posterior.diagnostics.get("sampler") == RECORDED else 1,
         "method": posterior.method,
         "approximate": posterior.method == "map",
         "settings": posterior.settings,
+        "log_options": json.loads(log.read_with or "{}"),
         "versions": versions,
         "seconds": seconds,
         "diagnostics": posterior.diagnostics,
@@ -170,7 +173,10 @@ def read(folder: PathLike) -> tuple[Network, Log, Posterior, list[str]]:
         order = [column[parameter[:4]] for parameter in network.parameters]
     with _reading(path / DRAWS), np.load(path / DRAWS) as arrays:
         theta = arrays["theta"][:, :, order]
-        paths = {name.removeprefix("paths."): arrays[name] for name in arrays if name != "theta"}
+        paths, profile = (
+            {name.removeprefix(part): arrays[name] for name in arrays if name.startswith(part)}
+            for part in ("paths.", "profile.")
+        )
     with _reading(path / RUN):
         posterior = Posterior(
             theta,
@@ -181,7 +187,9 @@ def read(folder: PathLike) -> tuple[Network, Log, Posterior, list[str]]:
             tuple(run["notes"]),
             tuple(run["sampler_warnings"]),
             paths,
+            profile,
         )
+        log = replace(log, read_with=json.dumps(run.get("log_options", {})))
         return network, log, posterior, list(run["warnings"])
 
 
@@ -203,7 +211,8 @@ def _write_log(path: Path, log: Log) -> None:
     header: dict[str, dict[str, Any]] = {"values": {}, "names": {}}
     for name in (field.name for field in fields(Log)):
         value = getattr(log, name)
-        if name in (*CALL_FIELDS, "came_unseen") and not len(log.call_task):
+        unused = name == "read_with" or (name == "came_unseen" and not len(log.call_task))
+        if unused or (name in _LATER_FIELDS and not len(value)):
             continue
         if not isinstance(value, np.ndarray):
             header["values"][name] = _strict(value)

@@ -70,7 +70,10 @@ def _for_recorded(problem: RecordedProblem) -> Choice:
     reason = "the log records every move, so no lattice or path is needed"
     if problem.recorded.queues:
         hidden = " and the servers at work" * bool(problem.network.staffed(UNKNOWN, VARYING))
-        return Choice("gibbs", f"the log records every move, so only the order of service{hidden} need sampling")
+        return Choice(
+            "gibbs",
+            f"the log records every move, so only the order of service{hidden} need sampling",
+        )
     if problem.recorded.hides_anything:
         return Choice(
             "gibbs", f"{reason}, and only the order of ties and any missing start are sampled"
@@ -93,7 +96,10 @@ def start_sampler(
         rng = np.random.default_rng([settings.seed, 0])
         starts = starting_values(problem.network, problem.log, problem.prior, settings.chains, rng)
         sampler = ChainSampler(partial(RecordedIteration, problem), starts, settings.seed, runner)
-        sampler.warm_up(_BRIEF_WARMUP if settings.warmup is None else settings.warmup)
+        usual = _BRIEF_WARMUP // (
+            2 if problem.is_large and not problem.recorded.hides_counts else 1
+        )
+        sampler.warm_up(usual if settings.warmup is None else settings.warmup)
         return sampler
     if choice.method != "gibbs":
         return start_collapsed(problem, settings, runner, told)

@@ -83,3 +83,4 @@ class Posterior:
     notes: tuple[str, ...] = ()  # what was done and why
     warnings: tuple[str, ...] = ()  # the sampler's own reasons for doubt
     paths: dict[str, np.ndarray] = field(default_factory=dict)  # kept for crowded stretches
+    profile: dict[str, np.ndarray] = field(default_factory=dict)  # the last two of `ProfileDraws`

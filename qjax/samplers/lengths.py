@@ -88,7 +88,9 @@ def make_lengths(
             own = GAMMA, place.pickup, place.pickup + 2, place.pickup + 1
             which[at, 1] = index.setdefault(own, len(index))
         if services and (law := network.patience_law(place.station)) >= 0:
-            rate, cv = (network.index_at(kind, place.station) for kind in ("patience_rate", "patience_cv"))
+            rate, cv = (
+                network.index_at(kind, place.station) for kind in ("patience_rate", "patience_cv")
+            )
             which[at, 2] = index.setdefault((law, rate, cv, -1), len(index))
     laws = np.zeros(len(index), LAW)
     laws["of_patience"][which[which[:, 2] >= 0, 2]] = 1

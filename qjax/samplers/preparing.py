@@ -12,6 +12,7 @@ from qjax.lattice.lattice import Lattice, build_lattice
 from qjax.logs.log import Log, drop_tasks
 from qjax.logs.scales import busy_periods, prior_for
 from qjax.model.network import Network
+from qjax.samplers.leaving import check_rooms, hinting_at_leavers
 from qjax.samplers.problem import CROWDED_SHARE, Problem
 from qjax.samplers.recorded.conflicts import Overloaded
 from qjax.samplers.recorded.problem import RecordedProblem, Unrouted, recorded_if_best
@@ -27,7 +28,12 @@ def pose(network: Network, log: Log, settings: Settings) -> Problem | RecordedPr
     """The problem in the form that suits it. Raises `InputError` for a conflict."""
     if not len(log.tasks):
         raise InputError(f"{log.source}: there is no task to fit. Check that it is the right file.")
-    kept, warnings = log, list[str]()
+    with hinting_at_leavers(network, log):
+        return _pose(network, log, settings)
+
+
+def _pose(network: Network, log: Log, settings: Settings) -> Problem | RecordedProblem:
+    kept, warnings = log, check_rooms(network, log)
     while True:
         try:
             recorded = recorded_if_best(network, kept, settings)

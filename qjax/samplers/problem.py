@@ -102,9 +102,17 @@ def starting_values(
         theta[:, index] = np.where((low < guess) & (guess < high), guess, between)
     for group in network.simplices:
         theta[:, group] = rng.dirichlet(np.full(len(group), 3.0), count)
-    for index in (*network.indices("observed_fraction"), *network.indices("strictness"), *network.indices("priority_share")):
+    for index in (
+        *network.indices("observed_fraction"),
+        *network.indices("strictness"),
+        *network.indices("priority_share"),
+    ):
         theta[:, index] = rng.uniform(0.2, 0.8, count)
-    for index in (*network.indices("service_cv"), *network.indices("pickup_cv"), *network.indices("patience_cv")):
+    for index in (
+        *network.indices("service_cv"),
+        *network.indices("pickup_cv"),
+        *network.indices("patience_cv"),
+    ):
         theta[:, index] = rng.uniform(0.5, 1.0, count)
     for index in network.indices("patience_rate"):
         theta[:, index] = rng.uniform(0.2, 1.0, count) / longest

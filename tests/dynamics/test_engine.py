@@ -165,7 +165,9 @@ def test_agrees_with_jackson():
 
 def test_jackson_catches_a_rate_that_is_five_percent_out(monkeypatch):
     honest = engine.rules_of
-    monkeypatch.setattr(engine, "rules_of", lambda *a: (r := honest(*a))._replace(rate=1.05 * r.rate))
+    monkeypatch.setattr(
+        engine, "rules_of", lambda *a: (r := honest(*a))._replace(rate=1.05 * r.rate)
+    )
     assert min(jackson_scores(JACKSON)) > 4
 
 

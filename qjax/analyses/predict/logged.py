@@ -1,25 +1,31 @@
-"""What the log shows for each measure, and whether the fitted network's long run agrees."""
+"""What the log shows for each measure, and whether the fitted network's prediction agrees."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qjax.analyses.paths import (
-    cut_short,
-    drawn_paths,
-    scattered_periods,
-    time_to_start,
-    waiting_of,
-)
-from qjax.analyses.predict.formulas import LEVEL
+from qjax.analyses.paths import cut_short, drawn_paths, scattered_periods, time_to_start, waiting_of
+from qjax.analyses.predict.tally import SHARES, TIMES, History, Refusals, Row, Shifts, Tally
 from qjax.analyses.predictive import predictive_check
+from qjax.analyses.shapes import PROFILE
 from qjax.dynamics.path import HiddenPath
+from qjax.dynamics.terms import GAVE_UP
+from qjax.logs.calendar import on_calendar, traffic_in, unit_of, windows_in
+from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
+from qjax.model.disciplines import UNLIMITED
+from qjax.model.intervals import Intervals
 from qjax.model.laws import EXPONENTIAL
+from qjax.model.network import Network
+from qjax.model.rotas import constant_rota
+from qjax.model.spec import COLUMN, COUNT, ROTA, VARYING
+from qjax.model.timing import rotas_of
 from qjax.results.fit import FitData
-from qjax.tables import number
+from qjax.samplers.contract import RECORDED
+from qjax.tables import spoken
 
 _FEWEST_TASKS, _MOST_TASKS, _MOST_PATHS, _BATCHES = 20, 20_000, 20, 20
 # A difference counts from this many standard errors, and from this ratio.
@@ -41,88 +47,99 @@ def is_guess(warning: str) -> bool:
     return bool(_GUESS.search(warning))
 
 
-class Logged:
-    """The times of the tasks that were watched from arrival to departure.
+def shifts_in(network: Network, log: Log) -> Shifts:
+    """On the calendar, at the stations whose servers the model or the log states."""
+    windows, rows = windows_in(log, log.opening, log.closing), []
+    rotas = rotas_of(network.model, unit_of(network.model, log))
+    for station in network.staffed(COUNT, COLUMN, ROTA):
+        for run, (start, end, base) in enumerate(zip(*windows, strict=True)):
+            if network.line(station, 1).capacity < UNLIMITED:
+                rota = rotas.get(station) or constant_rota(log.servers[run, station])
+                times, counts = rota.changes(start, end, base)
+                rows += [
+                    (run, *span, station, count)
+                    for *span, count in zip(times, [*times[1:], end], counts, strict=True)
+                ]
+    run, begin, end, station_of, count = np.array(rows, float).reshape(-1, 5).T
+    return Shifts(run.astype(int), begin, end, station_of.astype(int), count)
 
-    Their sojourns are the log's. All else is read off paths that are drawn to explain it.
+
+def history_of(network: Network, log: Log, path: HiddenPath, shifts: Shifts) -> History:
+    """A drawn path on the calendar."""
+    run = log.task_realization[path.task]
+    whole = ~np.isnan(log.departure - log.arrival)[path.task] & ~cut_short(log, path)
+    enter, stay, waiting = (
+        on_calendar(log, run, path.enter),
+        path.leave - path.enter,
+        waiting_of(path),
+    )
+    pickup = np.clip(np.nan_to_num(path.pickup), 0, waiting)
+    moved = path._replace(
+        enter=enter,
+        leave=enter + stay,
+        work=np.where(waiting > 0, path.work, enter + stay - enter),
+        pickup=pickup,
+    )
+    away = on_calendar(log, log.refused_realization, log.refused_time)
+    refusals = Refusals(log.refused_realization, away, log.refused_station, log.refused_class)
+    until_start = time_to_start(network, path, run, log.servers)
+    return History(moved, run, until_start, whole, log.task_class, refusals, shifts)
+
+
+class Logged:
+    """The log's figures, along paths that are drawn to explain it.
+
+    Means and shares are of the tasks that were watched from arrival to departure.
     """
 
-    def __init__(self, fit: FitData, within: float | None, seed: int) -> None:
-        self.fit, self.within, log = fit, within, fit.log
-        self.sojourn = log.departure - log.arrival
-        self.whole = ~np.isnan(self.sojourn)
-        self.visits = self.journeys = pd.DataFrame()
+    def __init__(
+        self,
+        fit: FitData,
+        rows: Sequence[Row],
+        intervals: Intervals,
+        within: float | None,
+        seed: int,
+    ) -> None:
+        self.fit, network, log = fit, fit.network, fit.log
+        self.whole, self.figures, self.waits = (
+            ~np.isnan(log.departure - log.arrival),
+            dict[Row, float](),
+            np.zeros(0),
+        )
         if self.whole.sum() < _FEWEST_TASKS:
             return
-        periods = busy_periods(log)
-        chosen = scattered_periods(periods, _MOST_TASKS)
+        periods, recorded = busy_periods(log), fit.posterior.diagnostics.get("sampler") == RECORDED
+        chosen = scattered_periods(periods, len(log.tasks) if recorded else _MOST_TASKS)
         tasks = np.diff(periods.first_task)[chosen].sum()
-        count = int(np.clip(4 * _MOST_TASKS // tasks, 2, _MOST_PATHS))
-        paths = drawn_paths(fit, count, seed, chosen)
-        self.visits = pd.concat([self._visits(p).assign(draw=d) for d, p in enumerate(paths)])
-        times = ["processing_time", "waiting_time"]
-        self.journeys = self.visits.groupby(["task", "draw"])[times].sum().reset_index()
+        count = int(np.clip(4 * _MOST_TASKS // tasks, 2 + 4 * recorded, _MOST_PATHS))
+        tally, shifts = Tally(network, rows, intervals.size, within), shifts_in(network, log)
+        cells, sums, waits = traffic_in(log, intervals).cells, np.zeros((2, len(rows))), []
+        for path in drawn_paths(fit, count, seed, chosen):
+            sums += tally.of(history_of(network, log, path, shifts), cells)
+            own = np.unique(path.task[self.whole[path.task] & ~log.gave_up[path.task]])
+            waits.append(np.bincount(path.task, waiting_of(path) * (path.ended_by != GAVE_UP))[own])
+        self.waits = np.mean(waits, axis=0)
+        for row, above, below in zip(rows, *sums, strict=True):
+            of_tasks = row.name.removeprefix("overall_") in (*TIMES, *SHARES)
+            if below > 0 and (of_tasks or tasks == len(log.tasks)):
+                self.figures[row] = above / below
 
-    def _visits(self, path: HiddenPath) -> pd.DataFrame:
-        network, log = self.fit.network, self.fit.log
-        run = log.task_realization[path.task]
-        visits = {
-            "task": path.task,
-            "station": network.place_station[path.place],
-            "class": np.array([place.task_class for place in network.places])[path.place],
-            "processing_time": path.work,
-            "waiting_time": waiting_of(path),
-            "sojourn_time": path.leave - path.enter,
-            "until_start": time_to_start(network, path, run, log.servers),
-        }
-        return pd.DataFrame(visits)[self.whole[path.task] & ~cut_short(log, path)]
-
-    def of(self, measure: str, station: str, task_class: str) -> float:
-        """The figure for a row of the table, or NaN where the log has none."""
-        name = measure.removeprefix("overall_").removesuffix("_p95")
-        times = self._times(name, station, task_class)
-        if not len(times):
-            return np.nan
-        return float(np.quantile(times, LEVEL) if measure.endswith("_p95") else times.mean())
-
-    def _times(self, name: str, station: str, task_class: str) -> np.ndarray:
-        network, rows = self.fit.network, self.visits if station else self.journeys
-        wanted = np.array([task_class in ("", own) for own in network.classes])
-        arrived_so = wanted[self.fit.log.task_class]
-        if name == "sojourn_time" and not station:
-            return np.asarray(self.sojourn[self.whole & arrived_so])
-        if rows.empty or not (name in rows or name in ("p_wait", "service_level")):
-            return np.empty(0)
-        if station:
-            rows = rows[
-                (rows["station"] == network.stations.index(station)) & wanted[rows["class"]]
-            ]
-        else:
-            rows = rows[arrived_so[rows["task"]]]
-        if name == "p_wait":
-            return rows["until_start"].to_numpy() > 0
-        if name == "service_level":
-            return np.asarray(rows["until_start"].to_numpy() <= self.within)
-        return rows[name].to_numpy()
-
-    def verdict(self, wait: pd.Series) -> Verdict | None:
+    def verdict(self, wait: pd.Series, logged: float, replayed: bool) -> Verdict | None:
         """Set the fitted network's row for the total wait beside the log, if both have a figure."""
-        logged = self.of("waiting_time", "", "")
         if not (logged > 0 and wait["median"] > 0):
             return None
-        predicted = wait["median"] if wait["note"] else wait["mean"]
-        unit = f" {self.fit.time_unit}" if self.fit.time_unit else ""
+        predicted, unit = wait["median"] if wait["note"] else wait["mean"], self.fit.time_unit
         gap = np.log(predicted / logged)
         spread = np.log(wait["q97.5"] / max(wait["q2.5"], 1e-300)) / 4
         error = np.linalg.norm([spread, wait["mcse"] / predicted, self._error() / logged])
         size = f"{predicted / logged:.1f} times" if predicted > 2 * logged else None
         size = size or f"{abs(predicted / logged - 1):.0%} {'above' if gap > 0 else 'below'}"
         opening = (
-            f"The fitted network predicts a total wait of {number(predicted)}{unit}, which is "
-            f"{size} the log's {number(logged)}{unit}"
+            f"The fitted network predicts a total wait of {spoken(predicted, unit)}, which is "
+            f"{size} the log's {spoken(logged, unit)}"
         )
         if abs(gap) > max(_CRITICAL * error, np.log(_LEAST_RATIO)):
-            return Verdict(f"{opening}: {self._cause(predicted, logged)}.", True)
+            return Verdict(f"{opening}: {self._cause(predicted, logged, replayed)}.", True)
         within = "within chance" if abs(gap) <= _CRITICAL * error else "close to it"
         if any(map(is_guess, self.fit.warnings)):
             return Verdict(
@@ -134,31 +151,31 @@ class Logged:
 
     def _error(self) -> float:
         """Of the log's mean wait. Neighbours wait alike, so it is taken from long runs of tasks."""
-        waits = self.journeys.groupby("task")["waiting_time"].mean().to_numpy()
-        means = [batch.mean() for batch in np.array_split(waits, min(_BATCHES, len(waits)))]
+        means = [
+            batch.mean() for batch in np.array_split(self.waits, min(_BATCHES, len(self.waits)))
+        ]
         return float(np.std(means, ddof=1) / np.sqrt(len(means)))
 
-    def _cause(self, predicted: float, logged: float) -> str:
+    def _cause(self, predicted: float, logged: float, replayed: bool) -> str:
         """A replay of the log's own arrivals parts the fault of the arrivals from the stations'."""
-        low = predicted < logged
+        low, network = predicted < logged, self.fit.network
         if not low and np.mean(~self.whole) > _MANY_CUT:
             return "the log's figure leaves out the tasks that were cut off, which wait longest"
         check = predictive_check(self.fit)
-        replayed = logged + check.simulated.mean() - check.observed.mean()
-        if (replayed - predicted) / (logged - predicted) > 0.5:
+        mended = logged + check.simulated.mean() - check.observed.mean()
+        if not replayed and (mended - predicted) / (logged - predicted) > 0.5:
+            if low and network.model.arrivals:
+                return "arrivals likely come in shorter rushes than the profile's, so shorten arrivals.every"
             if low:
-                return (
-                    "arrivals likely come in rushes, which constant rates leave out, so fit busy "
-                    "and quiet hours separately"
-                )
+                return f"arrivals likely come in rushes, which constant rates leave out, so give the model {PROFILE}"
             return (
                 "the log's arrivals are likely more regular than a Poisson stream, or its "
                 "realizations too short to reach the long run"
             )
-        laws = {place.law for place in self.fit.network.places}
+        laws = {place.law for place in network.places}
         shape = "more variable" if low else "more regular"
         advice = ' (try service = "gamma")' * (EXPONENTIAL in laws)
-        return (
-            f"service is likely {shape} than its law{advice}, or {'fewer' if low else 'more'} "
-            "servers were at work than the model says"
-        )
+        staff = f"{'fewer' if low else 'more'} servers were at work than the model says"
+        if network.staffed(VARYING):
+            staff = f"the servers kept pace with the queue {'worse' if low else 'better'} than the model's do"
+        return f"service is likely {shape} than its law{advice}, or {staff}"

@@ -99,13 +99,13 @@ class LongRun:
                 settings = scenarios, horizon, margin, plan.inside[chosen], seeds
                 self.runs = list(pool.map(partial(_simulate, network), *settings))
         except TooManyInside:
-            raise Unreachable(_GROWING) from None
+            raise Unreachable(GROWING) from None
         early, late = np.array(
             [[s.sojourn[s.late == half].mean() for _, s in self.runs] for half in (False, True)]
         )
         growth = np.log(late / early)
         if growth.mean() > max(0.1, 5 * growth.std(ddof=1) / np.sqrt(count)):
-            raise Unreachable(_GROWING)
+            raise Unreachable(GROWING)
 
     def estimate(
         self, scope: Scope, rough: np.ndarray, *, waiting: bool, percentile: bool
@@ -162,10 +162,10 @@ class LongRun:
         batches = _batches(halves, np.log(scale[order]), percentile)
         if batches is None:
             return None
-        return Estimate(*_smooth(*batches, np.log(np.maximum(wanted_at, 1e-30)), self.varied))
+        return Estimate(*smooth(*batches, np.log(np.maximum(wanted_at, 1e-30)), self.varied))
 
 
-_GROWING = (
+GROWING = (
     "its simulated queues keep growing, although no station is offered more than it can do. "
     "Classes that loop through stations at different speeds or priorities can starve one another, "
     "so treat it as unstable whatever p_unstable says"
@@ -273,8 +273,14 @@ def _batches(
     return at, value, variance
 
 
-def _smooth(
-    at: np.ndarray, ratio: np.ndarray, noise: np.ndarray, wanted: np.ndarray, varied: bool
+def smooth(
+    at: np.ndarray,
+    ratio: np.ndarray,
+    noise: np.ndarray,
+    wanted: np.ndarray,
+    varied: bool,
+    *,
+    sure: float = 3.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ratio at each wanted position, and the standard error of its level there."""
     count = len(at)
@@ -284,9 +290,9 @@ def _smooth(
     beyond = np.vander((np.clip(wanted, at.min(), at.max()) - centre) / spread, degree + 1)
     solver = np.linalg.pinv(design)
     residual = (ratio - design @ (solver @ ratio)) * np.sqrt(count / (count - degree - 1))
-    # Only scatter that is clearly more than noise belongs to the posterior.
+    # Only scatter that is `sure` standard errors more than noise belongs to the posterior.
     excess = residual**2 - noise
-    real = excess.mean() if excess.mean() > 3 * excess.std() / np.sqrt(count) and varied else 0.0
+    real = excess.mean() if excess.mean() > sure * excess.std() / np.sqrt(count) and varied else 0.0
     scatter = residual * np.sqrt(real / np.mean(residual**2)) if real else np.zeros(count)
     shuffled = np.random.default_rng(0).permutation(np.resize(scatter, len(wanted)))
     level = beyond @ (solver @ ratio) + shuffled

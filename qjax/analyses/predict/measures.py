@@ -33,6 +33,8 @@ class Measure(NamedTuple):
     method: str = FORMULA
     error: np.ndarray | float = 0.0
     note: str = ""
+    interval: int = -1  # or the whole time
+    units: np.ndarray | None = None  # what each unit of a simulation that scenarios share gave
 
 
 class Measures:

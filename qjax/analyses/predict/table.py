@@ -1,13 +1,13 @@
-"""`predict`: the long run of a fitted network beside that of a changed one."""
+"""`predict`: what a fitted network does, beside a changed one and the log."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qjax.analyses.predict.formulas import Scenario
+from qjax.analyses.predict.days import DayMeasures, Units, replay_windows
+from qjax.analyses.predict.erlang import StationMeasures, lone_station
 from qjax.analyses.predict.logged import Logged, is_guess
 from qjax.analyses.predict.measures import (
     EXTRAPOLATED,
@@ -17,27 +17,35 @@ from qjax.analyses.predict.measures import (
     Measure,
     Measures,
 )
-from qjax.dynamics.simulation.simulate import at_values
-from qjax.errors import InputError, check_whole, suggest, warn
+from qjax.analyses.predict.situation import (
+    Situation,
+    fitted,
+    intervals_by,
+    source_of,
+    stated,
+    windows_for,
+    with_rates,
+    with_servers,
+)
+from qjax.analyses.predict.tally import SHARES, TIMES, Row
+from qjax.errors import InputError, check_whole, warn
 from qjax.files import PathLike
-from qjax.logs.log import Log
 from qjax.model import fields as check
 from qjax.model.durations import duration
+from qjax.model.intervals import WHOLE, Intervals
 from qjax.model.network import Network
-from qjax.model.reader import as_model
-from qjax.model.spec import MAX_SERVERS, Model
-from qjax.results.fit import FitData, as_fit
-from qjax.results.folders import RUN
+from qjax.model.spec import COLUMN, Model
+from qjax.results.fit import FitData
 from qjax.tables import listing
 
 MAX_EFFORT = 30
 _KEYS = ["measure", "station", "class"]
-_TIMES = ("processing_time", "waiting_time", "waiting_time_p95", "sojourn_time", "sojourn_time_p95")
+_CHANCES = ("p_unstable", "p_overloaded")
 _ORDER = (
-    *("p_unstable", "p_overloaded", "utilisation", "class_utilisation"),
-    *("queue_length", "tasks_present", *_TIMES, *(f"overall_{name}" for name in _TIMES)),
-    *("p_wait", "service_level"),
+    *(*_CHANCES, "utilisation", "class_utilisation", "queue_length", "tasks_present"),
+    *(*TIMES, *(f"overall_{name}" for name in TIMES), *SHARES, "arrival_rate", "servers"),
 )
+AnyMeasures = Measures | StationMeasures | DayMeasures
 
 
 def predict(
@@ -50,115 +58,157 @@ def predict(
     effort: float = 1.0,
     seed: int = 0,
     within: float | str | None = None,
+    by: float | str | None = None,
+    add_servers: Mapping[str, int] | None = None,
+    rota: Mapping[str, Mapping[Any, int] | PathLike] | None = None,
+    replay: bool = False,
 ) -> pd.DataFrame:
-    """Long-run utilisations, queues and times, with the posterior's uncertainty.
+    """Utilisations, queues and times in the long run or over the cycle, with their uncertainty.
 
     `arrivals` multiplies the arrival rates, of all classes or by class. `speed` multiplies the
-    service rates of stations, and `servers` sets their counts. At most `draws` posterior draws are
+    service rates of stations. `servers` sets their counts, `add_servers` adds to them whenever
+    there are any, and `rota` gives a station a table or a file. At most `draws` posterior draws are
     used. `effort` multiplies the length of the simulations that stand in where no formula is exact.
 
     A model in place of a fit is taken at its `[values]`. `within`, a number in the model's unit or
-    text such as "20s", adds `service_level`: the share of the services that start in that time.
+    text such as "20s", adds `service_level`: the share of all who come whose service starts in that
+    time. `by` adds rows for each interval of that length. `replay` uses the log's own arrivals.
 
-    There is a row for each `measure`, `station` and `class`. The columns `mean`, `q2.5`, `q97.5`,
-    `median`, `mcse`, `method` and `note` describe the changed network, and the same with `fitted_`
-    the unchanged one. A row with a station is for one visit, and one without for the whole journey.
-    `logged` is what the fit's log shows for the same measure.
+    There is a row for each `measure`, `station`, `class` and `period`. The columns `mean`, `q2.5`,
+    `q97.5`, `median`, `mcse`, `method` and `note` describe the changed network, the same with
+    `fitted_` the unchanged one, and `difference` the change. A row with a station is for one visit,
+    and one without for the whole journey. `logged` is what the fit's log shows.
     """
-    source = _source(fit)
+    source = source_of(fit)
+    check_options(draws, effort, seed)
+    limit = None if within is None else duration(within, "--within", source.time_unit)
+    before = stated(source, servers) if isinstance(source, Model) else fitted(source, int(draws))
+    after, phrases = with_rates(before, arrivals, speed)
+    after, more = with_servers(after, servers, add_servers, rota)
+    if replay and (before.log is None or after.arrivals.max() > 1):
+        cause = "a model has no log" if before.log is None else "--arrivals above 1 needs more"
+        raise InputError(f"--replay uses a log's own arrivals, but {cause}. Leave it out.")
+    if isinstance(source, FitData):
+        warn_of_fit(source, before, replay)
+
+    situations = [before, after] if phrases or more else [before]
+    measures, intervals, over = _measures(situations, by, replay, (effort, seed, limit))
+    lists = [list(each) for each in measures]
+    labels = [
+        "the stated network" if before.log is None else "the fitted network",
+        "the changed network",
+    ]
+    tables = [_table(*each) for each in zip(measures, lists, labels, strict=False)]
+    table = tables[-1].join(tables[0].drop(columns=_KEYS).add_prefix("fitted_"))
+    rows = [Row(m.name, m.scope, m.interval) for m in lists[0]]
+    table["logged"], verdict = np.nan, ""
+    if isinstance(source, FitData):
+        logged = Logged(
+            source, [row for row in rows if row.name not in _CHANCES], intervals, limit, seed
+        )
+        table["logged"] = [logged.figures.get(row, np.nan) for row in rows]
+        verdict = _check(logged, tables[0].assign(logged=table["logged"]), replay)
+    names = [*intervals.labels, ""]
+    table["period"] = [names[row.interval] for row in rows]
+    pairs = zip(lists[0], lists[-1], strict=True)
+    table = table.join(
+        pd.DataFrame([_difference(pair, (measures[0], measures[-1])) for pair in pairs])
+    )
+    order = np.lexsort((table["measure"].map(_ORDER.index), table["period"] != ""))
+    table = table.iloc[order].reset_index(drop=True)
+    table.attrs = {"changes": phrases + more, "time_unit": source.time_unit, "within": limit}
+    table.attrs |= {"at_values": before.log is None, "check": verdict, "over": over}
+    return table
+
+
+def check_options(draws: int, effort: float, seed: int) -> None:
+    """Those that every analysis by simulation has."""
     check.count(draws, "draws", 10_000_000)
     check_whole(seed, "seed", 0)
     if not 0.01 <= check.number(effort, "effort") <= MAX_EFFORT:
         raise InputError(f"effort must be from 0.01 to {MAX_EFFORT}, not {effort!r}.")
-    limit = None if within is None else duration(within, "--within", source.time_unit)
-    if stated := isinstance(source, Model):
-        network, fitted = _stated(source, servers)
-    else:
-        network, fitted = source.network, _fitted(source, int(draws))
-    changed, phrases = change(network, fitted, arrivals, speed, servers)
-    if isinstance(source, FitData):
-        _warn_of_fit(source, fitted.servers)
-
-    def tabulate(scenario: Scenario, which: str) -> pd.DataFrame:
-        return _table(Measures(network, scenario, effort, seed, limit), f"the {which} network")
-
-    same = all(np.array_equal(old, new) for old, new in zip(fitted, changed, strict=True))
-    before = tabulate(fitted, "stated" if stated else "fitted")
-    after = before if same else tabulate(changed, "changed")
-    table = after.join(before.drop(columns=_KEYS).add_prefix("fitted_"))
-    table["logged"], verdict = (
-        _beside_log(source, before, limit, seed) if isinstance(source, FitData) else (np.nan, "")
-    )
-    table = table.sort_values(
-        "measure", key=lambda names: names.map(_ORDER.index), kind="stable", ignore_index=True
-    )
-    table.attrs = {"changes": phrases, "time_unit": source.time_unit, "within": limit}
-    table.attrs |= {"at_values": stated, "check": verdict}
-    return table
 
 
-def _source(given: FitData | Model | PathLike) -> FitData | Model:
-    """A file is a model, unless it is one of the others in a fit's folder."""
-    if isinstance(given, FitData):
-        return given
-    if isinstance(given, Model | Mapping):
-        return as_model(given)
-    path = Path(given)
-    named = path.suffix.lower() == ".toml" and not path.is_dir()
-    if named or (path.is_file() and not path.with_name(RUN).exists()):
-        return as_model(given)
-    return as_fit(given)
-
-
-def _fitted(fit: FitData, draws: int) -> Scenario:
-    theta = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
-    kept = np.linspace(0, len(theta), min(draws, len(theta)), endpoint=False).astype(int)
-    return Scenario(theta[kept], usual_servers(fit.log))
-
-
-def _stated(model: Model, servers: Mapping[str, int] | None) -> tuple[Network, Scenario]:
-    if not model.values:
-        raise InputError(
-            f"{model.source} has no [values] to predict at. Give it a number for each rate there, "
-            "or name the folder of a fit."
+def _measures(
+    situations: Sequence[Situation],
+    by: float | str | None,
+    replay: bool,
+    options: tuple[float, int, float | None],
+) -> tuple[Sequence[AnyMeasures], Intervals, str]:
+    """Of each situation, all found in one way; their intervals; and what they hold for, in words."""
+    (effort, seed, within), first = options, situations[0]
+    timed = replay or any(situation.follows_the_clock for situation in situations)
+    if by is not None and not timed:
+        duration(by, "--by", first.time_unit)
+        warn(
+            "--by adds no rows, as nothing in this network changes with the time. Give the model "
+            "`arrivals` or a rota"
+            + ", or add --replay." * (first.log is not None)
+            + "." * (first.log is None)
         )
-    network, theta = at_values(model)
-    if not any(theta[at] > 0 for at in network.arrival if at >= 0):
-        raise InputError(f"{model.source}: nothing arrives. Give an arrival_rate above 0.")
-    given, counts = _by_name(servers, "--servers", "station", network.stations), []
-    for name in network.stations:
-        count = model.stations[name].servers
-        if not isinstance(count, int) and name not in given:
-            raise InputError(
-                f"{model.source}: station {name!r} reads its servers from a log, so a prediction "
-                f"from the model alone needs a count. Give one, as in --servers {name}=2."
-            )
-        counts.append(count if isinstance(count, int) else _servers(given[name], name))
-    return network, Scenario(theta[None], np.array(counts))
+    lone = [
+        lone_station(situation)
+        for situation in situations
+        if not timed and first.network.loses_tasks
+    ]
+    if lone and all(lone):
+        return (
+            [
+                StationMeasures(s, own, within)
+                for s, own in zip(situations, lone, strict=True)
+                if own
+            ],
+            WHOLE,
+            "for the long run",
+        )
+    if not timed and all(situation.is_textbook for situation in situations):
+        return (
+            [Measures(s.network, s.scenario, effort, seed, within) for s in situations],
+            WHOLE,
+            "for the long run",
+        )
+    windows = replay_windows(first.log) if replay and first.log else windows_for(situations)
+    intervals = WHOLE if by is None or not timed else intervals_by(by, situations, windows)
+    units = Units(situations, windows, effort, seed, first.log if replay else None)
+    if not units.settles:
+        warn(
+            "the network settles too slowly for a simulation of this length, so waits may come out low. Raise --effort."
+        )
+    over = "over the cycle" if timed else "for the long run"
+    over = (
+        "for the log's own arrivals"
+        if replay
+        else "over a window that starts empty"
+        if windows
+        else over
+    )
+    return (
+        [DayMeasures(situation, units, intervals, within) for situation in situations],
+        intervals,
+        over,
+    )
 
 
-def _beside_log(
-    fit: FitData, fitted: pd.DataFrame, within: float | None, seed: int
-) -> tuple[list[float], str]:
-    """The log's figure for each row, and the sentence that compares the two."""
-    logged = Logged(fit, within, seed)
-    verdict = logged.verdict(fitted[fitted["measure"] == "overall_waiting_time"].iloc[0])
+def _check(logged: Logged, fitted_table: pd.DataFrame, replay: bool) -> str:
+    """The sentence that compares the unchanged network with its log."""
+    wait = fitted_table[fitted_table["measure"] == "overall_waiting_time"].iloc[0]
+    verdict = logged.verdict(wait, wait["logged"], replay)
     if verdict is None:
-        for sentence in filter(is_guess, fit.warnings):
+        for sentence in filter(is_guess, logged.fit.warnings):
             warn(f"From the fit: {sentence}")
     elif verdict.doubtful:
         warn(verdict.sentence)
-    return [
-        logged.of(*key) for key in fitted[_KEYS].to_numpy()
-    ], verdict.sentence if verdict else ""
+    return verdict.sentence if verdict else ""
 
 
-def _warn_of_fit(fit: FitData, usual: np.ndarray) -> None:
-    for name, counts, count in zip(fit.network.stations, fit.log.servers.T, usual, strict=True):
+def warn_of_fit(fit: FitData, situation: Situation, replay: bool = False) -> None:
+    """Pass on a fit's doubts, but for those that a check against its log replaces."""
+    for station in () if replay else fit.network.staffed(COLUMN):
+        name, counts = fit.network.stations[station], fit.log.servers[:, station]
         if counts.min() < counts.max():
             warn(
                 f"{name!r} had from {counts.min()} to {counts.max()} servers in the log. The "
-                f"fitted network has {count}, the count for most of the watched time, and the "
+                f"fitted network has {situation.servers[station]}, the count for most of the watched time, and the "
                 f"arrival rates of the whole log. Ask about another with --servers {name}=N."
             )
     for sentence in fit.warnings:
@@ -166,40 +216,78 @@ def _warn_of_fit(fit: FitData, usual: np.ndarray) -> None:
             warn(f"From the fit: {sentence}")
 
 
-def _table(measures: Measures, label: str) -> pd.DataFrame:
+def _table(measures: AnyMeasures, found: list[Measure], label: str) -> pd.DataFrame:
     network = measures.network
-    table = pd.DataFrame([_row(network, measure) for measure in measures])
+    table = pd.DataFrame([_row(network, measure) for measure in found])
     _warn_of_overload(network, measures, label)
-    _warn_of_simulation(table, measures, label)
+    _warn_of_simulation(table[[measure.interval < 0 for measure in found]], measures, label)
+    if isinstance(measures, DayMeasures) and measures.stranded > 1e-3:
+        warn(
+            f"in {label}, {measures.stranded:.1%} of the visits are by tasks that still wait when a "
+            "rota ends for good. They are left out of the waits and the shares."
+        )
     return table
 
 
+def _summary(values: np.ndarray, error: np.ndarray | float, trimmed: bool) -> tuple[float, ...]:
+    """The mean, the interval, the median and the error of the mean."""
+    if not len(values):
+        return (np.nan,) * 5
+    low, median, high = np.quantile(values, [0.025, 0.5, 0.975])
+    # Waits grow as 1 / (1 - utilisation), whose mean is infinite if the posterior reaches 1.
+    cut = int(0.025 * len(values)) if trimmed else 0
+    middle = np.argsort(values)[cut : len(values) - cut]
+    return (
+        values[middle].mean(),
+        low,
+        high,
+        median,
+        np.broadcast_to(error, len(values))[middle].mean(),
+    )
+
+
 def _row(network: Network, measure: Measure) -> dict[str, Any]:
-    name, (station, task_class), values, method, error, note = measure
-    mean = low = median = high = mcse = np.nan
-    if len(values):
-        low, median, high = np.quantile(values, [0.025, 0.5, 0.975])
-        # Waits grow as 1 / (1 - utilisation), whose mean is infinite if the posterior reaches 1.
-        cut = int(0.025 * len(values)) if GIVEN_STABLE in note else 0
-        middle = np.argsort(values)[cut : len(values) - cut]
-        mean, mcse = values[middle].mean(), np.broadcast_to(error, len(values))[middle].mean()
-    if name in ("p_unstable", "p_overloaded"):
+    name, (station, task_class), values, method, error, note, *_ = measure
+    mean, low, high, median, mcse = _summary(values, error, GIVEN_STABLE in note)
+    if name in _CHANCES:
         low = median = high = np.nan  # A probability has already averaged over the posterior.
     return {
         "measure": name,
         "station": "" if station is None else network.stations[station],
         "class": "" if task_class is None else network.classes[task_class],
-        "mean": mean,
-        "q2.5": low,
-        "q97.5": high,
-        "median": median,
-        "mcse": mcse,
+        **{"mean": mean, "q2.5": low, "q97.5": high, "median": median, "mcse": mcse},
         "method": method,
         "note": note,
     }
 
 
-def _warn_of_overload(network: Network, measures: Measures, label: str) -> None:
+def _difference(
+    pair: tuple[Measure, Measure], of: tuple[AnyMeasures, AnyMeasures]
+) -> dict[str, float]:
+    """The changed less the unchanged, draw by draw, wherever both are stable."""
+    values = np.full((2, len(of[0].unstable)), np.nan)
+    for row, measure, measures in zip(values, pair, of, strict=True):
+        if len(measure.values):
+            row[slice(None) if len(measure.values) == len(row) else ~measures.unstable] = (
+                measure.values
+            )
+    old, new = pair
+    change = (values[1] - values[0])[~np.isnan(values).any(axis=0)]
+    error = float(np.hypot(np.mean(old.error), np.mean(new.error))) * (old is not new)
+    if old.units is not None and new.units is not None:
+        noise = np.diff(new.units - old.units)[:, 0]
+        error = float(np.sqrt(np.nansum(noise**2)) / 2 / max(np.isfinite(noise).sum(), 1))
+    mean, low, high, _, mcse = _summary(change, error, GIVEN_STABLE in old.note + new.note)
+    low, high = (np.nan, np.nan) if old.name in _CHANCES else (low, high)
+    return {
+        "difference": mean,
+        "difference_q2.5": low,
+        "difference_q97.5": high,
+        "difference_mcse": mcse,
+    }
+
+
+def _warn_of_overload(network: Network, measures: AnyMeasures, label: str) -> None:
     chance, by_station = measures.unstable.mean(), measures.overloaded.mean(axis=0)
     if not chance:
         return
@@ -218,7 +306,7 @@ def _warn_of_overload(network: Network, measures: Measures, label: str) -> None:
         )
 
 
-def _warn_of_simulation(table: pd.DataFrame, measures: Measures, label: str) -> None:
+def _warn_of_simulation(table: pd.DataFrame, measures: AnyMeasures, label: str) -> None:
     def named(rows: pd.DataFrame) -> str:
         return listing([" ".join(filter(None, key)) for key in rows[_KEYS].to_numpy()], 3)
 
@@ -239,7 +327,7 @@ def _warn_of_simulation(table: pd.DataFrame, measures: Measures, label: str) -> 
     # An interval is about four standard deviations wide, so this is a third of one.
     allowed = np.maximum((table["q97.5"] - table["q2.5"]) / 12, 0.03 * table["mean"])
     # Of a share, half a percentage point is little, however small the share.
-    allowed = np.maximum(allowed, 0.005 * table["measure"].isin(["p_wait", "service_level"]))
+    allowed = np.maximum(allowed, 0.005 * table["measure"].isin(SHARES))
     noisy = table[(table["method"] == SIMULATION) & (table["mcse"] > allowed)]
     if len(noisy):
         warn(
@@ -247,60 +335,3 @@ def _warn_of_simulation(table: pd.DataFrame, measures: Measures, label: str) -> 
             f"{(noisy['mcse'] / noisy['mean']).max():.0%}, which the intervals do not include, in "
             f"{named(noisy)}. Four times the --effort halves it."
         )
-
-
-def usual_servers(log: Log) -> np.ndarray:
-    """[station] the count that held for most of the watched time, or the smaller of a tie."""
-    usual = []
-    for column in log.servers.T:
-        counts, which = np.unique(column, return_inverse=True)
-        usual.append(counts[np.argmax(np.bincount(which, log.end - log.start))])
-    return np.array(usual, int)
-
-
-def change(
-    network: Network,
-    fitted: Scenario,
-    arrivals: float | Mapping[str, float],
-    speed: Mapping[str, float] | None,
-    servers: Mapping[str, int] | None,
-) -> tuple[Scenario, list[str]]:
-    """The changed scenario, and a phrase for each change. Known rates change like the others."""
-    theta, counts, phrases = fitted.theta.copy(), fitted.servers.copy(), []
-    entering = {c: at for c, at in zip(network.classes, network.arrival, strict=True) if at >= 0}
-    if isinstance(arrivals, Mapping):
-        for name, factor in _by_name(arrivals, "--arrivals", "class", list(entering)).items():
-            theta[:, entering[name]] *= _factor(factor, f"the factor for arrivals of {name!r}")
-            phrases.append(f"arrivals of {name} x {factor:g}")
-    elif _factor(arrivals, "the factor for arrivals") != 1:
-        theta[:, list(entering.values())] *= arrivals
-        phrases.append(f"arrivals x {arrivals:g}")
-    for name, factor in _by_name(speed, "--speed", "station", network.stations).items():
-        rates = sorted({p.rate for p in network.places if network.stations[p.station] == name})
-        theta[:, rates] *= _factor(factor, f"the factor for the speed of {name!r}")
-        phrases.append(f"speed of {name} x {factor:g}")
-    for name, count in _by_name(servers, "--servers", "station", network.stations).items():
-        station = network.stations.index(name)
-        counts[station] = _servers(count, name)
-        if network.line(station, 1) == network.line(station, 2):
-            warn(f"no task ever waits at {name!r}, so its number of servers changes nothing.")
-        phrases.append(f"servers at {name} from {fitted.servers[station]} to {counts[station]}")
-    return Scenario(theta, counts), phrases
-
-
-def _servers(count: Any, station: str) -> int:
-    return check.count(count, f"the number of servers at {station!r}", MAX_SERVERS)
-
-
-def _factor(value: Any, key: str) -> float:
-    if not 1e-9 <= check.positive(value, key) <= 1e9:
-        raise InputError(f"{key} must be from 1e-9 to 1e9, not {value!r}. 1.2 means 20% more.")
-    return float(value)
-
-
-def _by_name(given: Any, flag: str, noun: str, known: Sequence[str]) -> dict[str, Any]:
-    entries = check.table({} if given is None else given, flag.lstrip("-"))
-    for name in entries:
-        if name not in known:
-            raise InputError(f"{flag} names the unknown {noun} {name!r}. {suggest(name, known)}")
-    return entries

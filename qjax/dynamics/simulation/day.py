@@ -71,7 +71,9 @@ def staff_after(
     rises = chance < jax.nn.sigmoid(log_odds_of_more(count, level, rules.variance))
     falling = jax.nn.sigmoid(-log_odds_of_more(count - 1, level, rules.variance))
     goes = ~idle & (whim < chance_to_go(2 * rules.pace * falling, count, rules.service))
-    varied = count + (changes & rises) - (changes & idle & (1 - chance < falling)) - (finishes & goes)
+    varied = (
+        count + (changes & rises) - (changes & idle & (1 - chance < falling)) - (finishes & goes)
+    )
     count = jnp.where(rules.pace > 0, varied, jnp.where(changes, new.astype(count.dtype), count))
     return stream, Staff(count, jnp.where(rules.unbroken, seated - finishes, 0), level)
 
@@ -100,7 +102,9 @@ def with_patience(
     return state._replace(slots=state.slots._replace(waits=waits)), accepted
 
 
-def staffing_change(before: State, arrival: Incoming, jump: Jump, option: Array) -> tuple[Array, Array]:
+def staffing_change(
+    before: State, arrival: Incoming, jump: Jump, option: Array
+) -> tuple[Array, Array]:
     """The station at which a server may have come free, and the `option` of `Moves`."""
     assert before.staff is not None
     assert arrival.details is not None

@@ -112,7 +112,9 @@ def run(
     with jax.enable_x64(True):
         for start in range(0, len(busy), size):
             group = np.sort(busy[start : start + size])
-            rules = rules_of(network, probability, theta[group], servers[group], changes is not None)
+            rules = rules_of(
+                network, probability, theta[group], servers[group], changes is not None
+            )
             if changes is not None and runs_whole(network):
                 found.append(drain_whole(places, rules, group, servers[group], feed, most_inside))
                 continue
@@ -141,7 +143,9 @@ def _feed(arrivals: Arrivals, place: np.ndarray, changes: Changes | None, runs: 
     if changes is not None:
         assert arrivals.key is not None
         nothing, keys = np.zeros(len(place)), changes.chance.view(np.uint64) * _ODD
-        incoming = incoming._replace(details=Details(arrivals.key, np.full(len(place), FREE, np.int32), nothing, nothing))
+        incoming = incoming._replace(
+            details=Details(arrivals.key, np.full(len(place), FREE, np.int32), nothing, nothing)
+        )
         details = Details(keys, changes.station.astype(np.int32), changes.level, changes.chance)
         incoming = _join([incoming, Incoming(changes.time, np.zeros(len(keys), np.int32), details)])
         run = np.append(run, changes.realization)
@@ -241,7 +245,9 @@ def _lanes(count: int) -> int:
     return _BATCH if 4 * count > 3 * _BATCH else 1
 
 
-def _drain(places: Places, rules: Rules, state: State, feed: Feed, most_inside: float) -> Iterator[Moves]:
+def _drain(
+    places: Places, rules: Rules, state: State, feed: Feed, most_inside: float
+) -> Iterator[Moves]:
     """Run each realization to its end. One that overflows repeats the call with more slots."""
     members, lanes, wasted = state.realization, _lanes(len(state.time)), 0
     outgrown: list[State] = []
@@ -265,7 +271,9 @@ def _drain(places: Places, rules: Rules, state: State, feed: Feed, most_inside: 
             valid = wanted & ~after.overflow
             real = (jumps.task >= 0) & valid
             yield _take(jumps._replace(task=jumps.task + offset), real)
-            alive = after.crowd.any(axis=1) | (offset + after.arrived < feed.last[before.realization])
+            alive = after.crowd.any(axis=1) | (
+                offset + after.arrived < feed.last[before.realization]
+            )
             going.append(_take(after, valid & alive))
             if after.overflow.any():
                 outgrown.append(_take(before, wanted & after.overflow))

@@ -99,7 +99,9 @@ def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tupl
     behind = (slots.station == left) & (slots.position > at(slots.position, slot))
     position, rank, line = slots.position - behind, at(places.rank, target), _line(lines, joined)
     in_line = (slots.station == joined) & ~mover
-    spot = jnp.max(jnp.where(in_line & keeps_ahead(line, position, slots.rank, rank), position + 1, 0))
+    spot = jnp.max(
+        jnp.where(in_line & keeps_ahead(line, position, slots.rank, rank), position + 1, 0)
+    )
     rate, needed, needs = at(rules.rate, target), slots.needed, _Needs(1.0, 0.0, jnp.int32(0), True)
     if rules.beyond is not None:
         stream, needs = _draw_needs(rules.beyond, target, stream, state.rejected)
@@ -122,7 +124,9 @@ def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tupl
             rank=jnp.where(mover, rank, slots.rank),
             rate=jnp.where(mover, rate, slots.rate),
             waited=jnp.where(mover, needs.pickup, waited),
-            pickup=slots.pickup if rules.beyond is None else jnp.where(mover, needs.pickup, slots.pickup),
+            pickup=slots.pickup
+            if rules.beyond is None
+            else jnp.where(mover, needs.pickup, slots.pickup),
             needed=needed,
         ),
     )
@@ -169,7 +173,9 @@ def _next_jump(places: Places, rules: Rules, state: State, arrival: Incoming) ->
         joined=jnp.where(target == OUTSIDE, FREE, at(places.station, target)),
         target=target,
     )
-    return stream, jump if rules.day is None else day.as_it_turns_out(rules.day, state, arrival, jump)
+    return stream, jump if rules.day is None else day.as_it_turns_out(
+        rules.day, state, arrival, jump
+    )
 
 
 def _draw_needs(
@@ -185,7 +191,9 @@ def _draw_needs(
     chance, mean, shape = (at(field, target) for field in beyond.pickups)
     stream, (slow,) = uniforms(stream, 1)
     pickup, drawn = try_work(stream, rejected, Form(None, shape - 1, 0.0, shape, 1.0))
-    return stream, _Needs(work, jnp.where(slow < chance, pickup * mean, 0.0), option, accepted & drawn)
+    return stream, _Needs(
+        work, jnp.where(slow < chance, pickup * mean, 0.0), option, accepted & drawn
+    )
 
 
 def _with_shares(slots: Slots, lines: Line, served: Array, stations: tuple[Array, ...]) -> Slots:

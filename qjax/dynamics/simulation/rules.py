@@ -90,7 +90,10 @@ def _day(network: Network, theta: np.ndarray, stations: int) -> DayRules:
     service, forms = np.ones(shape), np.tile(form_of(EXPONENTIAL, 1.0), (*shape, 1))
     cv, rate = by_station("patience_cv", 1.0), by_station("patience_rate", 0.0)
     for index, station in enumerate(network.model.stations.values()):
-        room[:, index], unbroken[:, index] = network.rooms[index], DISCIPLINES[station.discipline].unbroken
+        room[:, index], unbroken[:, index] = (
+            network.rooms[index],
+            DISCIPLINES[station.discipline].unbroken,
+        )
         service[:, index] = network.usual_service(theta, index)
         if rate[:, index].any():
             forms[:, index] = _forms(network.patience_law(index), cv[:, index])

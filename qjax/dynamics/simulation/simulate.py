@@ -12,9 +12,9 @@ from qjax.dynamics.simulation.timetable import Timetable, draw_demand, run_days
 from qjax.dynamics.terms import GAVE_UP, NO_MOVE
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
+from qjax.logs import outcomes
 from qjax.logs.checks import server_columns
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_COLUMNS, EVENT_NAMES, SERVICE, START
-from qjax.logs import outcomes
 from qjax.model import fields as check
 from qjax.model.disciplines import DISCIPLINES
 from qjax.model.intervals import Windows
@@ -63,7 +63,11 @@ def simulate(  # type: ignore[misc]
     thetas, staff = (np.broadcast_to(row, (count, len(row))) for row in (theta, counts))
     timetable = timetable_at(model, values)
     if network.irregular or network.loses_tasks or model.arrivals:
-        fixed = {at: constant_rota(counts[at]) for at, name in enumerate(network.stations) if name in (servers or {})}
+        fixed = {
+            at: constant_rota(counts[at])
+            for at, name in enumerate(network.stations)
+            if name in (servers or {})
+        }
         timetable = replace(timetable, rotas={**timetable.rotas, **fixed})
         windows = Windows(np.full(count, start), np.full(count, end), np.zeros(count))
         demand = draw_demand(network, thetas, timetable, np.zeros(count, int), windows, seed)
@@ -87,9 +91,13 @@ def at_values(
     periods = intervals_of(replace(model, values=given), model.time_unit, None).labels
     network = resolve(model, (), _picking(model, given), periods)
     sought = [network.stations[at] for at in network.staffed(UNKNOWN, VARYING)]
-    counts = {name: n for name, n in check.table(servers or {}, "servers").items() if name in sought}
+    counts = {
+        name: n for name, n in check.table(servers or {}, "servers").items() if name in sought
+    }
     if counts:
-        values = given | {"servers": counts | check.table(given.get("servers", {}), "values.servers")}
+        values = given | {
+            "servers": counts | check.table(given.get("servers", {}), "values.servers")
+        }
     theta = theta_from(network, values)
     _check_drains(network, theta)
     return network, theta
@@ -109,7 +117,9 @@ def timetable_at(model: Model, values: Mapping[str, Any] | None = None) -> Timet
             )
         rotas = rotas_of(model, model.time_unit)
         if any(rota.dated for rota in rotas.values()):
-            raise InputError("a rota has dates, which only a log can place. Use weekdays or numbers.")
+            raise InputError(
+                "a rota has dates, which only a log can place. Use weekdays or numbers."
+            )
     return Timetable(intervals, profile[None], np.array([variation]), rotas)
 
 
@@ -162,7 +172,9 @@ def _servers(model: Model, given: Mapping[str, int]) -> tuple[np.ndarray, dict[s
                 f"--servers names the unknown station {name!r}. {suggest(name, stations)}"
             )
         check.count(count, f"the number of servers at {name!r}", MAX_SERVERS)
-        if staffed_by(stations[name]) not in (COLUMN, UNKNOWN, VARYING) and count != (stated := stations[name].servers):
+        if staffed_by(stations[name]) not in (COLUMN, UNKNOWN, VARYING) and count != (
+            stated := stations[name].servers
+        ):
             warn(
                 f"{name!r} is simulated with {count} servers, but {model.source} has {stated}. "
                 "Change the model before fitting this log."
@@ -187,7 +199,9 @@ def _servers(model: Model, given: Mapping[str, int]) -> tuple[np.ndarray, dict[s
                 f"{column!r}, so a simulation needs a count. Give one, as in --servers {name}=2."
             )
     counts = [
-        columns[reads[name]] if name in reads else given.get(name, own.servers if staffed_by(own) == COUNT else 1)
+        columns[reads[name]]
+        if name in reads
+        else given.get(name, own.servers if staffed_by(own) == COUNT else 1)
         for name, own in stations.items()
     ]
     return np.array(counts, int), columns
@@ -226,9 +240,15 @@ def _events(
     network: Network, theta: np.ndarray, simulated: Simulation, count: int, start: float, seed: int
 ) -> pd.DataFrame:
     arrivals, path, away, _ = simulated
-    station, last, gave_up = network.place_station[path.place], path.is_last, path.ended_by == GAVE_UP
+    station, last, gave_up = (
+        network.place_station[path.place],
+        path.is_last,
+        path.ended_by == GAVE_UP,
+    )
     chance = theta[list(network.fraction)][station]
-    seen = (last | (np.random.default_rng(seed).random(len(last)) < chance)) & (path.ended_by != NO_MOVE)
+    seen = (last | (np.random.default_rng(seed).random(len(last)) < chance)) & (
+        path.ended_by != NO_MOVE
+    )
     logged = [
         (q if isinstance(q := own.start_fraction, float) else 1.0) * (name in network.picking)
         for name, own in network.model.stations.items()
@@ -243,10 +263,18 @@ def _events(
         (path.task[seen], path.leave[seen], *(column[seen] for column in leaving)),
         (refused, arrivals.time[refused], DEPARTURE, -1, outcomes.TURNED_AWAY),
     ]
-    task, time, kind, named, outcome = map(np.concatenate, zip(*(np.broadcast_arrays(*p) for p in parts), strict=True))
+    task, time, kind, named, outcome = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*p) for p in parts), strict=True)
+    )
     owner, number = _numbers(simulated, task)
     empty = np.flatnonzero(np.bincount(owner, minlength=count) == 0)
-    order = np.lexsort((np.pad(kind == START, (0, len(empty))), np.pad(time, (0, len(empty))), np.append(owner, empty)))
+    order = np.lexsort(
+        (
+            np.pad(kind == START, (0, len(empty))),
+            np.pad(time, (0, len(empty))),
+            np.append(owner, empty),
+        )
+    )
 
     def column(values: np.ndarray, blank: float = -1) -> np.ndarray:
         return np.append(values, np.full(len(empty), blank))[order]
@@ -291,4 +319,6 @@ def _stays(network: Network, simulated: Simulation, start: float) -> pd.DataFram
         "waiting": path.leave - path.enter - path.work,
         "service": path.work,
     }
-    return pd.DataFrame(table | {"gave_up": path.ended_by == GAVE_UP} if network.loses_tasks else table)
+    return pd.DataFrame(
+        table | {"gave_up": path.ended_by == GAVE_UP} if network.loses_tasks else table
+    )

@@ -8,11 +8,21 @@ import numpy as np
 
 from qjax.dynamics.simulation.engine import Arrivals, Changes, Simulation, check_size, run
 from qjax.dynamics.terms import NO_MOVE
-from qjax.logs.rosters import Roster
+from qjax.logs.calendar import (
+    all_who_came,
+    intervals_in,
+    on_calendar,
+    traffic_in,
+    unit_of,
+    windows_in,
+)
+from qjax.logs.log import Log
+from qjax.logs.rosters import Roster, roster_of
 from qjax.model.intervals import Cells, Intervals, Windows
 from qjax.model.network import Network
 from qjax.model.rotas import Rota
 from qjax.model.spec import UNKNOWN, VARYING
+from qjax.model.timing import rotas_of
 from qjax.model.varying import log_odds_of_more
 from qjax.runtime.padding import ranks
 
@@ -49,6 +59,16 @@ class SimulatedDays(NamedTuple):
     servers: np.ndarray  # [run, station] at the start
 
 
+def timetable_of(network: Network, log: Log) -> Timetable:
+    """That of a fitted log, with a flat profile."""
+    intervals, rotas = (
+        intervals_in(network.model, log),
+        rotas_of(network.model, unit_of(network.model, log)),
+    )
+    rosters = {at: roster_of(log, intervals, at) for at in network.staffed(VARYING)}
+    return Timetable(intervals, np.ones((1, intervals.size)), np.zeros(1), rotas, rosters=rosters)
+
+
 def draw_demand(
     network: Network,
     theta: np.ndarray,
@@ -60,7 +80,9 @@ def draw_demand(
     """`theta` is by run, and `draw` gives each run's row of the timetable."""
     rng, cells = np.random.default_rng([seed, 2]), timetable.intervals.cut(windows)
     own = draw[cells.run]
-    variance = np.maximum(timetable.variation[own][np.unique(cells.day, return_index=True)[1]], 1e-6) ** 2
+    variance = (
+        np.maximum(timetable.variation[own][np.unique(cells.day, return_index=True)[1]], 1e-6) ** 2
+    )
     volume = rng.gamma(1 / variance, variance)[cells.day]
     length = cells.end - cells.begin
     entering = np.flatnonzero(np.array(network.arrival) >= 0)
@@ -80,10 +102,39 @@ def draw_demand(
         else volume
         for station in network.staffed(VARYING)
     }
-    return Demand(windows, cells, factors, keyed(cells.run[cell], time, entering[task_class], rng)[0], seed)
+    return Demand(
+        windows, cells, factors, _keyed(cells.run[cell], time, entering[task_class], rng)[0], seed
+    )
 
 
-def keyed(
+def replayed(
+    network: Network, log: Log, timetable: Timetable, seed: int, chosen: np.ndarray | None = None
+) -> tuple[Demand, np.ndarray]:
+    """A log's own arrivals, each somewhere in its tick, and their order among `all_who_came`.
+
+    One that was inside at the start comes then. `chosen` keeps to some of them.
+    """
+    run, time, task_class = (
+        column[slice(None) if chosen is None else chosen] for column in all_who_came(log)
+    )
+    rng, windows, traffic = (
+        np.random.default_rng([seed, 2]),
+        windows_in(log, log.opening),
+        traffic_in(log, timetable.intervals),
+    )
+    time = on_calendar(log, run, time) - windows.start[run] + log.tick * rng.random(len(run))
+    first = np.diff(traffic.cells.run, prepend=-1) != 0
+    cells = traffic.cells._replace(
+        begin=np.where(first, windows.start[traffic.cells.run], traffic.cells.begin)
+    )
+    factors = {
+        at: timetable.rosters[at].of_log(log, at, traffic) for at in network.staffed(VARYING)
+    }
+    arrivals, order = _keyed(run, np.maximum(time, 0), task_class, rng)
+    return Demand(windows, cells, factors, arrivals, seed), order
+
+
+def _keyed(
     run: np.ndarray, time: np.ndarray, task_class: np.ndarray, rng: np.random.Generator
 ) -> tuple[Arrivals, np.ndarray]:
     """Arrivals in their order, each with a key; and where each stood before."""
@@ -111,9 +162,14 @@ def run_days(
     """`theta` and `servers` are by run. Tasks that no server ever comes for are cut off."""
     servers, windows = np.array(servers, np.int64), demand.windows
     parts = [Changes(*(np.zeros(0, kind) for kind in (int, float, int, float, float)))]
-    never = _NEVER * (np.max(windows.end - windows.start) + 1 / theta[:, [p.rate for p in network.places]].min())
+    never = _NEVER * (
+        np.max(windows.end - windows.start) + 1 / theta[:, [p.rate for p in network.places]].min()
+    )
     for station in range(len(network.stations)):
-        rng, added = np.random.default_rng([demand.seed, 4, station]), timetable.added.get(station, 0)
+        rng, added = (
+            np.random.default_rng([demand.seed, 4, station]),
+            timetable.added.get(station, 0),
+        )
         if station in network.staffed(VARYING):
             levels = _levels(network, theta, station, timetable, demand)
             servers[:, station], changes = _varying(network, theta, levels, windows, rng)
@@ -123,7 +179,9 @@ def run_days(
             servers[:, station], changes = _one_at_a_time(counts, rng)
             parts.append(changes)
         elif station in network.staffed(UNKNOWN):
-            servers[:, station] = np.maximum(theta[:, network.index_at("servers", station)] + added, 1)
+            servers[:, station] = np.maximum(
+                theta[:, network.index_at("servers", station)] + added, 1
+            )
         else:
             servers[:, station] = np.maximum(servers[:, station] + added, 1)
     changes = Changes._make(map(np.concatenate, zip(*parts, strict=True)))
@@ -145,11 +203,16 @@ def _by_rota(rota: Rota, station: int, windows: Windows, added: int, never: floa
         until = end + max(2 * rota.period, end - start) if rota.period else np.inf
         times, counts = rota.changes(start, until, base)
         if not counts[-1]:
-            times, counts = np.append(times, min(until, start + 2 * never)), np.append(counts, max(rota.counts))
+            times, counts = (
+                np.append(times, min(until, start + 2 * never)),
+                np.append(counts, max(rota.counts)),
+            )
         rows.append((times - start, np.where(counts > 0, np.maximum(counts + added, 1), 0)))
     time, level = (np.concatenate([rows[at][part] for at in which.ravel()]) for part in (0, 1))
     runs = np.repeat(np.arange(len(windows.start)), [len(rows[at][0]) for at in which.ravel()])
-    return Changes(runs, time, np.full(len(runs), station), level.astype(float), np.full(len(runs), 0.5))
+    return Changes(
+        runs, time, np.full(len(runs), station), level.astype(float), np.full(len(runs), 0.5)
+    )
 
 
 def _one_at_a_time(counts: Changes, rng: np.random.Generator) -> tuple[np.ndarray, Changes]:
@@ -170,10 +233,17 @@ def _levels(
     if station in timetable.rotas:
         found = _by_rota(timetable.rotas[station], station, windows, added, np.inf)
         return Changes._make(column[np.isfinite(found.time)] for column in found)
-    first, response = (network.index_at(kind, station) for kind in ("server_level", "server_response"))
-    level = theta[cells.run, first + cells.interval] * demand.factors[station] ** theta[cells.run, response]
+    first, response = (
+        network.index_at(kind, station) for kind in ("server_level", "server_response")
+    )
+    level = (
+        theta[cells.run, first + cells.interval]
+        * demand.factors[station] ** theta[cells.run, response]
+    )
     time, same = cells.begin - windows.start[cells.run], np.ones(len(level))
-    return Changes(cells.run, time, np.full(len(level), station), np.maximum(level + added, 0), same / 2)
+    return Changes(
+        cells.run, time, np.full(len(level), station), np.maximum(level + added, 0), same / 2
+    )
 
 
 def _varying(
@@ -181,13 +251,17 @@ def _varying(
 ) -> tuple[np.ndarray, Changes]:
     """The first count of each run, and the moments at which it may move."""
     station, runs = int(levels.station[0]), np.arange(len(theta))
-    pace, spread = (theta[:, network.index_at(kind, station)] for kind in ("server_pace", "server_spread"))
+    pace, spread = (
+        theta[:, network.index_at(kind, station)] for kind in ("server_pace", "server_spread")
+    )
     length = windows.end - windows.start + _DRAINING * network.usual_service(theta, station)
     check_size(2 * pace @ length)
     opening = levels.level[np.searchsorted(levels.realization, runs)]
     reach = int(np.ceil(6 * spread.max())) + 1
     counts = np.maximum(np.rint(opening) - reach, 0)[:, None] + np.arange(2 * reach + 1)
-    weights = np.cumsum(log_odds_of_more(counts - 1, opening[:, None], spread[:, None] ** 2), axis=1)
+    weights = np.cumsum(
+        log_odds_of_more(counts - 1, opening[:, None], spread[:, None] ** 2), axis=1
+    )
     first = counts[runs, np.argmax(weights + rng.gumbel(size=weights.shape), axis=1)]
     own = np.repeat(runs, rng.poisson(2 * pace * length))
     time, chance = rng.random(len(own)) * length[own], rng.random(len(own))
@@ -199,6 +273,12 @@ def _varying(
         # A chance that is not a number moves no count, and so only sets the level.
         Changes._make(column[inner] for column in levels._replace(chance=levels.chance * np.nan)),
         Changes(own, moments.imag, station_of, levels.level[at], chance),
-        Changes(runs, length, np.full(len(runs), station), np.full(len(runs), _ALL_STAY), 1e-9 * rng.random(len(runs))),
+        Changes(
+            runs,
+            length,
+            np.full(len(runs), station),
+            np.full(len(runs), _ALL_STAY),
+            1e-9 * rng.random(len(runs)),
+        ),
     )
     return first, Changes._make(map(np.concatenate, zip(*parts, strict=True)))

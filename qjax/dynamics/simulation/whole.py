@@ -34,7 +34,8 @@ _LAW = "linear square scale power"
 _PLACE = record(f8=f"rate strictness late late_mean late_shape {_LAW}", i4="station rank")
 # The first `waiting` entries of its row of `lines` are the slots that wait there, head first.
 _STATION = record(
-    f8=f"pace variance service patience head either level {_LAW}", i4="room protected seated waiting"
+    f8=f"pace variance service patience head either level {_LAW}",
+    i4="room protected seated waiting",
 )
 # `at` is where a slot stands in the heap. Past the heap's end stand the free slots.
 _SLOT = record(f8="due entered began needed pickup", u8="stream", i4="task place at")
@@ -56,7 +57,12 @@ class _Run(NamedTuple):
 
 
 def drain_whole(
-    places: Places, rules: Rules, runs: np.ndarray, servers: np.ndarray, feed: Feed, most_inside: float
+    places: Places,
+    rules: Rules,
+    runs: np.ndarray,
+    servers: np.ndarray,
+    feed: Feed,
+    most_inside: float,
 ) -> Moves:
     """Run each of `runs` to its end. `rules` and `servers` have a row for each."""
     own, stations = _records(places, rules, servers)
@@ -67,16 +73,32 @@ def drain_whole(
     moves = Moves._make(np.empty(rows, kind) for kind in kinds)
     while at < len(runs):
         scratch = np.zeros(capacity, _SLOT), np.zeros(capacity, np.int32)
-        lines, streams = np.empty((stations.shape[1], capacity), np.int32), np.zeros((2, 1), np.uint64)
+        lines, streams = (
+            np.empty((stations.shape[1], capacity), np.int32),
+            np.zeros((2, 1), np.uint64),
+        )
         pickups = rules.beyond is not None and rules.beyond.pickups is not None
-        run = _Run(own[at], stations[at].copy(), places.target, rules.threshold[at].copy(), *scratch, lines, streams, pickups)
+        run = _Run(
+            own[at],
+            stations[at].copy(),
+            places.target,
+            rules.threshold[at].copy(),
+            *scratch,
+            lines,
+            streams,
+            pickups,
+        )
         edges = int(feed.first[runs[at]]), int(feed.last[runs[at]]), int(feed.first[runs[at] + 1])
         end = _drain(run, incoming, edges, moves, done)
         if end == _NO_SLOT and capacity >= most_inside:
             raise TooManyInside
         if end == _NO_ROW:
             moves = Moves._make(np.resize(column, 2 * len(column)) for column in moves)
-        capacity, done, at = capacity * (4 if end == _NO_SLOT else 1), max(end, done), at + (end >= 0)
+        capacity, done, at = (
+            capacity * (4 if end == _NO_SLOT else 1),
+            max(end, done),
+            at + (end >= 0),
+        )
     return Moves._make(column[:done] for column in moves)
 
 
@@ -92,8 +114,13 @@ def _records(places: Places, rules: Rules, servers: np.ndarray) -> tuple[np.ndar
         stations[name] = getattr(day, name)
     stations["protected"][:, : servers.shape[1]] = servers
     stations["protected"][rules.lines.seats >= UNLIMITED] = UNLIMITED
-    stations["level"], stations["patience"] = stations["protected"], day.patience.mean if day.patience else np.inf
-    stations["head"], stations["either"] = (1, 1) if day.choices is None else np.moveaxis(day.choices, -1, 0)
+    stations["level"], stations["patience"] = (
+        stations["protected"],
+        day.patience.mean if day.patience else np.inf,
+    )
+    stations["head"], stations["either"] = (
+        (1, 1) if day.choices is None else np.moveaxis(day.choices, -1, 0)
+    )
     for name in _LAW.split():
         own[name] = getattr(beyond.form, name)
         stations[name] = getattr(day.patience.form, name) if day.patience else 0
@@ -112,7 +139,12 @@ def _drain(run: _Run, incoming: Any, edges: tuple[int, int, int], moves: Moves, 
             return _NO_ROW
         slot, waited, pickup, option, target = wide(run.heap[0]), 0.0, 0.0, wide(0), wide(OUTSIDE)
         if coming < end and not (inside and slots[slot].due <= times[coming]):
-            time, task, station, stream[0] = times[coming], coming, wide(changed[coming]), keys[coming]
+            time, task, station, stream[0] = (
+                times[coming],
+                coming,
+                wide(changed[coming]),
+                keys[coming],
+            )
             way, coming = STAFFING, coming + 1
             uniform(stream)
             uniform(stream)
@@ -124,11 +156,21 @@ def _drain(run: _Run, incoming: Any, edges: tuple[int, int, int], moves: Moves, 
             elif inside == len(slots):
                 return _NO_SLOT
             else:
-                way, target, slot, inside = ARRIVES, wide(entries[task]), wide(run.heap[inside]), inside + 1
+                way, target, slot, inside = (
+                    ARRIVES,
+                    wide(entries[task]),
+                    wide(run.heap[inside]),
+                    inside + 1,
+                )
                 slots[slot].task = task
         else:
             own = slots[slot]
-            time, task, station, stream[0] = own.due, wide(own.task), wide(run.places[own.place].station), own.stream
+            time, task, station, stream[0] = (
+                own.due,
+                wide(own.task),
+                wide(run.places[own.place].station),
+                own.stream,
+            )
             waited, pickup = own.began - own.entered + own.pickup, own.pickup
             way, target = _end_stay(run, slot, station)
             if target == OUTSIDE:
@@ -142,7 +184,12 @@ def _drain(run: _Run, incoming: Any, edges: tuple[int, int, int], moves: Moves, 
         if station >= 0:
             _serve(run, station, time, inside, branch, way == STAFFING)
         moves.time[row], moves.task[row], moves.way[row] = time, task, way
-        moves.waited[row], moves.pickup[row], moves.option[row], row = waited, pickup, option, row + 1
+        moves.waited[row], moves.pickup[row], moves.option[row], row = (
+            waited,
+            pickup,
+            option,
+            row + 1,
+        )
     return row
 
 
@@ -201,16 +248,26 @@ def _take_out(station: Any, line: np.ndarray, position: int) -> None:
 @helper
 def _join(run: _Run, slot: int, target: int, time: float, inside: int) -> int:
     """Draw a stay's needs, and put it in its line. Returns its option."""
-    own, place, (stream, branch) = run.slots[slot], run.places[target], (run.streams[0], run.streams[1])
+    own, place, (stream, branch) = (
+        run.slots[slot],
+        run.places[target],
+        (run.streams[0], run.streams[1]),
+    )
     station, line, start = run.stations[place.station], run.lines[place.station], stream[0]
     work, pickup, patience, turn, point, rejected = math.nan, 0.0, 1.0, 0.0, 0.0, wide(0)
     while math.isnan(work + pickup + patience):
         stream[0], rejected = start, rejected + 1
         turn, point = uniform(stream), uniform(stream)
-        work = _try_work(stream, branch, rejected, (place.linear, place.square, place.scale, place.power))
+        work = _try_work(
+            stream, branch, rejected, (place.linear, place.square, place.scale, place.power)
+        )
         if run.pickups:
             late, shape = uniform(stream) < place.late, place.late_shape
-            pickup = late * place.late_mean * _try_work(stream, branch, rejected, (shape - 1, 0.0, shape, 1.0))
+            pickup = (
+                late
+                * place.late_mean
+                * _try_work(stream, branch, rejected, (shape - 1, 0.0, shape, 1.0))
+            )
         uniform(stream)
         if station.patience < math.inf:
             form = station.linear, station.square, station.scale, station.power
@@ -220,12 +277,19 @@ def _join(run: _Run, slot: int, target: int, time: float, inside: int) -> int:
     own.due = time + max(patience, 1e-300) * station.patience
     _settle(run, wide(own.at), inside)
 
-    option, position = 0 if turn < place.strictness else int((1 + point) * OUT_OF_TURN), wide(station.waiting)
+    option, position = (
+        0 if turn < place.strictness else int((1 + point) * OUT_OF_TURN),
+        wide(station.waiting),
+    )
     held = max(station.protected, station.seated) - station.seated  # those who are about to start
     if option:
         count, station.protected = station.protected, held
         position, station.protected = wide(out_of_turn(station, position, option)), count
-    while not option and position > held and run.places[run.slots[line[position - 1]].place].rank > place.rank:
+    while (
+        not option
+        and position > held
+        and run.places[run.slots[line[position - 1]].place].rank > place.rank
+    ):
         position -= 1
     for i in range(station.waiting, position, -1):
         line[i] = line[i - 1]
@@ -255,7 +319,9 @@ def _serve(run: _Run, at: int, time: float, inside: int, branch: np.uint64, fres
 
 
 @helper
-def _try_work(stream: np.ndarray, branch: np.ndarray, tries: int, form: tuple[float, float, float, float]) -> float:
+def _try_work(
+    stream: np.ndarray, branch: np.ndarray, tries: int, form: tuple[float, float, float, float]
+) -> float:
     """As `try_work` in `draws`, with NaN for a draw that is rejected."""
     linear, square, scale, power = form
     branch[0] = (stream[0] ^ (np.uint64(tries) << np.uint64(32))) * np.uint64(0xD1342543DE82EF95)
@@ -267,7 +333,9 @@ def _try_work(stream: np.ndarray, branch: np.ndarray, tries: int, form: tuple[fl
     middle = shape + 2 / 3
     cube = (1 + normal / math.sqrt(9 * middle)) ** 3
     sure = level < 1 - 0.0331 * normal**4  # Marsaglia and Tsang's squeeze
-    if cube <= 0 or not (sure or math.log(level) < normal**2 / 2 + middle * (1 - cube + math.log(cube))):
+    if cube <= 0 or not (
+        sure or math.log(level) < normal**2 / 2 + middle * (1 - cube + math.log(cube))
+    ):
         return math.nan
     powered = middle * cube / scale * (rest if shape == 1 else rest ** (1 / shape))
     return float(powered if power == 1 else powered ** (1 / power))

@@ -88,7 +88,10 @@ class Overloads:
     ) -> None:
         """`odd` are the visits that find no server, that give up beside one, and that pass another."""
         network, (missed, idle, passing) = self.logged.network, odd
-        name, own = printable(network.stations[station]), network.model.stations[network.stations[station]]
+        name, own = (
+            printable(network.stations[station]),
+            network.model.stations[network.stations[station]],
+        )
         rota, ranked = staffed_by(own) == ROTA, own.priority is not None
         servers = "Check the rota, " if rota else "Check `servers`, "
         servers += 'or write servers = "varying" if staff came and went.'
@@ -102,7 +105,9 @@ class Overloads:
         ):
             if not len(visits):
                 continue
-            first = visits[np.lexsort((np.fmin(spells.began, spells.went)[visits], spells.run[visits]))[0]]
+            first = visits[
+                np.lexsort((np.fmin(spells.began, spells.went)[visits], spells.run[visits]))[0]
+            ]
             sentence = (
                 f"at {name}, {len(visits):,} of {len(rows):,} visits {what}. The first is "
                 f"{self._visit(rows[first])}. {remedy}"

@@ -52,10 +52,14 @@ def instants(
     return np.where(odd, (ticks + 0.5) * tick, 0.0), [warning] * bool(names)
 
 
-def patience_floors(network: Network, path: HiddenPath, visits: np.ndarray, tick: float) -> np.ndarray:
+def patience_floors(
+    network: Network, path: HiddenPath, visits: np.ndarray, tick: float
+) -> np.ndarray:
     """[station] the same for those who give up, some of whom may do so at once."""
     station, quits = network.place_station[path.place], visits["quit"] > 0
     wait, size = (visits["went"] - visits["came"])[quits], len(network.stations)
-    count, total, none = (np.bincount(station[quits], w, size) for w in (None, wait, wait < tick / 2))
+    count, total, none = (
+        np.bincount(station[quits], w, size) for w in (None, wait, wait < tick / 2)
+    )
     ticks = np.floor(_INSTANT * total / np.maximum(count, 1) / tick)
     return np.where((none > 0) & (ticks >= _FEWEST_TICKS), (ticks + 0.5) * tick, 0.0)

@@ -56,7 +56,9 @@ class Seater:
         affordable = np.clip(_VISITS_IN_AN_UPDATE // max(len(visits), 1), 1, _MOST_SWEEPS)
         self.sweeps = int(affordable) if recorded.hides_anything else 1
         first = Seating(visits, recorded.seats, recorded.holder, np.zeros(len(visits)))
-        self.steps = recorded.queues and QueueSteps(network, prior, recorded.queues, self.lengths, first)
+        self.steps = recorded.queues and QueueSteps(
+            network, prior, recorded.queues, self.lengths, first
+        )
 
     def start(self, chain: Chain, learning: bool = False) -> RecordedChain:
         seats, holder, steps = self.recorded.seats, self.recorded.holder.copy(), self.steps
@@ -73,7 +75,12 @@ class Seater:
             own.jumps = jumps.view(np.uint8)
         if steps and learning:
             now = self.seating(own)
-            steps.start(now, own.theta, own.rng, lambda theta: sweep(self.lengths, now, theta, own.rng, 1, True))
+            steps.start(
+                now,
+                own.theta,
+                own.rng,
+                lambda theta: sweep(self.lengths, now, theta, own.rng, 1, True),
+            )
         return own
 
     def seating(self, chain: RecordedChain) -> Seating:
@@ -105,9 +112,9 @@ class Seater:
             if self.steps:
                 self.steps.follow(self.seating(chain), row, chain.theta if number else None)
             chain.theta = np.array(row, float)
-            self.move(
-                chain, (_APART if number else _SETTLING) * self.recorded.hides_anything, False
-            )
+            # A filter draws the counts almost afresh, and is dear.
+            apart = 1 if self.steps and self.steps.levels else _APART
+            self.move(chain, (apart if number else _SETTLING) * self.recorded.hides_anything, False)
             pickup, service, _ = self.read(chain, row)
             yield path._replace(work=np.clip(service, 0.0, path.leave - path.enter), pickup=pickup)
 

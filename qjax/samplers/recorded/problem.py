@@ -93,7 +93,9 @@ def recorded_if_best(network: Network, log: Log, settings: Settings) -> Recorded
 
 def recorded_visits(network: Network, log: Log) -> Recorded | None:
     """None if the log hides a move or an order."""
-    logged, ways = ways_through(network, log, IMPOSSIBLE if network.picking or network.irregular else NOTHING)
+    logged, ways = ways_through(
+        network, log, IMPOSSIBLE if network.picking or network.irregular else NOTHING
+    )
     if ways is None:
         return None
     _require_routes(logged, ways)
@@ -103,13 +105,18 @@ def recorded_visits(network: Network, log: Log) -> Recorded | None:
     return found
 
 
-def ways_through(network: Network, log: Log, most_open: int) -> tuple[LoggedNetwork, Itineraries | None]:
+def ways_through(
+    network: Network, log: Log, most_open: int
+) -> tuple[LoggedNetwork, Itineraries | None]:
     """A task that gives up is followed as if the watch had cut it off, where it could do so."""
     quits = log.gave_up[log.event_task] & (log.event_kind == DEPARTURE)
     if not quits.any():
         logged = attach_log(network, log)
         return logged, itineraries(logged, most_open)
-    logged, ends = attach_log(network, replace(select_events(log, ~quits), end=log.closing)), np.full(len(log.tasks), GOES_ON)
+    logged, ends = (
+        attach_log(network, replace(select_events(log, ~quits), end=log.closing)),
+        np.full(len(log.tasks), GOES_ON),
+    )
     ends[log.event_task[quits]] = log.event_station[quits]
     if (ways := itineraries(logged, most_open, ends)) is None:
         return logged, None
@@ -117,18 +124,30 @@ def ways_through(network: Network, log: Log, most_open: int) -> tuple[LoggedNetw
     last = path.is_last & log.gave_up[path.task]
     path.leave[last], path.ended_by[last] = log.departure[path.task[last]], GAVE_UP
     for odd, what, remedy in (
-        (path.call > 0, "gave up after their service had started", "Only a wait can be given up. Mend the outcome or the start."),
-        (ways.leaves_open[path.task] == LAST_PLACE, "could have given up at several stations", "Name the station in the row of each departure."),
+        (
+            path.call > 0,
+            "gave up after their service had started",
+            "Only a wait can be given up. Mend the outcome or the start.",
+        ),
+        (
+            ways.leaves_open[path.task] == LAST_PLACE,
+            "could have given up at several stations",
+            "Name the station in the row of each departure.",
+        ),
     ):
         if len(tasks := path.task[last & odd]):
             rows = np.unique(log.event_row[quits & np.isin(log.event_task, tasks)])
-            raise InputError(f"{log.source}: {counted(len(tasks), 'task')} {what}, in {rows_named(rows)}. {remedy}")
+            raise InputError(
+                f"{log.source}: {counted(len(tasks), 'task')} {what}, in {rows_named(rows)}. {remedy}"
+            )
     return logged._replace(log=log), ways
 
 
 def _too_hidden(network: Network, log: Log) -> InputError:
     """The samplers of hidden moves know neither rotas nor patience."""
-    opening = f"{log.source}: in {network.model.source} {network.irregular}, which a fit can take only"
+    opening = (
+        f"{log.source}: in {network.model.source} {network.irregular}, which a fit can take only"
+    )
     for name, station in network.model.stations.items():
         changing = station.patience or staffed_by(station) not in (COUNT, COLUMN)
         if changing and not DISCIPLINES[station.discipline].unbroken:

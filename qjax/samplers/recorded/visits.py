@@ -17,7 +17,13 @@ from qjax.model.spec import COLUMN, UNKNOWN, VARYING
 from qjax.model.spec import COUNT as FIXED
 from qjax.samplers.recorded.conflicts import Overloads, spells_at
 from qjax.samplers.recorded.edges import instants, patience_floors, whole_ticks
-from qjax.samplers.recorded.queues.layout import QueueLayout, counts_to_try, fitting, lay_out, unseated
+from qjax.samplers.recorded.queues.layout import (
+    QueueLayout,
+    counts_to_try,
+    fitting,
+    lay_out,
+    unseated,
+)
 from qjax.samplers.recorded.queues.stations import QueuedStation
 from qjax.samplers.recorded.records import SEAT, VISIT
 from qjax.samplers.recorded.turns import strictness_given
@@ -45,6 +51,15 @@ class Recorded(NamedTuple):
     def hides_starts(self) -> bool:
         visits = self.visits[self.visits["quit"] == 0]
         return bool(((visits["pickup"] >= 0) & np.isnan(visits["began"])).any())
+
+    @property
+    def hides_counts(self) -> bool:
+        """Whether varying servers have to be told from arrivals and departures alone."""
+        placed = self.queues.stations if self.queues else ()
+        return any(
+            len(p.own.cells) and np.isnan(p.own.visits["began"][p.own.served]).mean() > 0.5
+            for p in placed
+        )
 
     @property
     def hides_anything(self) -> bool:
@@ -84,10 +99,23 @@ def read_off(logged: LoggedNetwork, ways: Itineraries) -> Recorded | None:
             f"The log does not say at which station {lost.sum():,} unfinished task(s) were when "
             "it ended, so their last stays are left out. If they are many, the estimates are off."
         )
-    seats, holder = (np.concatenate(part).astype(part[0].dtype) for part in zip(*stations.parts, strict=True))
+    seats, holder = (
+        np.concatenate(part).astype(part[0].dtype) for part in zip(*stations.parts, strict=True)
+    )
     floors = np.array([floors, patience_floors(network, path, visits, tick)])
     queues = lay_out(network, stations.queued) if stations.queued else None
-    found = Recorded(path, visits, seats, holder, tick, floors, counts, stations.strictness, tuple(warnings), queues)
+    found = Recorded(
+        path,
+        visits,
+        seats,
+        holder,
+        tick,
+        floors,
+        counts,
+        stations.strictness,
+        tuple(warnings),
+        queues,
+    )
     for placed in queues.stations if queues else ():
         seats["moment"][placed.seats] += placed.first_moment
     return found
@@ -104,7 +132,9 @@ def _route_counts(logged: LoggedNetwork, path: HiddenPath, lost: np.ndarray) -> 
 class _Stations:
     """Gathers the seats of one station after another."""
 
-    def __init__(self, logged: LoggedNetwork, path: HiddenPath, visits: np.ndarray, tick: float) -> None:
+    def __init__(
+        self, logged: LoggedNetwork, path: HiddenPath, visits: np.ndarray, tick: float
+    ) -> None:
         self.logged, self.path, self.visits, self.tick = logged, path, visits, tick
         self.queued: list[tuple[QueuedStation, np.ndarray, int, tuple[int, ...]]] = []
         self.parts = [(np.zeros(0, SEAT), np.zeros(0, np.int64))]
@@ -117,7 +147,9 @@ class _Stations:
         rows, spells = spells_at(self.logged, self.path, station)
         name, line = network.stations[station], network.line(station, 2)
         rank = self.logged.arrays.place_rank[self.path.place[rows]]
-        seen = ~np.isnan(spells.began[(spells.went < FAR) & (spells.came > -FAR) & (visits["quit"][rows] == 0)])
+        seen = ~np.isnan(
+            spells.began[(spells.went < FAR) & (spells.came > -FAR) & (visits["quit"][rows] == 0)]
+        )
         visits["unseen"][rows] = np.log((np.sum(~seen) + 1) / (len(seen) + 2))
         if line.capacity >= UNLIMITED:
             self._give_each_its_own(rows, visits["came"][rows])
@@ -172,7 +204,9 @@ class _Stations:
         if station in network.staffed(VARYING):
             seated = unseated(own)
         else:
-            counts = counts_to_try(network, log, own) if station in network.staffed(UNKNOWN) else counts  # type: ignore[assignment]
+            counts = (
+                counts_to_try(network, log, own) if station in network.staffed(UNKNOWN) else counts
+            )  # type: ignore[assignment]
             seated, passing = fitting(network, log, own, counts[0])
             self.overloads.check_queue(station, rows, spells, (seated.missed, seated.idle, passing))
         self.queued.append((own, rows, sum(len(part) for part, _ in self.parts), counts))

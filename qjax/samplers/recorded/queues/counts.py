@@ -133,11 +133,16 @@ def odds_of_more(count: int, level: float, variance: float) -> float:
 
 
 @inlined
-def _set_rates(rows: np.ndarray, level: float, pace: float, variance: float, omega: float, service: float) -> None:
+def _set_rates(
+    rows: np.ndarray, level: float, pace: float, variance: float, omega: float, service: float
+) -> None:
     falling = 0.0
     for count in range(rows.shape[1] - 1):
         odds = odds_of_more(count, level, variance)
-        rows[_RISE, count], rows[_FALL, count] = 2 * pace * odds / (1 + odds) / omega, falling / omega
+        rows[_RISE, count], rows[_FALL, count] = (
+            2 * pace * odds / (1 + odds) / omega,
+            falling / omega,
+        )
         rows[_GO, count], falling = chance_to_go(falling, count, service), 2 * pace / (1 + odds)
 
 
@@ -152,16 +157,32 @@ def _filter(
 ) -> int:
     """Lay the nodes, filter forward, and draw their counts backward. Returns how many they are."""
     (queues, queue), (theta, rng), rows = where, state, work.rows
-    seats = _Seats(weights[0], weights[1], now, work.holders, odds_of_turns(queue, theta), queue.first, queues.slack)
-    pace, variance, omega = theta[queue.pace_at], theta[queue.pace_at + 1] ** 2, work.dominating[queue.row]
+    seats = _Seats(
+        weights[0],
+        weights[1],
+        now,
+        work.holders,
+        odds_of_turns(queue, theta),
+        queue.first,
+        queues.slack,
+    )
+    pace, variance, omega = (
+        theta[queue.pace_at],
+        theta[queue.pace_at + 1] ** 2,
+        work.dominating[queue.row],
+    )
     span, node, jump, overdue, ahead = (0, rows.shape[1] - 2), 0, 0, 0, exponential(rng) / omega
     spare = len(work.nodes) - len(path.jumps) - (queue.end_moment - queue.first_moment)
     for index in range(queue.first_moment, queue.end_moment):
         moment, count = queues.moments[index], path.after[index]
         if moment.kind <= CHANGES:
-            _set_rates(rows, work.level[moment.value], pace, variance, omega, work.service[queue.row])
+            _set_rates(
+                rows, work.level[moment.value], pace, variance, omega, work.service[queue.row]
+            )
         for m in range(span[1] + 1 if moment.kind == OPENS else 0):
-            rows[_FILTER, m] = math.exp(-min((m - work.level[moment.value]) ** 2 / variance / 2, 400.0))
+            rows[_FILTER, m] = math.exp(
+                -min((m - work.level[moment.value]) ** 2 / variance / 2, 400.0)
+            )
         while work.holders[overdue].due + queues.slack < moment.time:
             overdue += 1
         span = max(span[0], overdue - moment.gone + (moment.kind == ENDS)), span[1]
@@ -182,7 +203,10 @@ def _filter(
             # On to the next jump of the path, or a virtual one that is not thinned away.
             real = jump < len(path.jumps) and path.jumps[jump].moment == index
             until = path.jumps[jump].offset if real else moment.span
-            while ahead < until and (not spare or uniform(rng) < rows[_RISE, count] + rows[_FALL, count] * (count > present)):
+            while ahead < until and (
+                not spare
+                or uniform(rng) < rows[_RISE, count] + rows[_FALL, count] * (count > present)
+            ):
                 ahead += exponential(rng) / omega
             if ahead < until:
                 offset, ahead, spare = ahead, ahead + exponential(rng) / omega, spare - 1
@@ -205,13 +229,25 @@ def _seated(seats: _Seats, moment: Any, count: int, time: float, fresh: int) -> 
     visit = seats.now.visits[row]
     if not visit.came <= time <= due_of(visit) + seats.slack:
         return 0.0
-    head, oldest = is_head(visit, time, moment, own.passed_at), own.oldest and moment.oldest >= visit.came
+    head, oldest = (
+        is_head(visit, time, moment, own.passed_at),
+        own.oldest and moment.oldest >= visit.came,
+    )
     turn = turn_weight(seats.odds, head, oldest, moment.come - at + moment.quitters)
-    return turn * seat_weight(seats.lengths, seats.tables, visit, time, fresh, seats.now.pickup[row])
+    return turn * seat_weight(
+        seats.lengths, seats.tables, visit, time, fresh, seats.now.pickup[row]
+    )
 
 
 @inlined
-def _jump(seats: _Seats, when: tuple[Any, float], rows: np.ndarray, back: np.ndarray, span: Span, chance: float) -> Span:
+def _jump(
+    seats: _Seats,
+    when: tuple[Any, float],
+    rows: np.ndarray,
+    back: np.ndarray,
+    span: Span,
+    chance: float,
+) -> Span:
     """A server may come, or an idle one go.
 
     One uniform number draws the way back from every count, since only one will be followed.
@@ -228,25 +264,46 @@ def _jump(seats: _Seats, when: tuple[Any, float], rows: np.ndarray, back: np.nda
         stays = alpha[m] * (1 - rows[_RISE, m] - rows[_FALL, m] * (m > present))
         moves = rises + alpha[m + 1] * rows[_FALL, m + 1] * (m >= present)
         level = chance * (stays + moves)
-        back[m], rises, alpha[m] = (level < moves) - 2 * (level < rises), alpha[m] * rows[_RISE, m], stays + moves
+        back[m], rises, alpha[m] = (
+            (level < moves) - 2 * (level < rises),
+            alpha[m] * rows[_RISE, m],
+            stays + moves,
+        )
     return low, top
 
 
 @inlined
-def _start(seats: _Seats, moment: Any, rows: np.ndarray, back: np.ndarray, span: Span, draw: tuple[float, float]) -> Span:
+def _start(
+    seats: _Seats,
+    moment: Any,
+    rows: np.ndarray,
+    back: np.ndarray,
+    span: Span,
+    draw: tuple[float, float],
+) -> Span:
     """A recorded start may be the coming of its server. `draw` is a uniform and the dominating rate."""
     (low, high), (chance, omega), alpha, rises = span, draw, rows[_FILTER], 0.0
     alpha[high + 1], present = 0.0, moment.come - moment.gone
     high += high < present
     for m in range(low, high + 1):
-        rises = rises * _seated(seats, moment, m, moment.time, AT_START) if rises and m <= present else 0.0
+        rises = (
+            rises * _seated(seats, moment, m, moment.time, AT_START)
+            if rises and m <= present
+            else 0.0
+        )
         total = alpha[m] + rises
-        back[m], rises, alpha[m] = -1 if chance * total < rises else 0, alpha[m] * rows[_RISE, m] * omega, total
+        back[m], rises, alpha[m] = (
+            -1 if chance * total < rises else 0,
+            alpha[m] * rows[_RISE, m] * omega,
+            total,
+        )
     return low, high
 
 
 @inlined
-def _end_service(seats: _Seats, moment: Any, rows: np.ndarray, back: np.ndarray, span: Span, chance: float) -> Span:
+def _end_service(
+    seats: _Seats, moment: Any, rows: np.ndarray, back: np.ndarray, span: Span, chance: float
+) -> Span:
     """Its server goes, or takes the next task, or is idle."""
     alpha, present = rows[_FILTER], moment.come - moment.gone
     low, high = max(span[0], seats.holders[moment.gone - 1].needed + 2 - moment.gone, 1), span[1]
@@ -295,7 +352,11 @@ def _tidied(alpha: np.ndarray, span: Span, present: int, kept: int) -> Span:
     total += idle
     if not total > 0:
         return 1, 0
-    while high > low and high != kept and alpha[high] <= (_NEGLIGIBLE * idle if high > present else _ABSURD * alpha[high - 1]):
+    while (
+        high > low
+        and high != kept
+        and alpha[high] <= (_NEGLIGIBLE * idle if high > present else _ABSURD * alpha[high - 1])
+    ):
         high -= 1
     while alpha[low] < _TINY * total and low != kept:
         low += 1
@@ -308,7 +369,9 @@ def _tidied(alpha: np.ndarray, span: Span, present: int, kept: int) -> Span:
 
 
 @inlined
-def _draw_backward(moments: np.ndarray, work: Filtering, nodes: int, span: Span, chance: float) -> None:
+def _draw_backward(
+    moments: np.ndarray, work: Filtering, nodes: int, span: Span, chance: float
+) -> None:
     alpha, (count, high), total = work.rows[_FILTER], span, 0.0
     for m in range(count, high + 1):
         total += alpha[m]
@@ -336,7 +399,12 @@ def _as_it_was(queue: Any, path: CountPath, nodes: np.ndarray) -> int:
 
 @pasted
 def _read_out(
-    queues: Queues, queue: Any, now: Seating, after: np.ndarray, work: Filtering, sizes: tuple[int, int]
+    queues: Queues,
+    queue: Any,
+    now: Seating,
+    after: np.ndarray,
+    work: Filtering,
+    sizes: tuple[int, int],
 ) -> int:
     """From the nodes to the path, its seats and its statistics. Returns the number of jumps."""
     (nodes, jumps), taken, before = sizes, 0, work.nodes[0].count
@@ -352,15 +420,30 @@ def _read_out(
             old[WENT_BUSY if count < before else STAYED] += before <= present + 1
         elif count != before:
             old[CAME if count > before else WENT] += 1
-        own, same = work.statistics[moment.value, count], at + 1 < nodes and work.nodes[at + 1].offset >= 0
+        own, same = (
+            work.statistics[moment.value, count],
+            at + 1 < nodes and work.nodes[at + 1].offset >= 0,
+        )
         lasts = (work.nodes[at + 1].offset if same else moment.span) - max(node.offset, 0.0)
-        own[TIME], own[IDLE], own[SEEN] = own[TIME] + lasts, own[IDLE] + lasts * (count > present), 1
+        own[TIME], own[IDLE], own[SEEN] = (
+            own[TIME] + lasts,
+            own[IDLE] + lasts * (count > present),
+            1,
+        )
         own[OPENED] += at == 0
         closing = at == nodes - 1
         while taken < moment.gone + (present if closing else min(count, present)):
             seat = now.seats[queue.first + taken]
-            seat.time = min(moment.time + node.offset, queues.moments[node.moment + 1].time) if between else moment.time
-            seat.time, seat.least, seat.moment = FAR if closing else seat.time, moment.least, node.moment
+            seat.time = (
+                min(moment.time + node.offset, queues.moments[node.moment + 1].time)
+                if between
+                else moment.time
+            )
+            seat.time, seat.least, seat.moment = (
+                FAR if closing else seat.time,
+                moment.least,
+                node.moment,
+            )
             seat.waiting = moment.come - taken + moment.quitters
             seat.fresh = 0 if count <= before else UNSEEN if between else AT_START
             taken += 1

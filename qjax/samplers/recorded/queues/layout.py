@@ -62,7 +62,9 @@ def fitting(network: Network, log: Log, own: QueuedStation, count: int = 0) -> F
         return Fitting(seated, seated.missed[:0])
     queues, theta = Queues(own.queues, own.moments, own.slack), np.ones(len(network.parameters))
     now = Seating(own.visits, seated.seats, seated.holder, np.zeros(len(own.visits)))
-    lengths = make_lengths(network, log, prior_for(network, log), tick=1.0, least=1.0, room=0, services=False)[0]
+    lengths = make_lengths(
+        network, log, prior_for(network, log), tick=1.0, least=1.0, room=0, services=False
+    )[0]
     scratch, rng = make_reordering(queues, len(now.seats)), stream(0)
     for sweeps in [0, *[_SWEEPS] * _ROUNDS * (not own.queues["ordered"][0])]:
         reorder(lengths, np.zeros((0, 0)), queues, now, scratch, (theta, rng, sweeps))
@@ -92,7 +94,12 @@ def lay_out(
     queues, moments, placed, varying, cells = [], [], [], [], 0
     for row, (own, rows, seat, counts) in enumerate(stations):
         first, queue, moment = sum(map(len, moments)), own.queues.copy(), own.moments.copy()
-        for field, shift in (("first", seat), ("end", seat), ("first_moment", first), ("end_moment", first)):
+        for field, shift in (
+            ("first", seat),
+            ("end", seat),
+            ("first_moment", first),
+            ("end_moment", first),
+        ):
             queue[field] += shift
         queue["row"] = row
         if len(own.cells):

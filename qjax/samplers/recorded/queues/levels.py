@@ -53,9 +53,15 @@ class VaryingStation(NamedTuple):
 class Levels:
     """The steps of all varying stations. One thread may use it at a time."""
 
-    def __init__(self, network: Network, queues: Queues, stations: Sequence[VaryingStation]) -> None:
+    def __init__(
+        self, network: Network, queues: Queues, stations: Sequence[VaryingStation]
+    ) -> None:
         self.network, self.queues, self.stations = network, queues, stations
-        self.cells, own, moments = np.concatenate([s.cells for s in stations]), queues.queues, queues.moments
+        self.cells, own, moments = (
+            np.concatenate([s.cells for s in stations]),
+            queues.queues,
+            queues.moments,
+        )
         self.varying = own[own["pace_at"] >= 0]
         self.varies = np.repeat(own["pace_at"] >= 0, own["end_moment"] - own["first_moment"])
         present = (moments["come"] - moments["gone"])[self.varies]
@@ -65,14 +71,21 @@ class Levels:
         came = np.bincount(cell, moments["kind"][self.varies] == COMES, len(self.cells))
         peak, self.fastest = int(present.max()), np.zeros(own["row"].max() + 1)
         priors = [row for s in stations for row in self._priors(s, watched, inside, came, peak)]
-        self.unknowns = np.array([p for p in priors if network.parameters[p[6]].known is None], UNKNOWN)
+        self.unknowns = np.array(
+            [p for p in priors if network.parameters[p[6]].known is None], UNKNOWN
+        )
         self.counts = peak + peak // 2 + 12
         self.statistics = np.zeros((len(self.cells), self.counts, SEEN + 1))
         self.holders = np.zeros((own["end"] - own["first"]).max() + 1, counts.HOLDER)
         self.soonest = np.zeros((len(self.holders), own["ranks"].max()))
 
     def _priors(
-        self, own: VaryingStation, watched: np.ndarray, inside: np.ndarray, came: np.ndarray, peak: int
+        self,
+        own: VaryingStation,
+        watched: np.ndarray,
+        inside: np.ndarray,
+        came: np.ndarray,
+        peak: int,
     ) -> list[tuple]:
         """They lean to the fewest servers that the crowd of each interval needs."""
         here = np.flatnonzero(self.cells["row"] == own.row)
@@ -86,19 +99,45 @@ class Levels:
             (math.log(max(crowd, 1) ** 0.5 / 2), 0.7, *spreads, 1.5, 0.9, pace + 1, *ends, 1),
             (0.5, 0.5, 0.0, 2.0, 5.0, 0.0, pace + 2, *ends, 0),
         ]
-        levels = (at for at, p in enumerate(self.network.parameters) if p[:2] == ("server_level", self.network.stations[own.station]))
+        levels = (
+            at
+            for at, p in enumerate(self.network.parameters)
+            if p[:2] == ("server_level", self.network.stations[own.station])
+        )
         for at in levels:
             first, end = here[0] + np.searchsorted(self.cells["level_at"][here], [at, at + 1])
-            mean = inside[first:end].sum() / watched[first:end].sum() if watched[first:end].any() else crowd
+            mean = (
+                inside[first:end].sum() / watched[first:end].sum()
+                if watched[first:end].any()
+                else crowd
+            )
             centre = mean + mean**0.5
-            found.append((centre, 0.25 + centre / 2, 0.0, peak + 2.0, 1 + centre**0.5 / 2, 0.0, at, first, end, 0))
+            found.append(
+                (
+                    centre,
+                    0.25 + centre / 2,
+                    0.0,
+                    peak + 2.0,
+                    1 + centre**0.5 / 2,
+                    0.0,
+                    at,
+                    first,
+                    end,
+                    0,
+                )
+            )
         return found
 
     def start(self, theta: np.ndarray, rng: np.random.Generator) -> None:
         """Give a chain its first values. The mean service lies below the mean stay."""
         own = self.unknowns
-        shrunk = np.where(own["logged"], own["centre"], 0.8 * own["centre"])
-        y = np.clip(shrunk + 0.2 * own["spread"] * rng.normal(size=len(own)), own["low"] + 0.01, own["high"] - 0.01)
+        shrunk = np.where(own["logged"], (own["centre"] + 2 * own["high"]) / 3, 0.8 * own["centre"])
+        shrunk = np.where(own["mirrored"], own["centre"], shrunk)
+        y = np.clip(
+            shrunk + 0.2 * own["spread"] * rng.normal(size=len(own)),
+            own["low"] + 0.01,
+            own["high"] - 0.01,
+        )
         theta[own["at"]] = np.where(own["logged"], np.exp(y * own["logged"]), y)
 
     def first_path(self, now: Seating) -> CountPath:
@@ -106,10 +145,15 @@ class Levels:
         moments, jumps = self.queues.moments, []
         after = np.zeros(len(moments), np.int32)
         for queue in self.varying:
-            seats, own = slice(queue["first"], queue["end"]), slice(queue["first_moment"], queue["end_moment"])
+            seats, own = (
+                slice(queue["first"], queue["end"]),
+                slice(queue["first_moment"], queue["end_moment"]),
+            )
             visits, kind = now.visits[now.holder[seats]], moments["kind"][own]
             unseen = np.isnan(visits["began"])
-            now.holder[seats] = now.holder[seats][np.lexsort((~unseen, np.fmax(visits["came"], visits["began"])))]
+            now.holder[seats] = now.holder[seats][
+                np.lexsort((~unseen, np.fmax(visits["came"], visits["began"])))
+            ]
             brings = np.zeros(len(kind), bool)
             brings[kind == COMES] = unseen[np.argsort(visits["came"], kind="stable")]
             count = np.cumsum(brings + (kind == STARTS) * 1 - (kind == ENDS))
@@ -125,14 +169,21 @@ class Levels:
         return found
 
     def draw_path(
-        self, weights: tuple[Lengths, np.ndarray], now: Seating, path: CountPath, theta: np.ndarray, rng: np.ndarray
+        self,
+        weights: tuple[Lengths, np.ndarray],
+        now: Seating,
+        path: CountPath,
+        theta: np.ndarray,
+        rng: np.ndarray,
     ) -> CountPath:
         """It sets the seats too."""
         cells, own, dominating = self.cells, self.varying, self.fastest / 2
         dominating[own["row"]] += 2 * theta[own["pace_at"]]
         virtual = dominating[own["row"]] * self.spans
         virtual += 8 * np.sqrt(virtual) + 16
-        real = np.diff(np.searchsorted(path.jumps["moment"], [own["first_moment"], own["end_moment"]]), axis=0)
+        real = np.diff(
+            np.searchsorted(path.jumps["moment"], [own["first_moment"], own["end_moment"]]), axis=0
+        )
         nodes = int((virtual + real + own["end_moment"] - own["first_moment"]).max())
         self.statistics[:] = 0
         work = Filtering(
@@ -156,7 +207,9 @@ class Levels:
         times = self.statistics[:, :, TIME]
         for own in self.stations:
             total = times[self.cells["row"] == own.row].sum(0)
-            theta[self.network.index_at("servers", own.station)] = total @ np.arange(len(total)) / total.sum()
+            theta[self.network.index_at("servers", own.station)] = (
+                total @ np.arange(len(total)) / total.sum()
+            )
 
 
 _Path = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # cells, statistics, service, theta
@@ -178,8 +231,17 @@ def _log_path(path: _Path, first: int, end: int) -> float:
             fall = pace / (1 + (odds if odds == odds else odds_of_more(count - 1, level, variance)))
             odds = odds_of_more(count, level, variance)
             rise, go = pace * odds / (1 + odds), chance_to_go(fall, count, service[cell.row])
-            total -= own[TIME] * rise + own[IDLE] * fall + own[OPENED] * (count - level) ** 2 / variance / 2
-            for times, chance in ((own[CAME], rise), (own[WENT], fall), (own[WENT_BUSY], go), (own[STAYED], 1 - go)):
+            total -= (
+                own[TIME] * rise
+                + own[IDLE] * fall
+                + own[OPENED] * (count - level) ** 2 / variance / 2
+            )
+            for times, chance in (
+                (own[CAME], rise),
+                (own[WENT], fall),
+                (own[WENT_BUSY], go),
+                (own[STAYED], 1 - go),
+            ):
                 total += times * math.log(chance) if times else 0.0
             opened += own[OPENED]
         weight = 0.0

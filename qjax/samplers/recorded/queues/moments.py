@@ -60,7 +60,9 @@ def moments_of(
         ("went", ENDS, ~quits & (visits["cut"] == 0)),
     ):
         parts.append((run[chosen], visits[column][chosen], kind, index[chosen]))
-    runs, time, kind, value = map(np.concatenate, zip(*(np.broadcast_arrays(*p) for p in parts), strict=True))
+    runs, time, kind, value = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*p) for p in parts), strict=True)
+    )
     order = np.lexsort((kind, time, (kind == CLOSES).astype(int) - (kind == OPENS), runs))
     runs, time, kind, value = runs[order], time[order], kind[order], value[order]
     opening = np.searchsorted(runs, runs)
@@ -80,7 +82,9 @@ def moments_of(
     moments["come_by"] = moments["come"][np.searchsorted(stamp, stamp, "right") - 1]
     moments["quitters"] = so_far(kind == QUITTER_COMES) - so_far(kind == QUITS)
     ends = np.flatnonzero((kind == ENDS) | (kind == CLOSES))
-    following = ends[np.minimum(np.searchsorted(ends, np.arange(len(kind)), "right"), len(ends) - 1)]
+    following = ends[
+        np.minimum(np.searchsorted(ends, np.arange(len(kind)), "right"), len(ends) - 1)
+    ]
     moments["least"] = np.where((kind[following] == ENDS) & (kind != CLOSES), time[following], FAR)
     ending = np.flatnonzero(kind == ENDS)
     visits["exit"][value[ending]] = moments["gone"][ending] - 1 - ranks(stamp[ending])

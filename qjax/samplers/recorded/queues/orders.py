@@ -36,7 +36,10 @@ class Reordering(NamedTuple):
 
 def make_reordering(queues: Queues, seats: int) -> Reordering:
     own, moments = queues.queues, queues.moments
-    ranks, most = own["ranks"].max(), (moments["come"] - moments["gone"] + moments["quitters"]).max()
+    ranks, most = (
+        own["ranks"].max(),
+        (moments["come"] - moments["gone"] + moments["quitters"]).max(),
+    )
     return Reordering(
         np.empty(((own["end"] - own["first"]).max() + 1, ranks)),
         np.empty((2, ranks)),
@@ -102,7 +105,9 @@ def _propose(holder: np.ndarray, trial: np.ndarray, span: int, way: float) -> No
 
 
 @inlined
-def _is_possible(queues: Queues, now: Seating, trial: np.ndarray, run: tuple[int, int, int]) -> bool:
+def _is_possible(
+    queues: Queues, now: Seating, trial: np.ndarray, run: tuple[int, int, int]
+) -> bool:
     for i in range(run[1] + 1):
         visit, seat = now.visits[trial[i]], now.seats[run[0] + i]
         if not visit.came <= seat.time <= due_of(visit) + queues.slack:
@@ -131,10 +136,15 @@ def _gain(
             row, soonest = scratch.trial[i] if new else now.holder[first + i], scratch.running[new]
             visit = now.visits[row]
             passed_at, oldest = passed_from(soonest, visit)
-            head, oldest = is_head(visit, seat.time, moment, passed_at), oldest and moment.oldest >= visit.came
+            head, oldest = (
+                is_head(visit, seat.time, moment, passed_at),
+                oldest and moment.oldest >= visit.came,
+            )
             weight = turn_weight(odds, head, oldest, seat.waiting)
             if len(tables) and not same:
-                weight *= seat_weight(lengths, tables, visit, seat.time, seat.fresh, now.pickup[row])
+                weight *= seat_weight(
+                    lengths, tables, visit, seat.time, seat.fresh, now.pickup[row]
+                )
             soonest[visit.rank] = min(soonest[visit.rank], visit.came)
             gain = gain * weight if new else gain / weight
     return gain
@@ -179,9 +189,13 @@ def log_turns(queues: np.ndarray, turns: np.ndarray, theta: np.ndarray) -> float
 
 
 @compiled
-def draw_strictness(queues: np.ndarray, turns: np.ndarray, theta: np.ndarray, rng: np.ndarray) -> None:
+def draw_strictness(
+    queues: np.ndarray, turns: np.ndarray, theta: np.ndarray, rng: np.ndarray
+) -> None:
     """And the share in which priority counts. `queues` has one of each station."""
     for queue in queues:
         for at in (wide(queue.strictness_at), wide(queue.share_at)):
             if at >= 0:
-                theta[at] = _step((queue, turns, theta, at), rng, theta[at], 0.0, 1.0, uniform(rng) < 0.9)
+                theta[at] = _step(
+                    (queue, turns, theta, at), rng, theta[at], 0.0, 1.0, uniform(rng) < 0.9
+                )

@@ -88,10 +88,19 @@ class QueueSteps:
 
     def passing(self, now: Seating, theta: np.ndarray) -> np.ndarray:
         """[row] how many tasks were taken out of turn. It brings the tally up to date."""
-        reorder(self.lengths, self.tables, self.queues, now, self.scratch, (theta, np.zeros(1, np.uint64), 0))
+        reorder(
+            self.lengths,
+            self.tables,
+            self.queues,
+            now,
+            self.scratch,
+            (theta, np.zeros(1, np.uint64), 0),
+        )
         return np.asarray(self.scratch.turns[:, 0].sum(axis=(1, 2)))
 
-    def _change_count(self, placed: Placed, now: Seating, theta: np.ndarray, rng: np.ndarray) -> None:
+    def _change_count(
+        self, placed: Placed, now: Seating, theta: np.ndarray, rng: np.ndarray
+    ) -> None:
         """Try one server more or fewer, with the rates scaled to the work that this leaves.
 
         The prior of the count is in proportion to its inverse, up to the most tasks present.
@@ -101,9 +110,15 @@ class QueueSteps:
         if not 1 <= new <= placed.own.peak:
             return
         seated, visits = placed.own.at_count(new), now.visits[now.holder[placed.seats]]
-        time, due = seated.seats["time"], np.fmin(visits["began"], np.where(visits["cut"], np.inf, visits["went"]))
+        time, due = (
+            seated.seats["time"],
+            np.fmin(visits["began"], np.where(visits["cut"], np.inf, visits["went"])),
+        )
         early = (visits["went"] < seated.seats["least"]) & (visits["cut"] == 0)
-        if len(seated.missed) + len(seated.idle) or (early | (time < visits["came"]) | (time > due + self.queues.slack)).any():
+        if (
+            len(seated.missed) + len(seated.idle)
+            or (early | (time < visits["came"]) | (time > due + self.queues.slack)).any()
+        ):
             return
 
         def work() -> float:
@@ -137,4 +152,6 @@ class QueueSteps:
         found = np.zeros((3, len(now.visits)))
         self.passing(now, theta)
         read_out(self.lengths, now, theta, found)
-        return float(found[2, placed.rows].sum() + log_turns(self.one_each, self.scratch.turns, theta))
+        return float(
+            found[2, placed.rows].sum() + log_turns(self.one_each, self.scratch.turns, theta)
+        )

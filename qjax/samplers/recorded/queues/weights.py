@@ -34,7 +34,9 @@ def fill_tables(lengths: Lengths, theta: np.ndarray, laws: np.ndarray, tables: n
         for point in range(POINTS + 2):
             length = max(point, 0.5) ** 2 * lengths.reach / POINTS**2
             if law.share_at >= 0:
-                tables[number, point] = math.exp(weigh_length(lengths, number, point * lengths.tick))
+                tables[number, point] = math.exp(
+                    weigh_length(lengths, number, point * lengths.tick)
+                )
                 tables[number, point] /= law.rate * lengths.tick
             elif law.of_patience:
                 tables[number, point] = math.exp(log_outlasting(law, length * (point > 0)))
@@ -65,7 +67,11 @@ def seat_weight(
         weight = _look_up(tables, visit.patience, (min(time, visit.went) - visit.came) * scale)
     if visit.pickup >= 0 and visit.began == visit.began:
         if fresh:
-            return weight / lengths.laws[visit.pickup].rate * (fresh == AT_START and time == visit.began)
+            return (
+                weight
+                / lengths.laws[visit.pickup].rate
+                * (fresh == AT_START and time == visit.began)
+            )
         ticks = int(min(max(visit.began - time, 0.0) / lengths.tick + 0.5, POINTS + 2))
         if ticks < POINTS + 2:
             return max(weight * tables[visit.pickup, ticks], _LEAST)
@@ -88,7 +94,9 @@ def _long_pickup(law: Any, length: float) -> float:
 @helper
 def _weigh_part(lengths: Lengths, visit: Any, held: bool, service: float) -> float:
     """On the scale of the tables."""
-    return weigh_service(lengths, visit, held, service) - math.log(lengths.laws[visit.service].rate) * (not visit.cut)
+    return weigh_service(lengths, visit, held, service) - math.log(
+        lengths.laws[visit.service].rate
+    ) * (not visit.cut)
 
 
 @inlined

@@ -17,11 +17,10 @@ from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
 from qjax.model.intervals import Intervals
 from qjax.model.laws import EXPONENTIAL, LAWS, form_of, log_survival
-from qjax.model.spec import Model
+from qjax.model.spec import PROFILE, Model
 from qjax.results.fit import FitData
 from qjax.tables import listing, printable
 
-PROFILE = 'arrivals = { every = "1h", cycle = "day" }'
 _FEWEST_TIMES = 20
 _TASKS, _PATHS = 2000, 3
 # With a fitted mean, sqrt(n) times the Kolmogorov distance passes 1.6 about once in 2,000.

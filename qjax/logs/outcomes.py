@@ -10,12 +10,14 @@ from qjax.logs.files.table import Table
 from qjax.logs.findings import Findings, counted, listing, quote, rows_named
 from qjax.logs.log import ARRIVAL, SERVICE, Log, drop_tasks
 from qjax.logs.options import Options
+from qjax.logs.seats import FAR
 from qjax.model.disciplines import UNLIMITED
 from qjax.model.network import OUTSIDE, Network
 
 SERVED, GAVE_UP, TURNED_AWAY = range(3)
 OUTCOME_NAMES = ("served", tools.GAVE_UP[0], tools.TURNED_AWAY[0])  # as qjax writes them
 _PLAINLY_SERVED = (OUTCOME_NAMES[SERVED], "service")
+_FEWEST_REFUSALS, _NEARLY_ALL = 3, 0.8
 
 
 def outcomes_in(
@@ -66,7 +68,7 @@ def with_outcomes(
     if outcome is not None:
         log = replace(log, task_gave_up=(outcome == GAVE_UP).astype(np.int8))
         away = outcome == TURNED_AWAY
-    elif (away := bounced(log, network.rooms.min()) & network.loses_tasks).any():
+    elif (away := _bounced(log, network.rooms.min())).any():
         findings.note(
             f"Read as turned away: {counted(int(away.sum()), 'task')} that came to a full station "
             f"and left at once, in {rows_named(np.sort(rows[away]))}."
@@ -101,30 +103,40 @@ def with_outcomes(
     return drop_tasks(apart, away), ~away
 
 
-def inside_at_arrival(log: Log, others: np.ndarray) -> np.ndarray:
-    """[task] the most of the `others` that can have been inside as it came."""
-    run = log.task_realization
-    came = np.sort((run + 1j * np.nan_to_num(log.arrival, nan=-1e300))[others])
-    went = np.sort((run + 1j * np.nan_to_num(log.departure, nan=1e300))[others])
-    own = run + 1j * np.nan_to_num(log.arrival, nan=-1e300)
-    return np.asarray(np.searchsorted(came, own, "right") - np.searchsorted(went, own, "left"))
+def _inside(run: np.ndarray, arrival: np.ndarray, departure: np.ndarray) -> np.ndarray:
+    """[task] the most whose stays have a length that can have been inside as it came."""
+    came, went = (
+        run + 1j * np.nan_to_num(t, nan=edge) for t, edge in ((arrival, -FAR), (departure, FAR))
+    )
+    lasting = came != went
+    return np.asarray(
+        np.searchsorted(np.sort(came[lasting]), came, "right")
+        - np.searchsorted(np.sort(went[lasting]), came)
+    )
 
 
-def bounced(log: Log, room: int) -> np.ndarray:
+def _bounced(log: Log, room: int) -> np.ndarray:
     """[task] whether it left as it came, while so many others were inside."""
-    at_once = log.departure == log.arrival
-    if room >= UNLIMITED or not at_once.any():
-        return np.zeros(len(at_once), bool)
-    return np.asarray(at_once & (inside_at_arrival(log, ~at_once) >= room))
+    at_once = (log.departure == log.arrival) & (room < UNLIMITED)
+    if not at_once.any():
+        return np.asarray(at_once)
+    return np.asarray(at_once & (_inside(log.task_realization, log.arrival, log.departure) >= room))
 
 
-def likely_room(log: Log) -> int:
-    """The most inside, if two or more stays have no length and each met so many; or else 0."""
-    at_once = log.departure == log.arrival
-    if at_once.sum() < 2 or at_once.all():
-        return 0
-    inside = inside_at_arrival(log, ~at_once)
-    return int(inside[at_once].min()) * bool(inside[at_once].min() >= inside.max())
+def likely_room(
+    run: np.ndarray, arrival: np.ndarray, departure: np.ndarray
+) -> tuple[int, np.ndarray]:
+    """The most inside, if nearly all stays of no length met so many; and a mask of those that did.
+
+    Otherwise it is 0, with none.
+    """
+    at_once = departure == arrival
+    if _FEWEST_REFUSALS <= at_once.sum() < len(at_once):
+        inside = _inside(run, arrival, departure)
+        full = at_once & (inside >= inside[~at_once].max())
+        if full.sum() >= max(_NEARLY_ALL * at_once.sum(), _FEWEST_REFUSALS):
+            return int(inside[~at_once].max()), full
+    return 0, np.zeros(len(at_once), bool)
 
 
 def _doors(

@@ -61,7 +61,7 @@ class Intervals(NamedTuple):
     @property
     def period(self) -> float:
         """The length of the cycle, or 0."""
-        return self.every * self.size * self.repeats
+        return self.every * self.size if self.repeats else 0.0
 
     @property
     def labels(self) -> list[str]:

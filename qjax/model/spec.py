@@ -19,6 +19,7 @@ from qjax.model.rotas import checked_rota, read_rota
 
 ENTRY, EXIT = "entry", "exit"
 MAX_STATIONS, MAX_CLASSES = 500, 1000
+PROFILE = 'arrivals = { every = "1h", cycle = "day" }'  # as messages offer it
 COUNT, COLUMN, ROTA, UNKNOWN, VARYING = "count", "column", "rota", "unknown", "varying"
 VARYING_KEYS = ("servers", "server_pace", "server_spread", "server_response", "server_level")
 PICKUP_KEYS = ("pickup_time", "pickup_share", "pickup_cv")

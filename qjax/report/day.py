@@ -76,7 +76,8 @@ def _wait(name: str, rows: pd.DataFrame, unit: str | None) -> _Panel:
 
 def _of_prediction(table: pd.DataFrame) -> list[_Panel]:
     rows, unit, panels = table[table["period"] != ""], table.attrs["time_unit"], list[_Panel]()
-    waits = rows[(rows["measure"] == "waiting_time")].groupby("station")["mean"].mean().fillna(-1)
+    queues = rows[rows["measure"] == "queue_length"].groupby("station")[["mean", "fitted_mean"]]
+    waits = queues.mean().max(axis=1).fillna(-1)
     for station in waits.sort_values(ascending=False).index[:_MOST_STATIONS]:
         if panels and waits[station] < 0.1 * waits.max():
             break
@@ -87,7 +88,8 @@ def _of_prediction(table: pd.DataFrame) -> list[_Panel]:
         if not panels:
             title, factor = _hourly(unit, own["arrival_rate"]["mean"].max())
             panels.append(_Panel(f"{title} at {name}", own["arrival_rate"], factor))
-        if own["servers"]["mean"].any():
+        counts = own["servers"][["mean", "fitted_mean"]].to_numpy()
+        if counts.any() and (len(panels) == 1 or np.ptp(counts) > 1e-6):
             panels.append(_Panel(f"Servers at work at {name}", own["servers"]))
         panels.append(_wait(name, own["waiting_time"], unit))
     return panels
@@ -136,6 +138,7 @@ def _draw(axes: Axes, panel: _Panel, changed: bool) -> None:
         axes.plot(edges[:-1] + 0.5, rows["logged"], "o", color=INK, markersize=3, label="the log")
     if panel.goal is not None:
         axes.axhline(panel.goal, color=ALERT, linewidth=0.8, label="target")
-    axes.set_ylim(bottom=0 if panel.goal is None else None)
+    if panel.goal is None:
+        axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
     axes.set_title(panel.title, size=9, pad=3)
     axes.grid(axis="y")

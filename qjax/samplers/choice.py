@@ -72,7 +72,7 @@ def _for_recorded(problem: RecordedProblem) -> Choice:
         hidden = " and the servers at work" * bool(problem.network.staffed(UNKNOWN, VARYING))
         return Choice(
             "gibbs",
-            f"the log records every move, so only the order of service{hidden} need sampling",
+            f"the log records every move, and hides only the order of service{hidden}",
         )
     if problem.recorded.hides_anything:
         return Choice(

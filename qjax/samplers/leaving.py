@@ -72,10 +72,11 @@ def hinting_at_leavers(network: Network, log: Log) -> Iterator[None]:
 
 def _hint(network: Network, log: Log) -> str:
     harm = "More servers or another discipline would then make service look far shorter than it is."
-    if (room := likely_room(log)) and not (network.rooms < UNLIMITED).any():
+    room, full = likely_room(log.task_realization, log.arrival, log.departure)
+    if room and not (network.rooms < UNLIMITED).any():
         return (
-            f"{counted(int(np.sum(log.arrival == log.departure)), 'task')} left at once, each with "
-            f"{room} or more inside, as if turned away. If so, give the station room = {room}. {harm}"
+            f"{counted(int(full.sum()), 'task')} left at once, each with {room} inside, as if "
+            f"turned away. If so, give the station room = {room}. {harm}"
         )
     if len(log.task_gave_up):
         return ""

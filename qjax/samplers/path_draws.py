@@ -1,6 +1,7 @@
 """Draws of the hidden path: exact ones through the lattice, and those that a chain kept."""
 
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -25,6 +26,10 @@ from qjax.samplers.settings import CHEAP_BUDGET, MAX_STATES, Settings
 
 _WARMUP, _APART = 200, 5  # updates before the first path at given values, and between two
 _DEPENDENT = f"come from a Markov chain, {_APART} updates apart, and may resemble each other."
+_USUAL, _MOST_KEPT = 20, 2_500_000  # paths, and stays
+_DRAWN: WeakKeyDictionary[Log, tuple[np.ndarray, int, Recorded, list[HiddenPath]]] = (
+    WeakKeyDictionary()
+)
 
 
 def paths_at(network: Network, log: Log, theta: np.ndarray, seed: int) -> Iterator[HiddenPath]:
@@ -72,9 +77,7 @@ def posterior_paths(
     chosen = np.arange(len(first_task) - 1) if periods is None else np.asarray(periods)
     wanted = np.repeat(np.isin(np.arange(len(first_task) - 1), chosen), np.diff(first_task))
     if posterior.diagnostics.get("sampler") == RECORDED:
-        recorded = recorded_visits(network, log)
-        assert recorded is not None
-        whole = _of_recorded(network, log, recorded, theta, stream(seed, 2))
+        whole = _remembered(network, log, posterior, count, seed)
         return (path.select(wanted[path.task]) for path in whole)
     light = np.setdiff1d(chosen, kept.get("periods", []))
     budget = max(posterior.settings.get("max_states") or 0, 100_000)
@@ -86,6 +89,26 @@ def posterior_paths(
         return paths
     stored = (_as_logged(network, log, stored_path(kept, draw)) for draw in draws)
     return map(joined, paths, (path.select(wanted[path.task]) for path in stored))
+
+
+def _remembered(
+    network: Network, log: Log, posterior: Posterior, count: int, seed: int
+) -> Iterator[HiddenPath]:
+    """Those of a recorded log. A report asks for the same ones again, so a few are kept."""
+    if (own := _DRAWN.get(log)) is None or own[0] is not posterior.theta or own[1] != seed:
+        recorded = recorded_visits(network, log)
+        assert recorded is not None
+        own = _DRAWN[log] = posterior.theta, seed, recorded, []
+    recorded, kept = own[2:]
+    if count > len(kept):
+        theta = draws_behind(posterior, count, seed)[0]
+        if count * len(recorded.visits) > _MOST_KEPT:
+            return _of_recorded(network, log, recorded, theta, stream(seed, 2))
+        more = draws_behind(
+            posterior, max(count, min(_USUAL, _MOST_KEPT // 4 // len(recorded.visits))), seed
+        )[0]
+        kept[:] = _of_recorded(network, log, recorded, more, stream(seed, 2))
+    return iter(kept[:count])
 
 
 def draws_behind(posterior: Posterior, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:

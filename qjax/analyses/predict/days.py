@@ -405,9 +405,7 @@ class DayMeasures:
             self._loads[interval] = np.log(
                 np.maximum(utilisations(self.situation, self._weights[interval]), 1e-30)
             )
-        load = self._loads[interval][
-            :, self.units.busiest if station is None else station
-        ]
+        load = self._loads[interval][:, self.units.busiest if station is None else station]
         one, other = units.reshape(-1, 2).T
         values, error = smooth(
             load[self.units.draws[self.kept]],
@@ -415,7 +413,7 @@ class DayMeasures:
             (one - other) ** 2 / 4,
             load,
             len(load) > 1,
-            sure=1.0,
+            cautious=True,
         )
         return Simulated(np.clip(values, 0, 1 if name in SHARES else None), float(error[0]), units)
 

@@ -10,7 +10,6 @@ import pandas as pd
 from qjax.analyses.paths import cut_short, drawn_paths, scattered_periods, time_to_start, waiting_of
 from qjax.analyses.predict.tally import SHARES, TIMES, History, Refusals, Row, Shifts, Tally
 from qjax.analyses.predictive import predictive_check
-from qjax.analyses.shapes import PROFILE
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.terms import GAVE_UP
 from qjax.logs.calendar import on_calendar, traffic_in, unit_of, windows_in
@@ -21,7 +20,7 @@ from qjax.model.intervals import Intervals
 from qjax.model.laws import EXPONENTIAL
 from qjax.model.network import Network
 from qjax.model.rotas import constant_rota
-from qjax.model.spec import COLUMN, COUNT, ROTA, VARYING
+from qjax.model.spec import COLUMN, COUNT, PROFILE, ROTA, VARYING
 from qjax.model.timing import rotas_of
 from qjax.results.fit import FitData
 from qjax.samplers.contract import RECORDED

@@ -15,6 +15,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import erfcx
 
 from qjax.analyses.paths import time_to_start
 from qjax.analyses.predict.formulas import (
@@ -280,7 +281,7 @@ def smooth(
     wanted: np.ndarray,
     varied: bool,
     *,
-    sure: float = 3.0,
+    cautious: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ratio at each wanted position, and the standard error of its level there."""
     count = len(at)
@@ -290,9 +291,12 @@ def smooth(
     beyond = np.vander((np.clip(wanted, at.min(), at.max()) - centre) / spread, degree + 1)
     solver = np.linalg.pinv(design)
     residual = (ratio - design @ (solver @ ratio)) * np.sqrt(count / (count - degree - 1))
-    # Only scatter that is `sure` standard errors more than noise belongs to the posterior.
     excess = residual**2 - noise
-    real = excess.mean() if excess.mean() > sure * excess.std() / np.sqrt(count) and varied else 0.0
+    mean, error = excess.mean(), excess.std() / np.sqrt(count)
+    real = mean if mean > 3 * error else 0.0  # Only scatter that is clearly more than noise counts.
+    if cautious and error > 0:  # Or else its mean, given that it is not below 0.
+        real = mean + error * np.sqrt(2 / np.pi) / erfcx(-mean / error / np.sqrt(2))
+    real = min(real, np.mean(residual**2)) * varied
     scatter = residual * np.sqrt(real / np.mean(residual**2)) if real else np.zeros(count)
     shuffled = np.random.default_rng(0).permutation(np.resize(scatter, len(wanted)))
     level = beyond @ (solver @ ratio) + shuffled

@@ -115,6 +115,7 @@ def describe(table: pd.DataFrame) -> str:
         for station in table.loc[table["measure"] == "utilisation", "station"]
         for measure, label in _STATION.items()
         if (row := rows.get((measure, station, ""), rows.get((measure, station, only)))) is not None
+        and (measure not in ("p_gave_up", "p_turned_away") or row["mean"] or row["fitted_mean"])
     ]
     classes = [name for measure, station, name in rows if measure == "sojourn_time" and not station]
     journeys = [(c, label, rows[m, "", c]) for c in classes for m, label in _JOURNEY.items()]

@@ -21,7 +21,17 @@ from qjax.model.intervals import Windows
 from qjax.model.network import OUTSIDE, Network, closure, resolve
 from qjax.model.reader import as_model
 from qjax.model.rotas import constant_rota
-from qjax.model.spec import COLUMN, COUNT, MAX_SERVERS, UNKNOWN, VARYING, Model, blaming, staffed_by
+from qjax.model.spec import (
+    COLUMN,
+    COUNT,
+    MAX_SERVERS,
+    PROFILE,
+    UNKNOWN,
+    VARYING,
+    Model,
+    blaming,
+    staffed_by,
+)
 from qjax.model.timing import intervals_of, rotas_of
 from qjax.model.values import profile_from, theta_from
 
@@ -112,9 +122,7 @@ def timetable_at(model: Model, values: Mapping[str, Any] | None = None) -> Timet
         if model.arrivals:
             profile, variation = profile_from(given, intervals.size)
         elif stray := sorted({"arrival_profile", "arrival_cv"} & given.keys()):
-            raise InputError(
-                f'values.{stray[0]} needs intervals. Add arrivals = {{ every = "1h", cycle = "day" }}.'
-            )
+            raise InputError(f"values.{stray[0]} needs intervals. Add {PROFILE}.")
         rotas = rotas_of(model, model.time_unit)
         if any(rota.dated for rota in rotas.values()):
             raise InputError(

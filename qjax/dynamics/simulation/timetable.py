@@ -97,7 +97,7 @@ def draw_demand(
     for column in shares.T[:-1]:
         task_class += ticket >= column[cell]
     factors = {
-        station: timetable.rosters[station].by_volume(volume, cells.interval)
+        station: volume ** timetable.rosters[station].slope
         if station in timetable.rosters
         else volume
         for station in network.staffed(VARYING)

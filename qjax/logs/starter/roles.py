@@ -15,6 +15,7 @@ from qjax.logs.options import DURATION_ROLES, DURATION_UNITS, Options, is_timed
 from qjax.logs.stamps.dates import DAY
 from qjax.logs.stamps.durations import unit_in_header
 from qjax.logs.stamps.parse import DATETIME, NUMBER, TIME_OF_DAY
+from qjax.logs.starter.day import outcomes_among
 from qjax.logs.starter.survey import Column, Survey
 
 _WORDS = LIKELY | {
@@ -45,8 +46,9 @@ def propose(survey: Survey, options: Options) -> dict[str, Any]:
     if not survey.roles:
         guesser.find_the_times()
     guesser.find_the_start()
+    words = guesser.find_the_outcomes() if not (options.gave_up or options.turned_away) else {}
     guesser.find_the_names()
-    found: dict[str, Any] = {"columns": guesser.guesses} if guesser.guesses else {}
+    found: dict[str, Any] = ({"columns": guesser.guesses} if guesser.guesses else {}) | words
     lengths = [name for role, name in guesser.guesses.items() if role in DURATION_ROLES]
     units = {unit_in_header(name) or guesser.unit for name in lengths}
     clocked = any(column.clock != NUMBER for column in guesser.times())
@@ -244,6 +246,18 @@ class _Guesser:
                 and _mostly(stay - column.times * scale)
             ):
                 return self.give(role, [column])
+
+    def find_the_outcomes(self) -> dict[str, Any]:
+        """The values that mean leaving unserved, by keyword."""
+        stated, phases = (
+            self.column("outcome"),
+            [c for c in self.columns if header_key(c.header) == "record type"],
+        )
+        found = outcomes_among([stated] if stated else self.free()) or outcomes_among(phases)
+        if found is None or self.roles.get("outcome") == "":
+            return {}
+        self.give("outcome", [column for column in self.columns if column.header == found[0]])
+        return found[1]
 
     def find_the_names(self) -> None:
         rows = len(self.columns[0].codes) if self.columns else 0

@@ -9,6 +9,7 @@ import numpy as np
 
 from qjax.logs.cells import natural
 from qjax.logs.log import ARRIVAL, DEPARTURE, SERVICE, START
+from qjax.logs.outcomes import GAVE_UP, TURNED_AWAY, likely_room
 from qjax.logs.records import Records
 from qjax.model.network import closure
 from qjax.model.spec import ENTRY, EXIT
@@ -30,6 +31,8 @@ class Sketch:
     added: str = ""  # a station that the log implies but never names
     listed: bool = False  # the table lists every visit
     implied: tuple[str, ...] = ()  # the stations that stand for the time between two visits
+    quits: dict[str, list[Span]] = field(default_factory=dict)  # the stays that were given up
+    refusing: set[str] = field(default_factory=set)  # where any were turned away; "" if unnamed
 
     @property
     def complete(self) -> bool:
@@ -60,18 +63,28 @@ def sketch_of(records: Records, time: np.ndarray) -> Sketch:
     for key, *call in zip(*(c[starts].tolist() for c in (task, named, time, until)), strict=True):
         calls.setdefault(key, []).append((call[0], call[1], call[2]))
     journeys = []
+    outcome, quitting = _outcomes(records, time), []
     for key, own in groupby(events, lambda e: e[0]):
+        if outcome[key] == TURNED_AWAY:
+            sketch.refusing.add(max(name for *_, name in own))
+            continue
+        quitting.append(outcome[key] == GAVE_UP)
         starting = sorted(calls.get(key, []), key=lambda call: call[1])
         stays = _stays(_by_starts(list(own), starting), sketch)
         journeys.append((runs[key], _with_starts(stays, starting, sketch)))
     # Where every visit has both a start and an end, none seems to be missing.
-    ended = [stay for _, stays in journeys for stay in stays if -inf < stay[1] and stay[3] < inf]
+    ended = [
+        stay
+        for (_, stays), quit in zip(journeys, quitting, strict=True)
+        for stay in stays[: len(stays) - quit]
+        if -inf < stay[1] and stay[3] < inf
+    ]
     sketch.listed |= bool(names and ended) and not any(isnan(stay[2]) for stay in ended)
     # An unnamed last service is taken to be where most named ones were.
     endings = Counter(name for _, (*_, (name, *_, went)) in journeys if name and went < inf)
     ending = max(sorted(endings), key=endings.__getitem__, default=sketch.added)
     inside: list[tuple[str, Span]] = []  # the last station of each unfinished task, and its wait
-    for run, stays in journeys:
+    for (run, stays), quit in zip(journeys, quitting, strict=True):
         arrived, departed = stays[0][1] > -inf, stays[-1][3] < inf
         unnamed = bool(names) and not stays[-1][0]
         lost = unnamed and (len(stays) == 1 or not departed)  # It may have been anywhere.
@@ -83,11 +96,14 @@ def sketch_of(records: Records, time: np.ndarray) -> Sketch:
         for at, (name, (_, came, began, went)) in enumerate(zip(path, stays, strict=False)):
             if at and path[at - 1] == name and came == went and isnan(began):
                 came = went = nextafter(came, inf)  # It came back behind those who left before it.
-            sketch.stays.setdefault(name, []).append((run, came, began, went))
+            spans = sketch.quits if quit and at == len(path) - 1 else sketch.stays
+            spans.setdefault(name, []).append((run, came, began, went))
         sketch.left.update(path[:-1])
         if known := path[:-1] if lost else path:
-            sketch.moves.update(pairwise([*[ENTRY] * arrived, *known, *[EXIT] * departed]))
-        if arrived and departed:
+            sketch.moves.update(
+                pairwise([*[ENTRY] * arrived, *known, *[EXIT] * (departed and not quit)])
+            )
+        if arrived and departed and not quit:
             sketch.paths.add(path)
     # A start may have named what stood for the time between two visits.
     _connect(sketch, [n for n in names if n in sketch.stays or n not in sketch.implied], ending)
@@ -95,6 +111,15 @@ def sketch_of(records: Records, time: np.ndarray) -> Sketch:
         onward = [to for to in targets_of(sketch, name) if to != EXIT]
         sketch.stays.setdefault(max(onward, key=lambda to: sketch.moves[name, to]), []).append(span)
     return sketch
+
+
+def _outcomes(records: Records, time: np.ndarray) -> list[int]:
+    """[task] as the log says, or as stays of no length suggest."""
+    run, outcome = records.line_run[records.task_line], records.outcome
+    came, went = (np.append(time, nan)[records.event_of(kind)] for kind in (ARRIVAL, DEPARTURE))
+    if len(records.stations.names) < 2 and "outcome" not in records.table.cells:
+        outcome = np.where(likely_room(run, came, went)[1], TURNED_AWAY, outcome)
+    return list(outcome.tolist())
 
 
 def _precedence(

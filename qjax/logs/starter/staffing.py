@@ -20,6 +20,7 @@ from qjax.logs.seats import (
 )
 from qjax.logs.stamps.dates import DAY
 from qjax.logs.stamps.parse import DATETIME
+from qjax.logs.starter.day import passes_quitters, servers_vary
 
 _FEW_SERVERS = 8  # Past this, a station at which nobody need have waited is taken to have no queue.
 _HARDLY_A_QUEUE = 0.85  # servers, over the most tasks present
@@ -33,6 +34,7 @@ class Staffing(NamedTuple):
     why: str
     servers: int
     why_so_many: str = ""
+    varies: bool = False
 
 
 def staffing(
@@ -62,6 +64,23 @@ def staffing(
             return Staffing("ps", "tasks leave in any order, and stay far longer in a crowd", 1)
         return Staffing("delay", "tasks leave in any order, as if none had to wait", 1)
     return Staffing("fcfs", "", needed, "the fewest that explain who overtakes whom" * (needed > 1))
+
+
+def with_quitters(found: Staffing, served: Spells, quitters: Spells) -> Staffing:
+    """Tasks give up only in a line, and only while every server is busy."""
+    if found.discipline in ("ps", "delay"):
+        found = Staffing(
+            "loose", "tasks leave in any order", found.servers and most_present(served)
+        )
+    if found.servers and (why := servers_vary(served, quitters, found.servers)):
+        return Staffing("loose", "allows any order of service", found.servers, why, varies=True)
+    if found.discipline == "fcfs" and passes_quitters(served, quitters, found.servers or 1):
+        return found._replace(discipline="loose", why="some are served before others who gave up")
+    return found
+
+
+def most_present(spells: Spells) -> int:
+    return int(_crowds(spells).max(initial=1))
 
 
 def _by_starts(spells: Spells, slack: float, stated: np.ndarray | None, named: int) -> Staffing:

@@ -20,15 +20,22 @@ from qjax.logs.options import Options
 from qjax.logs.records import Records, read_records
 from qjax.logs.seats import FAR, Spells, fewest_servers
 from qjax.logs.stamps.parse import NUMBER
+from qjax.logs.starter.day import follows_the_hour
 from qjax.logs.starter.roles import propose
-from qjax.logs.starter.sketch import Sketch, sketch_of, stations_of, targets_of
-from qjax.logs.starter.staffing import Staffing, named_servers, staffing
+from qjax.logs.starter.sketch import Sketch, Span, sketch_of, stations_of, targets_of
+from qjax.logs.starter.staffing import (
+    Staffing,
+    most_present,
+    named_servers,
+    staffing,
+    with_quitters,
+)
 from qjax.logs.starter.survey import Survey, survey
 from qjax.logs.times import EventTimes, check_order, event_times
 from qjax.logs.visits.journeys import as_events
 from qjax.logs.window import Window
 from qjax.model.disciplines import DISCIPLINES
-from qjax.model.spec import ENTRY, EXIT, MAX_STATIONS
+from qjax.model.spec import ENTRY, EXIT, MAX_STATIONS, PROFILE
 
 _SERVERS = "servers:servers"
 
@@ -58,6 +65,7 @@ def make_starter(source: Source, options: Options) -> Starter:
     unused = [quote(c.header) for c in (seen.columns if seen else ()) if c.header not in used]
     column = _server_column(records) if len(stations_of(sketch)) == 1 else None
     staff = _staff(sketch, tick, column and column[1], named_servers(records, time))
+    hourly = follows_the_hour(records, tick)
     lines = [
         f"# A starter model for {quote(os.path.basename(findings.source))}: "
         f"{counted(len(records.task_names), 'task')} in "
@@ -65,13 +73,16 @@ def make_starter(source: Source, options: Options) -> Starter:
         "# It states only what the log shows. Edit it, then run `qjax check MODEL LOG`.",
         "",
         *([f"classes = {_list(classes)}", ""] if classes else []),
-        *_top_lines(records, time, sketch),
+        *_top_lines(records, time, sketch, hourly),
         *_log_lines(options, guessed, unused),
         *_station_lines(sketch, staff, column[0] if column else "", bool(classes)),
         *_route_lines(sketch),
     ]
     findings.warn()
-    return Starter("\n".join(lines) + "\n", list(_assumptions(guessed, unused, staff)))
+    return Starter(
+        "\n".join(lines) + "\n",
+        [*_assumptions(guessed, unused, staff), *_of_the_day(sketch, hourly, staff)],
+    )
 
 
 def _is_a_pipe(source: Source) -> bool:
@@ -143,8 +154,8 @@ def _staff(
 ) -> dict[str, Staffing]:
     stations, found = stations_of(sketch), {}
     for name in stations:
-        run, came, began, went = np.array(sketch.stays.get(name, [])).reshape(-1, 4).T
-        spells = Spells(run.astype(int), came.clip(-FAR), began, went.clip(max=FAR))
+        spells = _spells(sketch.stays.get(name, []))
+        began = spells.began
         certain = (len(stations) == 1 and not sketch.left) or sketch.complete
         # Where the log may miss moves, one server is still the plainest account of a strict order.
         certain |= (
@@ -156,7 +167,23 @@ def _staff(
         found[name] = Staffing("delay", "the time between two visits that the log lists", 1)
         if name not in sketch.implied:
             found[name] = staffing(spells, tick, stated, at_work, bool(certain))
+        if name in sketch.quits:
+            found[name] = with_quitters(found[name], spells, _spells(sketch.quits[name]))
     return found
+
+
+def _spells(spans: list[Span]) -> Spells:
+    run, came, began, went = np.array(spans).reshape(-1, 4).T
+    return Spells(run.astype(int), came.clip(-FAR), began, went.clip(max=FAR))
+
+
+def _rooms(sketch: Sketch) -> dict[str, int]:
+    """The most that were ever at each station that turned a task away."""
+    names = sketch.refusing - {""} | set(targets_of(sketch, ENTRY)[:1] * ("" in sketch.refusing))
+    return {
+        name: most_present(_spells(sketch.stays.get(name, []) + sketch.quits.get(name, [])))
+        for name in names
+    }
 
 
 def _assumptions(
@@ -165,16 +192,26 @@ def _assumptions(
     if columns := guessed.get("columns"):
         roles = (f"{quote(name)} is {role}" for role, name in columns.items())
         yield f"Guessed columns: {', '.join(roles)}."
-    for key in guessed.keys() - {"columns"}:
+    for key in sorted(guessed.keys() - {"columns"}):
         yield f"Guessed how to read it: {key} = {guessed[key]!r}."
     if unused:
         yield f"Unused columns: {listing(unused, 12)}."
-    for name, (discipline, why, servers, why_so_many) in list(staff.items())[:20]:
+    for name, (discipline, why, servers, why_so_many, varies) in list(staff.items())[:20]:
         count = counted(servers, "server") if servers else "the servers that the log states"
+        count = "servers that come and go" if varies else count
         count = f", with {count}" + f" ({why_so_many})" * bool(why_so_many)
         rule = discipline + f" ({why})" * bool(why)
         yield f"{quote(name)} is {rule}{count * (discipline != 'delay')}."
-    yield "Service is gamma, arrivals have a constant rate, and the routes are those seen."
+
+
+def _of_the_day(sketch: Sketch, hourly: bool, staff: dict[str, Staffing]) -> Iterator[str]:
+    shapes = " unless servers vary with no starts" * any(own.varies for own in staff.values())
+    if sketch.quits:
+        yield f"Tasks give up at {listing([*map(quote, sketch.quits)])}, with exponential patience."
+    for name, room in _rooms(sketch).items():
+        yield f"{quote(name)} has room for {room:,}, and turns others away."
+    arrivals = "follow the hour of the day" if hourly else "have a constant rate"
+    yield f"Service is gamma{shapes}, arrivals {arrivals}, and the routes are those seen."
 
 
 def _log_lines(options: Options, guessed: dict[str, Any], unused: list[str]) -> Iterator[str]:
@@ -193,7 +230,7 @@ def _log_lines(options: Options, guessed: dict[str, Any], unused: list[str]) -> 
         yield from [""] * (not stated) + [f"# Unused columns: {listing(unused, 40)}."]
 
 
-def _top_lines(records: Records, time: np.ndarray, sketch: Sketch) -> Iterator[str]:
+def _top_lines(records: Records, time: np.ndarray, sketch: Sketch, hourly: bool) -> Iterator[str]:
     examples = ("0", f"{time.max(initial=1):.6g}")
     if records.stamps.clock == NUMBER:
         yield "# The times are plain numbers, so rates are per unit of them. This only labels it."
@@ -205,6 +242,16 @@ def _top_lines(records: Records, time: np.ndarray, sketch: Sketch) -> Iterator[s
     yield ""
     yield "# The law of service, with its spread left free. Or lognormal, weibull or exponential."
     yield 'service = "gamma"'
+    yield ""
+    if hourly:
+        yield '# Arrivals follow the hour. Use cycle = "week" if the days of the week differ too.'
+    else:
+        yield (
+            "# For arrivals that follow the hour"
+            + ", given a time_unit" * (records.stamps.clock == NUMBER)
+            + ":"
+        )
+    yield "# " * (not hourly) + PROFILE
     yield ""
     yield "# When arrivals were watched in each realization. State it if you know it: the default,"
     yield "# from the first arrival to the last event, leaves out the quiet time at both ends."
@@ -219,7 +266,8 @@ def _top_lines(records: Records, time: np.ndarray, sketch: Sketch) -> Iterator[s
 def _station_lines(
     sketch: Sketch, staff: dict[str, Staffing], column: str, classes: bool
 ) -> Iterator[str]:
-    for name, (discipline, why, servers, why_so_many) in staff.items():
+    rooms = _rooms(sketch)
+    for name, (discipline, why, servers, why_so_many, varies) in staff.items():
         yield ""
         if name == sketch.added:
             yield "# The log does not name this station. Rename it, or put several in its place."
@@ -228,7 +276,16 @@ def _station_lines(
         yield f'discipline = "{discipline}"  # {why or f"or {others}"}'
         if discipline != "delay":
             count = servers or f"{{ column = {_text(column)} }}"
-            yield f"servers = {count}" + f"  # {why_so_many}" * bool(why_so_many)
+            yield (
+                f"servers = {_text('varying') if varies else count}"
+                + f"  # {why_so_many}" * bool(why_so_many)
+            )
+        if varies and np.isnan(_spells(sketch.stays.get(name, [])).began).all():
+            yield 'service = "exponential"  # With no starts, its shape is hard to tell from breaks.'
+        if name in sketch.quits:
+            yield 'patience = "exponential"  # or weibull, gamma or lognormal'
+        if name in rooms:
+            yield f"room = {rooms[name]}  # the most that were ever here"
         if classes and name not in sketch.implied:
             yield "# shared_rate = true  # one rate for all classes"
 

@@ -87,13 +87,15 @@ class Seater:
         seats = chain.seats.view(SEAT) if self.steps else self.recorded.seats
         return Seating(self.visits, seats, chain.holder, chain.pickup)
 
-    def move(self, chain: RecordedChain, updates: int, learning: bool) -> None:
+    def move(
+        self, chain: RecordedChain, updates: int, learning: bool, warming: bool = False
+    ) -> None:
         now, theta, rng, steps = self.seating(chain), chain.theta, chain.rng, self.steps
         if steps is None:
             return sweep(self.lengths, now, theta, rng, updates * self.sweeps, learning)
         path = CountPath(chain.jumps.view(NODE), chain.after)
         for _ in range(updates * self.sweeps):
-            path = steps.move(now, path, theta, rng)
+            path = steps.move(now, path, theta, rng, warming)
             sweep(self.lengths, now, theta, rng, 1, learning)
             if learning:
                 steps.learn(now, theta, rng)
@@ -151,7 +153,7 @@ class RecordedIteration(Iteration[RecordedChain]):
 
     def __call__(self, chains: Sequence[RecordedChain], warming: bool) -> None:
         for chain in chains:
-            self.seater.move(chain, 1, learning=True)
+            self.seater.move(chain, 1, learning=True, warming=warming)
             draw_parameters(self.steps, self.statistics, chain.rng, chain.theta)
             for at in self.strictnesses:
                 level = np.random.default_rng([at, chain.rng[0]]).random()

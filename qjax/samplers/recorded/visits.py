@@ -55,11 +55,7 @@ class Recorded(NamedTuple):
     @property
     def hides_counts(self) -> bool:
         """Whether varying servers have to be told from arrivals and departures alone."""
-        placed = self.queues.stations if self.queues else ()
-        return any(
-            len(p.own.cells) and np.isnan(p.own.visits["began"][p.own.served]).mean() > 0.5
-            for p in placed
-        )
+        return self.queues is not None and not all(own.started for own in self.queues.varying)
 
     @property
     def hides_anything(self) -> bool:

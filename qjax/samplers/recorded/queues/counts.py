@@ -95,7 +95,7 @@ def draw_counts(
     state: tuple[np.ndarray, np.ndarray],
 ) -> int:
     """Redraw the path, and with it the seats. Returns the number of its jumps, in `work`."""
-    (theta, rng), old, new = state, wide(0), wide(0)
+    old, new = wide(0), wide(0)
     for queue in queues.queues:
         if queue.pace_at >= 0:
             first = old

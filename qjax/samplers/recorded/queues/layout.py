@@ -106,7 +106,15 @@ def lay_out(
             moment["value"] += cells
             own.cells["row"], cells, served = row, cells + len(own.cells), own.visits[own.served]
             stay = float(np.mean(served["went"] - served["came"])) if len(served) else 0.0
-            varying.append(VaryingStation(own.station, row, own.cells, stay))
+            varying.append(
+                VaryingStation(
+                    own.station,
+                    row,
+                    own.cells,
+                    stay,
+                    2 * np.isnan(served["began"]).sum() < len(served),
+                )
+            )
         queues.append(queue)
         moments.append(moment)
         sought = counts if own.station in network.staffed(UNKNOWN) else ()

@@ -38,6 +38,7 @@ CELL = record(f8="factor", i4="level_at pace_at row")
 UNKNOWN = record(f8="centre spread low high scale mirrored", i4="at first end logged")
 # The count changes no faster than twice in a stay, or in the time between two arrivals, and a
 # crowd of over five allows more. A faster one would flicker, to mimic the shape of service.
+# Recorded starts leave little to mimic, and so double the limit.
 _MOST_PACE, _CROWD = 2.0, 5.0
 
 
@@ -48,6 +49,7 @@ class VaryingStation(NamedTuple):
     row: int
     cells: np.ndarray  # sorted by interval
     stay: float  # the mean of those who are served
+    started: bool  # whether most of their starts are recorded
 
 
 class Levels:
@@ -92,7 +94,9 @@ class Levels:
         pace, ends = self.network.index_at("server_pace", own.station), (here[0], here[-1] + 1)
         crowd = inside[here].sum() / watched[here].sum()
         slowest = max(own.stay, watched[here].sum() / max(came[here].sum(), 1))
-        self.fastest[own.row] = most = _MOST_PACE * max(crowd / _CROWD, 1) / slowest
+        self.fastest[own.row] = most = (
+            _MOST_PACE * (1 + own.started) * max(crowd / _CROWD, 1) / slowest
+        )
         spreads = math.log(LEAST_SPREAD), math.log(max(peak / 3, 1))
         found: list[tuple] = [
             (math.log(most / 4), 1.0, math.log(most) - 8, math.log(most), 1.0, 0.0, pace, *ends, 1),
@@ -177,7 +181,7 @@ class Levels:
         rng: np.ndarray,
     ) -> CountPath:
         """It sets the seats too."""
-        cells, own, dominating = self.cells, self.varying, self.fastest / 2
+        cells, own, dominating = self.cells, self.varying, self.fastest / 3
         dominating[own["row"]] += 2 * theta[own["pace_at"]]
         virtual = dominating[own["row"]] * self.spans
         virtual += 8 * np.sqrt(virtual) + 16

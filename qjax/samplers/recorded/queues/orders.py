@@ -190,12 +190,12 @@ def log_turns(queues: np.ndarray, turns: np.ndarray, theta: np.ndarray) -> float
 
 @compiled
 def draw_strictness(
-    queues: np.ndarray, turns: np.ndarray, theta: np.ndarray, rng: np.ndarray
+    queues: np.ndarray, turns: np.ndarray, theta: np.ndarray, rng: np.ndarray, mirrored: float
 ) -> None:
     """And the share in which priority counts. `queues` has one of each station."""
     for queue in queues:
         for at in (wide(queue.strictness_at), wide(queue.share_at)):
             if at >= 0:
                 theta[at] = _step(
-                    (queue, turns, theta, at), rng, theta[at], 0.0, 1.0, uniform(rng) < 0.9
+                    (queue, turns, theta, at), rng, theta[at], 0.0, 1.0, uniform(rng) < mirrored
                 )

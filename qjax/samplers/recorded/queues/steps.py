@@ -38,6 +38,7 @@ class QueueSteps:
         self.tables = np.zeros((len(lengths.laws), POINTS + 2))
         self.scratch = make_reordering(self.queues, len(first.seats))
         self.levels = Levels(network, self.queues, layout.varying) if layout.varying else None
+        self.started = bool(self.levels) and not np.isnan(own["began"][own["quit"] == 0]).any()
         self.unknown = [placed for placed in layout.stations if placed.counts]
 
     def start(
@@ -70,17 +71,24 @@ class QueueSteps:
             if old is None or old[at] != theta[at]:
                 placed.put(placed.own.at_count(int(theta[at])), now, holders=True)
 
-    def move(self, now: Seating, path: CountPath, theta: np.ndarray, rng: np.ndarray) -> CountPath:
-        """Redraw the varying counts, and then the orders."""
+    def move(
+        self, now: Seating, path: CountPath, theta: np.ndarray, rng: np.ndarray, warming: bool
+    ) -> CountPath:
+        """Redraw the varying counts, and then the orders.
+
+        While a chain is `warming` up, tasks take their seats in the order of any recorded starts.
+        An order that only its first, wide pick-ups allow would otherwise hardly ever be undone.
+        """
+        sweeps = int(not warming) if self.started else _SWEEPS
         fill_tables(self.lengths, theta, self.laws, self.tables)
         if self.levels:
             path = self.levels.draw_path((self.lengths, self.tables), now, path, theta, rng)
-        reorder(self.lengths, self.tables, self.queues, now, self.scratch, (theta, rng, _SWEEPS))
+        reorder(self.lengths, self.tables, self.queues, now, self.scratch, (theta, rng, sweeps))
         return path
 
     def learn(self, now: Seating, theta: np.ndarray, rng: np.ndarray) -> None:
         """Draw all parameters but those of the laws, given the last move."""
-        draw_strictness(self.one_each, self.scratch.turns, theta, rng)
+        draw_strictness(self.one_each, self.scratch.turns, theta, rng, 0.0 if self.started else 0.9)
         if self.levels:
             self.levels.learn(theta, rng)
         for placed in self.unknown:

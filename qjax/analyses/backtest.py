@@ -291,13 +291,17 @@ def describe(table: pd.DataFrame) -> str:
     shown["covered"] = [f"{share:.0%}" for share in errors["covered"]]
     named = listing([printable(name) for name in table.attrs["named"]])
     notes = [
-        "`logged` is the log's mean, and the next columns are mean absolute errors, of each realization",
-        "or of each of its intervals. `covered` is the share of those that qjax's 95% intervals hold.",
-        "Erlang's formulas take each interval's own visits, and the fit's mean service and patience, with",
+        "`logged` is the log's mean, and the next columns are mean absolute errors, of "
+        "each realization",
+        "or of each of its intervals. `covered` is the share of those that qjax's 95% "
+        "intervals hold.",
+        "Erlang's formulas take each interval's own visits, and the fit's mean service and "
+        "patience, with",
         f"the servers seen in it at {named}."
         if named
         else "the fit's servers, as this log names none.",
-        "This log has no starts, so its waits are reconstructed with the fit, which flatters the fit's errors in them."
-        * (not table.attrs["starts"]),
+        "This log has no starts, so its waits are reconstructed with the fit, which flatters the "
+        "fit's errors in them." * (not table.attrs["starts"]),
     ]
-    return f"{text_table(shown, left=['station', 'measure', 'by'])}\n\n{textwrap.fill(' '.join(notes), 100)}"
+    text = text_table(shown, left=["station", "measure", "by"])
+    return f"{text}\n\n{textwrap.fill(' '.join(notes), 100)}"

@@ -84,8 +84,10 @@ def arrival_warnings(model: Model, log: Log) -> list[str]:
         ]
     if (dispersion := _dispersion(time, run)) is not None:
         return [
-            f"Arrivals do not look like a Poisson stream of one rate{' in each interval' * bool(model.arrivals)}: "
-            f"their counts over time vary {dispersion:.1f} times as much as exponential gaps allow. "
+            "Arrivals do not look like a Poisson stream of one "
+            f"rate{' in each interval' * bool(model.arrivals)}: "
+            f"their counts over time vary {dispersion:.1f} times as much as "
+            "exponential gaps allow. "
             f"Predicted waits will be too low for the peaks; {remedy}."
         ]
     return []

@@ -54,7 +54,7 @@ class Goal(NamedTuple):
     confidence: float
 
     def margins(self, figures: np.ndarray) -> list[tuple[int, np.ndarray]]:
-        """Each bounded measure, with how far it is on the right side. `figures` is [measure, ...]."""
+        """Each bounded one of [measure, ...], with how far it is on the right side."""
         bounds = enumerate(self[:3])
         return [(at, (b - figures[at]) * (1 if at else -1)) for at, b in bounds if b is not None]
 
@@ -107,7 +107,8 @@ def staff(
         warn_of_fit(source, now)
         if any(map(is_guess, source.warnings)):
             warn(
-                "The fit's warnings doubt its arrivals or its service. `qjax predict` says how far its waits are from the log's."
+                "The fit's warnings doubt its arrivals or its service. `qjax predict` says how far "
+                "its waits are from the log's."
             )
     plan, trial = planner.search(seed)
     means = _over_draws(trial.figures, np.nanmean)
@@ -148,7 +149,8 @@ def _checked(goal: Goal) -> Goal:
             )
     if all(bound is None for bound in goal[:3]):
         raise InputError(
-            "say what the plan must meet: --target with --within, --max-gave-up or --max-utilisation."
+            "say what the plan must meet: --target with --within, --max-gave-up or "
+            "--max-utilisation."
         )
     if goal.target is not None and goal.within is None:
         raise InputError(
@@ -172,7 +174,8 @@ class _Planner:
             )
         if goal.gave_up is not None and network.patience_law(station) < 0:
             raise InputError(
-                f"--max-gave-up has no effect, as nobody gives up at {name!r}. Give it a `patience`."
+                f"--max-gave-up has no effect, as nobody gives up at {name!r}. Give "
+                "it a `patience`."
             )
         # The station's own rota is replaced, but still says when the day begins and repeats.
         self.cycle, self.windows, self.intervals = period_of([now]), windows_for([now]), WHOLE
@@ -183,7 +186,8 @@ class _Planner:
         elif by is not None:
             duration(by, "--by", now.time_unit)
             warn(
-                "--by has no effect, as nothing in this network changes with the time. Give the model `arrivals`."
+                "--by has no effect, as nothing in this network changes with the time. Give the "
+                "model `arrivals`."
             )
         self.watched = Units([now], self.windows, effort, 0).watched(self.intervals) or [WHOLE_TIME]
         self.labels = [self.intervals.labels[at] for at in self.watched]
@@ -218,7 +222,8 @@ class _Planner:
                     others.mean(axis=0).argmax()
                 ]
                 raise InputError(
-                    f"no plan can meet the goal while {str(busiest)!r} is overloaded. Give that more servers in the model first."
+                    f"no plan can meet the goal while {str(busiest)!r} is overloaded. Give that "
+                    "more servers in the model first."
                 )
             if not len(measures.sums):
                 return Trial(
@@ -283,7 +288,8 @@ class _Planner:
             f"no plan can meet the goal at {network.stations[self.station]!r}"
             f"{f' from {self.labels[at]}' * bool(self.labels[at])}: even with {most:,} servers the "
             f"service level is {number(level) or 'unknown'}, and the goal is met with probability "
-            f"{trial.p_met[at]:.2f}{f', as {listing(causes)}' * bool(causes)}. Lower --target or --confidence, or lengthen --within."
+            f"{trial.p_met[at]:.2f}{f', as {listing(causes)}' * bool(causes)}. Lower --target or "
+            "--confidence, or lengthen --within."
         )
 
     def search(self, seed: int) -> tuple[np.ndarray, Trial]:
@@ -304,7 +310,8 @@ class _Planner:
         if short.any():
             names = [self.labels[at] or "the plan" for at in np.flatnonzero(short)]
             warn(
-                f"in a fresh simulation {listing(names)} falls short of the confidence; see p_met. Raise --effort."
+                f"in a fresh simulation {listing(names)} falls short of the confidence; see p_met. "
+                "Raise --effort."
             )
         return plan, trial
 
@@ -367,13 +374,14 @@ def describe(table: pd.DataFrame) -> str:
         if bound is not None
     ]
     notes = [
-        f"The goal is that {listing(parts)}, on average over many days, with probability {goal.confidence:g}"
+        f"The goal is that {listing(parts)}, on average over many days, with probability "
+        f"{goal.confidence:g}"
         f"{' in each interval' * (len(table) > 1)}.",
         "The figures are from a fresh simulation of the plan."
         if table.attrs["simulated"]
         else "The figures are from an exact formula.",
-        "Servers come and go here, so each count is the mean number at work, not the number on the rota."
-        * table.attrs["varying"],
+        "Servers come and go here, so each count is the mean number at work, not the "
+        "number on the rota." * table.attrs["varying"],
     ]
     shown = shown if table["period"].any() else shown.drop(columns="period")
     title = f"Servers at {printable(table['station'].iloc[0])}"

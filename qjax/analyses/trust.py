@@ -86,7 +86,8 @@ def _count_warnings(fit: FitData, draws: np.ndarray) -> list[str]:
             count = np.median(draws[:, fit.network.index_at("servers", station)])
             found.append(
                 f"Hardly anyone need have waited at {printable(fit.network.stations[station])}, so "
-                f"the log shows only that about {count:.0f} servers were enough. There may have been "
+                f"the log shows only that about {count:.0f} servers were enough. There "
+                "may have been "
                 "more, and predictions for more arrivals would then be too gloomy. State `servers` "
                 "if you know it."
             )

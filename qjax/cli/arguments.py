@@ -193,7 +193,8 @@ def _add_log(parser: ArgumentParser, *, optional: bool = False) -> None:
         default=[],
         metavar="ROLE=NAME",
         help="the header of a role: realization, task, class, arrival, start, departure, time, "
-        "event, station, server, outcome, date, departure_date, stay, wait, service_time, or arrival, start "
+        "event, station, server, outcome, date, departure_date, stay, wait, service_time, or "
+        "arrival, start "
         "or departure with @STATION (repeatable); ROLE=#2 counts the columns; ROLE= ignores one",
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook; or all, each a realization")

@@ -155,7 +155,8 @@ def _doors(
         ~own[np.arange(len(tasks)), found],
         rows[tasks],
         lambda at: (
-            f"task {quote(log.tasks[tasks[at]])} was turned away, but no one station can have done it."
+            f"task {quote(log.tasks[tasks[at]])} was turned away, but no one station "
+            "can have done it."
         ),
         f"In {network.model.source}, give the station that it came to a `room`: the most tasks "
         "that it holds. If several have one, the log must name the station.",

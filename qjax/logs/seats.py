@@ -85,7 +85,7 @@ def take_seats(spells: Spells, servers: np.ndarray, slack: float, order: str) ->
 def match_seats(
     spells: Spells, time: np.ndarray, least: np.ndarray, slack: float, urgency: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `holder` and `missed` of given seats, as near to an order of urgency as the log allows."""
+    """The `holder` and `missed` of given seats, as near to the order of urgency as can be."""
     soonest, latest = _ranges(spells, time, least, slack)
     holder = _most_urgent_first(soonest, urgency)
     for mended in (

@@ -136,7 +136,8 @@ class Network:
             if station.patience:
                 return f"tasks give up at {name}"
             if (staffing := staffed_by(station)) in (ROTA, UNKNOWN, VARYING):
-                return f"the servers at {name} {'follow a rota' if staffing == ROTA else f'are {staffing}'}"
+                how = "follow a rota" if staffing == ROTA else f"are {staffing}"
+                return f"the servers at {name} {how}"
         return ""
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The table of profile.csv: the arrival rates and the servers of each interval, where they change."""
+"""The table of profile.csv: arrival rates and servers by interval, where they change."""
 
 import numpy as np
 import pandas as pd

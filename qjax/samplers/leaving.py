@@ -1,4 +1,4 @@
-"""Whether a log agrees with its rooms, and whether a conflict looks like tasks that left unserved."""
+"""Whether a log agrees with its rooms, and whether a conflict looks like leaving unserved."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -139,8 +139,10 @@ def with_profile(
     doubts = []
     if traffic.left_out:
         doubts.append(
-            f"Nobody came in {traffic.left_out:,} whole cycle(s) among busy ones. They are taken to "
-            "be closed or missing from the log, so the rates and the predictions are for the others."
+            f"Nobody came in {traffic.left_out:,} whole cycle(s) among busy ones. "
+            "They are taken to "
+            "be closed or missing from the log, so the rates and the predictions are "
+            "for the others."
         )
     if len(np.unique(traffic.cells.day)) - traffic.left_out < FEWEST_DAYS:
         doubts.append(

@@ -164,9 +164,15 @@ class Logged:
         mended = logged + check.simulated.mean() - check.observed.mean()
         if not replayed and (mended - predicted) / (logged - predicted) > 0.5:
             if low and network.model.arrivals:
-                return "arrivals likely come in shorter rushes than the profile's, so shorten arrivals.every"
+                return (
+                    "arrivals likely come in shorter rushes than the profile's, so shorten "
+                    "arrivals.every"
+                )
             if low:
-                return f"arrivals likely come in rushes, which constant rates leave out, so give the model {PROFILE}"
+                return (
+                    "arrivals likely come in rushes, which constant rates leave out, so give "
+                    f"the model {PROFILE}"
+                )
             return (
                 "the log's arrivals are likely more regular than a Poisson stream, or its "
                 "realizations too short to reach the long run"
@@ -176,5 +182,6 @@ class Logged:
         advice = ' (try service = "gamma")' * (EXPONENTIAL in laws)
         staff = f"{'fewer' if low else 'more'} servers were at work than the model says"
         if network.staffed(VARYING):
-            staff = f"the servers kept pace with the queue {'worse' if low else 'better'} than the model's do"
+            how = "worse" if low else "better"
+            staff = f"the servers kept pace with the queue {how} than the model's do"
         return f"service is likely {shape} than its law{advice}, or {staff}"

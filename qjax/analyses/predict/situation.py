@@ -200,7 +200,8 @@ def with_servers(
         if name in counts:
             fixed = station not in network.staffed(ROTA, VARYING)
             phrases.append(
-                f"servers at {name} {f'from {now.servers[station]} ' * fixed}to {_count(counts[name], name)}"
+                f"servers at {name} {f'from {now.servers[station]} ' * fixed}to "
+                f"{_count(counts[name], name)}"
             )
             now = with_rota(now, station, {"": _count(counts[name], name)}, cycle)
         if name in tables:

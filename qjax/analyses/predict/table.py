@@ -135,7 +135,7 @@ def _measures(
     replay: bool,
     options: tuple[float, int, float | None],
 ) -> tuple[Sequence[AnyMeasures], Intervals, str]:
-    """Of each situation, all found in one way; their intervals; and what they hold for, in words."""
+    """Of each situation, all found one way; their intervals; and in words what they hold for."""
     (effort, seed, within), first = options, situations[0]
     timed = replay or any(situation.follows_the_clock for situation in situations)
     if by is not None and not timed:
@@ -172,7 +172,8 @@ def _measures(
     units = Units(situations, windows, effort, seed, first.log if replay else None)
     if not units.settles:
         warn(
-            "the network settles too slowly for a simulation of this length, so waits may come out low. Raise --effort."
+            "the network settles too slowly for a simulation of this length, so waits may come out "
+            "low. Raise --effort."
         )
     over = "over the cycle" if timed else "for the long run"
     over = (
@@ -208,7 +209,8 @@ def warn_of_fit(fit: FitData, situation: Situation, replay: bool = False) -> Non
         if counts.min() < counts.max():
             warn(
                 f"{name!r} had from {counts.min()} to {counts.max()} servers in the log. The "
-                f"fitted network has {situation.servers[station]}, the count for most of the watched time, and the "
+                f"fitted network has {situation.servers[station]}, the count for most of the "
+                "watched time, and the "
                 f"arrival rates of the whole log. Ask about another with --servers {name}=N."
             )
     for sentence in fit.warnings:
@@ -223,7 +225,8 @@ def _table(measures: AnyMeasures, found: list[Measure], label: str) -> pd.DataFr
     _warn_of_simulation(table[[measure.interval < 0 for measure in found]], measures, label)
     if isinstance(measures, DayMeasures) and measures.stranded > 1e-3:
         warn(
-            f"in {label}, {measures.stranded:.1%} of the visits are by tasks that still wait when a "
+            f"in {label}, {measures.stranded:.1%} of the visits are by tasks that "
+            "still wait when a "
             "rota ends for good. They are left out of the waits and the shares."
         )
     return table

@@ -260,7 +260,7 @@ class _Axis:
         groups: int,
         weight: np.ndarray | float = 1.0,
     ) -> np.ndarray:
-        """[cell, group] the integral of the weights whose time has come. Only differences are used."""
+        """[cell, group] the integral of the weights whose time has come, up to a constant."""
         cell, at = self._placed(run, time)
         index, size = cell * groups + group, len(self.length) * groups
         rest = np.bincount(

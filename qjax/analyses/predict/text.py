@@ -38,7 +38,7 @@ _BY_INTERVAL = {
 
 
 def unit_for(table: pd.DataFrame, unit: str | None) -> tuple[str, float]:
-    """As `spoken_unit`, for all the times of a prediction: that of its total wait or its service."""
+    """As `spoken_unit`, for all of a prediction: that of its total wait or its service."""
     times = (
         table.loc[table["measure"] == f"overall_{name}_time", "fitted_median"]
         for name in ("waiting", "processing")

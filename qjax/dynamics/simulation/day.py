@@ -116,7 +116,7 @@ def staffing_change(
 def seat(
     rules: DayRules, state: State, served: Array, station: Array, way: Array, stream: Array
 ) -> State:
-    """Let a free server at a station take a task. Counts rise one at a time, so there is but one."""
+    """Let a station's free server take a task. Counts rise one at a time, so there is just one."""
     assert state.staff is not None
     slots, first = state.slots, at(state.staff.seated, station)
     assert slots.waits is not None

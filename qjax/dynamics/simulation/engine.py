@@ -86,7 +86,7 @@ def run(
 
     The arguments are `theta[realization, parameter]`, `servers[realization, station]` and
     `horizon[realization]`. `arrivals`, if given, are replayed instead of Poisson ones.
-    With `changes` it is a real day, and the arrivals need keys. Some server must be left at the end.
+    With `changes` it is a real day, and the arrivals need keys. A server must be left at the end.
     `capacity`, a power of four, is the first guess at the most tasks inside; it changes no result.
     Raises `TooManyInside` rather than grow a capacity that has reached `most_inside`.
     """

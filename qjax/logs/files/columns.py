@@ -337,8 +337,10 @@ class Columns:
         name = next((name for name in unused if re.search(OUTCOMES, header_words(name))), None)
         if name and "outcome" not in {*positions, *self.given}:
             self.findings.doubt(
-                f"Column {quote(name)} {LOOKS_LIKE_OUTCOMES}, but is not read, so every task counts "
-                f"as served. If some gave up or were turned away, add {column_option('outcome', name)} "
+                f"Column {quote(name)} {LOOKS_LIKE_OUTCOMES}, but is not read, so "
+                "every task counts "
+                "as served. If some gave up or were turned away, add "
+                f"{column_option('outcome', name)} "
                 "with --gave-up VALUE or --turned-away VALUE; if not, --column outcome=."
             )
 

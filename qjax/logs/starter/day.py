@@ -15,8 +15,10 @@ from qjax.logs.stamps.parse import NUMBER
 from qjax.logs.starter.survey import Column
 
 _WORDS = {
-    "gave_up": r"^(hang|hung|abandon|gave up|give up|reneg|lwbs|left (without|unseen|before)|walk(ed)? ?out)",
-    "turned_away": r"^(turned away|ba[u]?lk|blocked|no room|(line |queue )?full$|busy( signal)?$|rejection$)",
+    "gave_up": r"^(hang|hung|abandon|gave up|give up|reneg|lwbs|"
+    r"left (without|unseen|before)|walk(ed)? ?out)",
+    "turned_away": r"^(turned away|ba[u]?lk|blocked|no room|"
+    r"(line |queue )?full$|busy( signal)?$|rejection$)",
 }
 _MOST_OUTCOMES, _HOUR, _FEWEST, _RARE = 12, 3600, 200, 0.05
 

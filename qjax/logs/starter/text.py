@@ -281,7 +281,7 @@ def _station_lines(
                 + f"  # {why_so_many}" * bool(why_so_many)
             )
         if varies and np.isnan(_spells(sketch.stays.get(name, [])).began).all():
-            yield 'service = "exponential"  # With no starts, its shape is hard to tell from breaks.'
+            yield 'service = "exponential"  # With no starts, its shape is confused with breaks.'
         if name in sketch.quits:
             yield 'patience = "exponential"  # or weibull, gamma or lognormal'
         if name in rooms:

@@ -86,7 +86,7 @@ class Overloads:
     def check_queue(
         self, station: int, rows: np.ndarray, spells: Spells, odd: tuple[np.ndarray, ...]
     ) -> None:
-        """`odd` are the visits that find no server, that give up beside one, and that pass another."""
+        """`odd` are the visits that find no server, give up beside one, and pass another."""
         network, (missed, idle, passing) = self.logged.network, odd
         name, own = (
             printable(network.stations[station]),
@@ -96,7 +96,8 @@ class Overloads:
         servers = "Check the rota, " if rota else "Check `servers`, "
         servers += 'or write servers = "varying" if staff came and went.'
         order = "out of the order of `priority`" if ranked else "out of turn"
-        loose = f'If the order is not strict, use discipline = "loose". Otherwise {servers[0].lower()}{servers[1:]}'
+        loose = 'If the order is not strict, use discipline = "loose". Otherwise '
+        loose += servers[0].lower() + servers[1:]
         started = not np.isnan(spells.began[passing]).any()
         for visits, what, remedy in (
             (missed, "are served when no server is free" + " or on the rota" * rota, servers),

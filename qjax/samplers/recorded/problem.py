@@ -138,7 +138,8 @@ def ways_through(
         if len(tasks := path.task[last & odd]):
             rows = np.unique(log.event_row[quits & np.isin(log.event_task, tasks)])
             raise InputError(
-                f"{log.source}: {counted(len(tasks), 'task')} {what}, in {rows_named(rows)}. {remedy}"
+                f"{log.source}: {counted(len(tasks), 'task')} {what}, in "
+                f"{rows_named(rows)}. {remedy}"
             )
     return logged._replace(log=log), ways
 
@@ -174,7 +175,8 @@ def _require_routes(logged: LoggedNetwork, ways: Itineraries) -> None:
             f"{counted(len(tasks), 'task')}. The first is task {log.tasks[tasks[0]]} (rows "
             f"{listing(np.unique(rows))}). Each start needs a visit of its own to its station. "
             "Check [routes], and observed_fraction: at 1 every move is in the log, and at 0 none "
-            "is. A task can give up only where there is `patience`. Or pass --set-aside to leave out these busy periods."
+            "is. A task can give up only where there is `patience`. Or pass --set-aside to leave "
+            "out these busy periods."
         )
         error.tasks = tasks
         raise error

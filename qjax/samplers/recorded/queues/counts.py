@@ -281,7 +281,7 @@ def _start(
     span: Span,
     draw: tuple[float, float],
 ) -> Span:
-    """A recorded start may be the coming of its server. `draw` is a uniform and the dominating rate."""
+    """A recorded start may be its server's coming. `draw` is a uniform and the dominating rate."""
     (low, high), (chance, omega), alpha, rises = span, draw, rows[_FILTER], 0.0
     alpha[high + 1], present = 0.0, moment.come - moment.gone
     high += high < present

@@ -1,4 +1,4 @@
-"""Varying servers in a chain: a first path, and the steps on the levels, the pace and the spread."""
+"""Varying servers in a chain: a first path, and the steps on levels, pace and spread."""
 
 import math
 from collections.abc import Sequence

@@ -18,7 +18,7 @@ _WITHIN_A_TICK = np.array([-0.5, -0.45, -0.4, -0.3, -0.2, -0.1, 0.2, 0.5])
 
 # All but `time` and `kind` hold from just after it. `span` is the time to the next, and `least` is
 # when a service next ends. `value` is the count of a rota, or the cell of a varying count. Of those
-# who will be served, so many have `come`, will have `come_by` the end of the stamp, and have `gone`.
+# who will be served, so many have `come`, will have `come_by` the stamp's end, and have `gone`.
 # Of the `quitters` present, the most urgent has `rank` and `came`, and the first came at `oldest`.
 MOMENT = record(f8="time span least came oldest", i4="kind value come come_by gone quitters rank")
 # Its ranges of seats and moments, the row of its station in the tallies, and indices into theta.

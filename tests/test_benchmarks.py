@@ -71,3 +71,7 @@ def test_laws():
 def test_recorded():
     printed = benchmark("recorded.py", "--parts", "fifty")
     assert len(re.findall(r"(?m)^fifty, \w+: checked in .* The mean is [45]\.", printed)) == 2
+
+
+def test_days():
+    assert re.search(r"(?ms)^helpline: fitted in .*^staff: \d+ s.*^16:00 +\d", benchmark("days.py"))

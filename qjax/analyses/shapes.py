@@ -61,18 +61,19 @@ def shape_of(times: np.ndarray, group: np.ndarray, slack: float = 0.0) -> ShapeT
     return ShapeTest(float(misfit), float(variation))
 
 
-def arrival_warnings(model: Model, log: Log) -> list[str]:
+def arrival_warnings(log: Log, model: Model | None = None) -> list[str]:
     """Whether the arrivals of each realization could be a Poisson stream of the model's shape."""
     run, time = arrivals_in(log)
     # A stamp stands for a whole tick, within which a Poisson stream is uniform.
     time = time + log.tick * np.random.default_rng(0).random(len(run))
-    if model.arrivals and len(run):
+    profiled = bool(model and model.arrivals)
+    if model and profiled and len(run):
         time = _expected_by(log, intervals_in(model, log), run, time)
     order = np.lexsort((time, run))
     run, time = run[order], time[order]
     same = np.flatnonzero(run[1:] == run[:-1])
     shape = shape_of(time[same + 1] - time[same], run[same])
-    remedy = "shorten arrivals.every" if model.arrivals else f"give the model {PROFILE}"
+    remedy = "shorten arrivals.every" if profiled else f"give the model {PROFILE}"
     if shape.misfit > 1:
         how, effect = _departure(shape.variation)
         return [
@@ -85,7 +86,7 @@ def arrival_warnings(model: Model, log: Log) -> list[str]:
     if (dispersion := _dispersion(time, run)) is not None:
         return [
             "Arrivals do not look like a Poisson stream of one "
-            f"rate{' in each interval' * bool(model.arrivals)}: "
+            f"rate{' in each interval' * profiled}: "
             f"their counts over time vary {dispersion:.1f} times as much as "
             "exponential gaps allow. "
             f"Predicted waits will be too low for the peaks; {remedy}."

@@ -273,7 +273,9 @@ class _Planner:
                 axis=0,
             )
             low, high = np.where(enough, [low, count], [count, np.maximum(high, count)])
-        return high, np.full(len(ones), most)
+        # Where nobody comes, the first interval still finishes the queue, and the rest close.
+        needed = (arrival > 0) | (np.roll(arrival, 1) > 0) | (not arrival.any())
+        return high * needed, most * needed
 
     def _refuse(self, trial: Trial, short: np.ndarray, most: int) -> None:
         network, at = self.now.network, int(np.argmax(short))
@@ -322,7 +324,7 @@ class _Planner:
             short := (trial := self.trial(plan, effort, seed)).p_met < self.goal.confidence
         ).any():
             if not (short & (plan < most)).any():
-                self._refuse(trial, short, int(most[0]))
+                self._refuse(trial, short, int(most.max()))
             plan = np.minimum(plan + step * short, most)
         return plan, trial
 

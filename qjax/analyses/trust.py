@@ -37,7 +37,7 @@ def trust_warnings(fit: FitData) -> list[str]:
     theta = np.median(draws, axis=0)
     return [
         *service_warnings(fit),
-        *arrival_warnings(fit.model, fit.log),
+        *arrival_warnings(fit.log, fit.model),
         *_prior_warnings(fit.network, prior, draws, vague),
         *_swap_warnings(fit.network, fit.log, prior, draws),
         *_loop_warnings(fit.network),
@@ -57,7 +57,7 @@ def trust_warnings(fit: FitData) -> list[str]:
 def early_warnings(network: Network, log: Log) -> list[str]:
     """The checks that need no fit."""
     return [
-        *arrival_warnings(network.model, log),
+        *arrival_warnings(log, network.model),
         *_loop_warnings(network),
         *_start_warnings(network, log),
         *_clock_warnings(log, _scale(network, log)),

@@ -11,6 +11,7 @@ from qjax.logs.stamps.dates import offsets_at_local
 from qjax.logs.stamps.parse import DATETIME, TIME_OF_DAY
 from qjax.model.durations import DAY
 from qjax.model.intervals import Cells, Intervals, Windows
+from qjax.model.rotas import Rota
 from qjax.model.spec import Model
 from qjax.model.timing import intervals_of, rotas_of
 
@@ -71,13 +72,17 @@ def intervals_in(model: Model, log: Log) -> Intervals:
     return intervals_of(model, unit_of(model, log), windows_in(log), log.clock)
 
 
+def tells_dates(log: Log, rotas: list[Rota], cycle: float = 0.0) -> bool:
+    """Whether the log's clock tells as much of the date as some rotas and a cycle need."""
+    longest = max([cycle, *(rota.period for rota in rotas)]) * Clock.of(log, [0]).unit
+    weekly = log.clock == TIME_OF_DAY and longest > 1.001 * DAY
+    return not (weekly or (log.clock != DATETIME and any(rota.dated for rota in rotas)))
+
+
 def check_calendar(model: Model, log: Log) -> None:
     """Refuse a rota or a cycle that needs more than the log's clock tells."""
-    rotas, unit = rotas_of(model, unit_of(model, log)), Clock.of(log, [0]).unit
-    periods = [rota.period for rota in rotas.values()]
-    periods += [intervals_in(model, log).period] if model.arrivals else []
-    weekly = log.clock == TIME_OF_DAY and max(periods, default=0) * unit > 1.001 * DAY
-    if weekly or (log.clock != DATETIME and any(rota.dated for rota in rotas.values())):
+    cycle = intervals_in(model, log).period if model.arrivals else 0.0
+    if not tells_dates(log, list(rotas_of(model, unit_of(model, log)).values()), cycle):
         raise InputError(
             f"{log.source}: its times have no dates, which a rota or the cycle in {model.source} "
             "needs. Name a column of dates with --column date=NAME, or use times of day there."

@@ -1,6 +1,7 @@
 """Who gave up and who was turned away, from a column of outcomes or from stays of no length."""
 
 from dataclasses import replace
+from difflib import get_close_matches
 
 import numpy as np
 
@@ -38,8 +39,9 @@ def outcomes_in(
     for flag, value in ((flag, value) for flag, values in stated.items() for value in values):
         if fold(value) not in folded:
             sentence = f"{flag} names the unknown outcome {quote(value)}: {holding}."
-            if len(words) > 1:
-                raise findings.error(f"{sentence} Name one of those.")
+            named = any(fold(own) in folded for values in stated.values() for own in values)
+            if len(words) > 1 and (not named or get_close_matches(fold(value), folded)):
+                raise findings.error(f"{sentence} Name one of those, or none if nobody did.")
             findings.doubt(sentence)
     gave_up, away = (
         np.isin(folded, [*map(fold, values), *usual])

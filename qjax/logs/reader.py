@@ -173,7 +173,9 @@ def _build(records: Records, model: Model, options: Options, findings: Findings)
     if np.isnan(records.stamps.rest).any():
         findings.settle()
     window = Window.of(model, options.date_order or records.stamps.date_order)
-    clock, time, tick = event_times(records, model.time_unit, window, options, findings)
+    clock, time, tick = event_times(
+        records, model.time_unit, window, options, findings, profiled=model.arrivals is not None
+    )
     check_order(records, time, findings)
     start, end = place_window(records, clock, time, window, model, findings)
     routes = checks.Routes(network)

@@ -30,6 +30,7 @@ from qjax.logs.stamps.parse import (
 )
 from qjax.logs.stamps.ticks import infer_tick, last_digit, neighbours, without_rounding_noise
 from qjax.logs.window import Window, extreme
+from qjax.model.spec import PROFILE
 
 _LONG_PAUSE = 6 * 3600
 _MIDNIGHT_REMEDY = (
@@ -52,9 +53,18 @@ class EventTimes(NamedTuple):
 
 
 def event_times(
-    records: Records, time_unit: str | None, window: Window, options: Options, findings: Findings
+    records: Records,
+    time_unit: str | None,
+    window: Window,
+    options: Options,
+    findings: Findings,
+    *,
+    profiled: bool = False,
 ) -> EventTimes:
-    """Measure each event from the origin of its realization, and find the tick."""
+    """Measure each event from the origin of its realization, and find the tick.
+
+    A model that is `profiled` lets its arrivals stop for the night.
+    """
     stamps, run, size = records.stamps, records.event_run, len(records.realizations)
     zone = ""
     if not len(run) and (edge := window.start or window.end):
@@ -90,6 +100,7 @@ def event_times(
         findings.note(f"Its times are {kind}, and rates are per {unit} (the model's time_unit).")
     if stamps.clock == DATETIME:
         _remark_on_long_stays(records, since, findings)
+    if stamps.clock == DATETIME and not profiled:
         _remark_on_closed_hours(records, since, findings)
     if records.stamps.clock != NUMBER:
         _remark_on_twelve_hours(records, findings)
@@ -386,7 +397,7 @@ def _remark_on_closed_hours(records: Records, seconds: np.ndarray, findings: Fin
         stay = (seconds[left] - seconds[earlier])[left >= 0]
         advice = (
             "If the doors were shut, the arrival rates come out low: give each day its own "
-            "realization, with --column realization=NAME."
+            f"realization, with --column realization=NAME. Or give the model {PROFILE}."
         )
         if len(stay) and np.mean(stay > DAY / 2) > 0.2:  # Such tasks belong to no one day.
             advice = "The arrival rates are averages over those hours too."

@@ -335,7 +335,9 @@ def _servers(value: Any, station: str, folder: Path) -> int | str | dict[str, An
         return check.choice(value, key, (UNKNOWN, VARYING))
     if not isinstance(value, Mapping):
         if check.number(value, key) == 0:
-            raise InputError(f"{key} is 0, so the station is never staffed. Give it 1 or more.")
+            raise InputError(
+                f"{key} must be a whole number of 1 or more: with 0 it is never staffed."
+            )
         return check.count(value, key, MAX_SERVERS)
     if value and not any(str(name).isalpha() for name in value):
         return checked_rota(value.items(), key)

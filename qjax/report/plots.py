@@ -319,7 +319,9 @@ def predictive(estimates: Estimates, check: PredictiveCheck) -> Figure:
 def day(estimates: Estimates, table: pd.DataFrame | None) -> Figure:
     """Arrivals, servers and waits by interval, as predicted and as logged."""
     if table is None:
-        return style.notice(estimates, "Nothing in this model changes with the time.")
+        figure = style.notice(estimates, "Nothing in this model changes with the time.")
+        figure.add_subplot().set_axis_off()
+        return figure
     return plot_day(table)
 
 

@@ -20,6 +20,7 @@ from qjax.model.priors import Prior
 from qjax.samplers.contract import Posterior
 
 FEWEST_DAYS = 3  # to tell how much they vary
+_MANY = 10  # arrivals
 _LANES, _WARMUP, _STEPS, _KEPT = 16, 30, 8, 1000
 # A day's CV has a half-normal prior, and the log of the factors' CV a uniform one.
 _DAY_CVS, _DAY_SCALE = (np.arange(80) + 0.5) / 80, 0.3
@@ -54,7 +55,7 @@ class _Group:
 
 class ProfileDraws(NamedTuple):
     rate: np.ndarray  # [draw] of all classes, on average over the watched time
-    factors: np.ndarray  # [draw, interval] on that; 0 where nothing was watched
+    factors: np.ndarray  # [draw, interval] on that; 0 where closed or never watched
     variation: np.ndarray  # [draw] the CV of the days
 
 
@@ -66,7 +67,8 @@ def draw_profile(
     exposure, counts = np.zeros((2, cells.day.max() + 1, size))
     np.add.at(exposure, (cells.day, cells.interval), watched)
     np.add.at(counts, (cells.day, cells.interval), arrivals)
-    seen, kept = exposure.sum(0) > 0, exposure.sum(1) > 0
+    whole, kept = exposure.sum(), exposure.sum(1) > 0
+    seen = (exposure.sum(0) > 0) & ~_closed(counts.sum(0), exposure.sum(0))
     exposure, counts = (table[kept][:, seen] for table in (exposure, counts))
     days = _Group(counts.sum(1), _DAY_CVS, -((_DAY_CVS / _DAY_SCALE) ** 2) / 2)
     hours = _Group(counts.sum(0), _INTERVAL_CVS, 0 * _INTERVAL_CVS)
@@ -87,7 +89,7 @@ def draw_profile(
         else:
             mean = rng.gamma(total, size=(_LANES, 1)) / (prior[1] + length.sum(1, keepdims=True))
             rates = np.tile(mean, len(counts))
-        average = factors @ exposure.sum(0) / exposure.sum() if seen.any() else np.ones(_LANES)
+        average = factors @ exposure.sum(0) / whole if seen.any() else np.ones(_LANES)
         found.append((mean[:, 0] * average, factors / average[:, None], shape[:, 0] ** -0.5))
     rate, own, variation = (
         np.concatenate(part[_WARMUP:])[:draws] for part in zip(*found, strict=True)
@@ -96,6 +98,13 @@ def draw_profile(
     every = np.zeros((len(kept_rows), size))
     every[:, seen] = own[kept_rows]
     return ProfileDraws(rate, every, variation[kept_rows])
+
+
+def _closed(counts: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """[interval] whether it lies in a stretch with no arrival, where many were to be expected."""
+    stretch, empty = np.cumsum(counts > 0), counts == 0
+    expected = np.bincount(stretch, exposure * empty) * counts.sum() / max(exposure.sum(), 1e-300)
+    return np.asarray(empty & (expected[stretch] > _MANY))
 
 
 def _draw_mean(

@@ -11,9 +11,9 @@ from tests.commands import run
 from tests.queues import in_a_row
 
 
-def desk(arrival, service, patience=None, **keys):
+def desk(arrival, service, impatience=None, **keys):
     values = {"arrival_rate": arrival, "service_rate": {"desk": service}}
-    values |= {"patience_rate": {"desk": patience}} if patience else {}
+    values |= {"patience_rate": {"desk": impatience}} if impatience else {}
     return in_a_row({"desk": keys}, time_unit="min", values=values)
 
 

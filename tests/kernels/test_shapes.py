@@ -162,7 +162,8 @@ def test_the_simulator_keeps_its_state_and_gives_a_move_for_each_step(monkeypatc
     assert_arrays(state.stream, axes["R"], np.uint64)
     assert_arrays(state.time, axes["R"], REAL)
     assert_arrays(state.overflow, axes["R"], bool)
-    chex.assert_shape(list(state.slots), (*axes["R"], state.slots.task.shape[1]))
+    assert state.slots.waits is None
+    chex.assert_shape(list(state.slots[:-1]), (*axes["R"], state.slots.task.shape[1]))
 
     after, moves = traced(partial(advance, steps=steps), places, rules, state, incoming)
     chex.assert_trees_all_equal_shapes_and_dtypes(after, state)

@@ -51,7 +51,7 @@ from qjax.logs.log import Log
 from qjax.model.disciplines import UNLIMITED
 from qjax.model.intervals import WHOLE, Cells, Intervals, Windows
 from qjax.model.network import closure
-from qjax.model.spec import COLUMN, VARYING
+from qjax.model.spec import VARYING
 
 T = TypeVar("T")
 _VISITS, _BY_THE_KERNEL = 4e6, 0.1  # simulated at an effort of 1; and the share of them in JAX
@@ -149,12 +149,8 @@ class Units:
         servers = np.tile(situation.servers, (self.runs, 1))
         if self.replay:
             demand = replayed(network, self.replay, situation.timetable, seed)[0]
-            own = [
-                at
-                for at in network.staffed(COLUMN)
-                if situation.servers[at] == self.base.servers[at]
-            ]
-            servers[:, own] = self.replay.servers[:, own]
+            for at, more in situation.as_logged.items():
+                servers[:, at] = np.maximum(self.replay.servers[:, at] + more, 1)
         else:
             windows = self.windows.take(
                 self.turns[(unit * self.runs + np.arange(self.runs)) % len(self.turns)]
@@ -165,8 +161,9 @@ class Units:
         if (situation.arrivals < self.most).any():
             demand = thinned(demand, situation.arrivals / self.most)
         limit = np.inf if runs_whole(network) or not self.bounded else 4096
+        timetable = replace(situation.timetable, reopens=self.bounded)
         days = run_days(
-            network, situation.theta[draw], servers, situation.timetable, demand, most_inside=limit
+            network, situation.theta[draw], servers, timetable, demand, most_inside=limit
         )
         cells = intervals.cut(self._measured(demand.windows))
         start = demand.windows.start[cells.run]

@@ -59,7 +59,10 @@ class OfferedWait:
         self.arrival = np.where(self.stable[:, None], self.arrival, speed / 2)
         reach, peak = 1 / speed, np.zeros_like(speed)
         while (
-            short := (peak := np.maximum(peak, height := self._log_density(reach)[0])) - height
+            short := (
+                peak := np.maximum(peak, height := np.logaddexp(*self._log_density(reach)[::3]))
+            )
+            - height
             < _NEGLIGIBLE
         ).any():
             reach = np.where(short, 1.5 * reach, reach)

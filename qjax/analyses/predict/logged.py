@@ -12,11 +12,11 @@ from qjax.analyses.predict.tally import SHARES, TIMES, History, Refusals, Row, S
 from qjax.analyses.predictive import predictive_check
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.terms import GAVE_UP
-from qjax.logs.calendar import on_calendar, traffic_in, unit_of, windows_in
+from qjax.logs.calendar import intervals_in, on_calendar, traffic_in, unit_of, windows_in
 from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
 from qjax.model.disciplines import UNLIMITED
-from qjax.model.intervals import Intervals
+from qjax.model.intervals import Cells, Intervals
 from qjax.model.laws import EXPONENTIAL
 from qjax.model.network import Network
 from qjax.model.rotas import constant_rota
@@ -85,6 +85,22 @@ def history_of(network: Network, log: Log, path: HiddenPath, shifts: Shifts) -> 
     return History(moved, run, until_start, whole, log.task_class, refusals, shifts)
 
 
+def _watched_cells(network: Network, log: Log, intervals: Intervals) -> tuple[Cells, np.ndarray]:
+    """Cut at the edges of any days that the fit left out, with a mask of the other cells."""
+    cells, days = (
+        traffic_in(log, intervals).cells,
+        traffic_in(log, intervals_in(network.model, log)),
+    )
+    if not days.left_out:
+        return cells, np.ones(len(cells.run), bool)
+    edges = np.unique(np.concatenate([own.run + 1j * own.begin for own in (cells, days.cells)]))
+    run, begin = edges.real.astype(int), edges.imag
+    cells = Cells._make(column[cells.holding(run, begin)] for column in cells)
+    end = np.where(np.diff(run, append=-1) == 0, np.roll(begin, -1), cells.end)
+    kept = np.bincount(days.cells.day, days.watched)[days.cells.day] > 0
+    return cells._replace(begin=begin, end=end), kept[days.cells.holding(run, begin)]
+
+
 class Logged:
     """The log's figures, along paths that are drawn to explain it.
 
@@ -96,9 +112,10 @@ class Logged:
         fit: FitData,
         rows: Sequence[Row],
         intervals: Intervals,
-        within: float | None,
-        seed: int,
+        options: tuple[float | None, int, bool],
     ) -> None:
+        """`options` are the service level's time, a seed, and whether days left out count."""
+        within, seed, every_day = options
         self.fit, network, log = fit, fit.network, fit.log
         self.whole, self.figures, self.waits = (
             ~np.isnan(log.departure - log.arrival),
@@ -112,9 +129,12 @@ class Logged:
         tasks = np.diff(periods.first_task)[chosen].sum()
         count = int(np.clip(4 * _MOST_TASKS // tasks, 2 + 4 * recorded, _MOST_PATHS))
         tally, shifts = Tally(network, rows, intervals.size, within), shifts_in(network, log)
-        cells, sums, waits = traffic_in(log, intervals).cells, np.zeros((2, len(rows))), []
+        cells, watched = _watched_cells(network, log, intervals)
+        sums, waits = np.zeros((2, len(rows))), []
         for path in drawn_paths(fit, count, seed, chosen):
-            sums += tally.of(history_of(network, log, path, shifts), cells)
+            sums += tally.of(
+                history_of(network, log, path, shifts), cells, watched=watched | every_day
+            )
             own = np.unique(path.task[self.whole[path.task] & ~log.gave_up[path.task]])
             waits.append(np.bincount(path.task, waiting_of(path) * (path.ended_by != GAVE_UP))[own])
         self.waits = np.mean(waits, axis=0)

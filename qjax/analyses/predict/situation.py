@@ -1,7 +1,7 @@
 """What a prediction is about: a fit or a model at its values, as it is or with changes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from math import lcm
 from pathlib import Path
@@ -14,7 +14,7 @@ from qjax.dynamics.simulation.simulate import at_values, timetable_at
 from qjax.dynamics.simulation.timetable import Timetable, timetable_of
 from qjax.errors import InputError, suggest, warn
 from qjax.files import PathLike
-from qjax.logs.calendar import traffic_in, windows_in
+from qjax.logs.calendar import tells_dates, traffic_in, windows_in
 from qjax.logs.log import Log
 from qjax.logs.stamps.clock import read_moment
 from qjax.logs.stamps.parse import TIME_OF_DAY
@@ -43,6 +43,8 @@ class Situation:
     arrivals: np.ndarray
     time_unit: str | None
     log: Log | None
+    # The stations at which a replay takes each realization's own count, and what it adds to that
+    as_logged: Mapping[int, int] = field(default_factory=dict)
 
     @property
     def scenario(self) -> Scenario:
@@ -123,9 +125,15 @@ def stated(model: Model, servers: Mapping[str, int] | None) -> Situation:
         counts.append(
             station.servers if staffed_by(station) == COUNT else _count(given.get(name, 1), name)
         )
-    return _situation(
-        network, theta[None], np.array(counts), timetable_at(model), model.time_unit, None
-    )
+    timetable = timetable_at(model)
+    if model.arrivals and not timetable.intervals.repeats and model.window_start is not None:
+        seconds = SECONDS_IN.get(model.time_unit or "", 0.0)
+        intervals = timetable.intervals._replace(
+            origin=_edge(model, "window_start") or 0.0,
+            seconds=0.0 if isinstance(model.window_start, float) else seconds,
+        )
+        timetable = replace(timetable, intervals=intervals)
+    return _situation(network, theta[None], np.array(counts), timetable, model.time_unit, None)
 
 
 def _situation(
@@ -138,7 +146,8 @@ def _situation(
 ) -> Situation:
     for station in network.staffed(UNKNOWN):
         servers[station] = np.median(theta[:, network.index_at("servers", station)])
-    return Situation(network, theta, servers, timetable, np.ones(len(network.classes)), unit, log)
+    factors, as_logged = np.ones(len(network.classes)), dict.fromkeys(network.staffed(COLUMN), 0)
+    return Situation(network, theta, servers, timetable, factors, unit, log, as_logged)
 
 
 def usual_servers(log: Log) -> np.ndarray:
@@ -212,6 +221,11 @@ def with_servers(
                 else read_rota(given, name)
             )
             now = with_rota(now, station, table, cycle or period_of([now]))
+            if now.log and not tells_dates(now.log, list(now.timetable.rotas.values())):
+                raise InputError(
+                    f"the rota of {name!r} names days, but the fitted log has no dates. Give it "
+                    "times of day, and predict for each kind of day in turn."
+                )
             phrases.append(f"another rota at {name}")
         if name in more:
             now = _with_more(
@@ -232,7 +246,8 @@ def with_rota(now: Situation, station: int, table: Mapping[str, int], cycle: flo
         rotas[station] = (
             constant_rota(table[""]) if "" in table else rota_of(table, now.time_unit, cycle)
         )
-    return replace(now, timetable=replace(now.timetable, rotas=rotas))
+    as_logged = {at: more for at, more in now.as_logged.items() if at != station}
+    return replace(now, timetable=replace(now.timetable, rotas=rotas), as_logged=as_logged)
 
 
 def _with_more(now: Situation, station: int, more: int) -> Situation:
@@ -249,7 +264,8 @@ def _with_more(now: Situation, station: int, more: int) -> Situation:
         raise InputError(
             f"--add-servers {name}={more} leaves the station never staffed. Take fewer away."
         )
-    return _with_counts(now, station, counts)
+    as_logged = {at: own + more * (at == station) for at, own in now.as_logged.items()}
+    return replace(_with_counts(now, station, counts), as_logged=as_logged)
 
 
 def _with_counts(now: Situation, station: int, counts: np.ndarray) -> Situation:
@@ -299,12 +315,16 @@ def windows_for(situations: Sequence[Situation]) -> Windows | None:
         np.isnan(first.log.arrival).any()
         and len(np.unique(cells.interval[watched > 0])) == intervals.size
     )
+    # Days that the log leaves out must not be simulated where a rota tells them from the others.
+    kept = np.bincount(cells.day, watched)[cells.day] > 0
+    once |= not kept.all() and period > intervals.period * (1 + 1e-9)
     if not once and (
         length.max() > period * (1 + 1e-9) or (goes_on and length.max() > 0.9 * period)
     ):
         return None
-    kept = np.flatnonzero(np.bincount(cells.run, watched) > 0)
-    return windows._replace(end=windows.start + length).take(kept)
+    joined = kept[1:] & kept[:-1] & (np.diff(cells.run) == 0)
+    opens, closes = kept & ~np.append(False, joined), kept & ~np.append(joined, False)
+    return Windows(cells.begin[opens], cells.end[closes], windows.base[cells.run[opens]])
 
 
 def _stated_window(model: Model, intervals: Intervals, once: bool, dated: bool) -> Windows | None:
@@ -364,7 +384,8 @@ def intervals_by(
     if windows is None or (period and not once):
         return repeating(every, period, unit, "--by")
     if once and clock == "number":
-        return spanning(every, own.origin, float(windows.end.max()), "--by")
+        found = spanning(every, own.origin, float(windows.end.max()), "--by")
+        return found._replace(seconds=own.seconds)
     return intervals_over(every, windows, clock, unit, "--by")
 
 

@@ -103,9 +103,8 @@ def predict(
     rows = [Row(m.name, m.scope, m.interval) for m in lists[0]]
     table["logged"], verdict = np.nan, ""
     if isinstance(source, FitData):
-        logged = Logged(
-            source, [row for row in rows if row.name not in _CHANCES], intervals, limit, seed
-        )
+        wanted = [row for row in rows if row.name not in _CHANCES]
+        logged = Logged(source, wanted, intervals, (limit, seed, replay))
         table["logged"] = [logged.figures.get(row, np.nan) for row in rows]
         verdict = _check(logged, tables[0].assign(logged=table["logged"]), replay)
     names = [*intervals.labels, ""]
@@ -225,9 +224,9 @@ def _table(measures: AnyMeasures, found: list[Measure], label: str) -> pd.DataFr
     _warn_of_simulation(table[[measure.interval < 0 for measure in found]], measures, label)
     if isinstance(measures, DayMeasures) and measures.stranded > 1e-3:
         warn(
-            f"in {label}, {measures.stranded:.1%} of the visits are by tasks that "
-            "still wait when a "
-            "rota ends for good. They are left out of the waits and the shares."
+            f"in {label}, {measures.stranded:.1%} of the visits are by tasks that still wait when "
+            "a station closes at the end of the window. They are left out of the waits and the "
+            "shares. If its servers finish the queue, let its rota end later."
         )
     return table
 

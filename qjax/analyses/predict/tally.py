@@ -140,8 +140,18 @@ class Tally:
         )
         self.percentiles = [at for at, name in enumerate(names) if name.endswith("_p95")]
 
-    def of(self, history: History, cells: Cells, bounded: bool = False) -> np.ndarray:
-        """[(above, below), row]. If `bounded`, what begins outside the cells does not count."""
+    def of(
+        self,
+        history: History,
+        cells: Cells,
+        bounded: bool = False,
+        watched: np.ndarray | bool = True,
+    ) -> np.ndarray:
+        """[(above, below), row]. If `bounded`, what begins outside the cells does not count.
+
+        Nor does the time of any cell that is not `watched`.
+        """
+        watched = np.broadcast_to(watched, len(cells.run))[:, None, None]
         path, run, until_start, whole, task_class, refusals, shifts = history
         axis, sums = _Axis(cells), np.zeros((TIME + 1, *self.shape))
         station, own = self.network.place_station[path.place], self.place_class[path.place]
@@ -196,10 +206,10 @@ class Tally:
             (PRESENT, came - went),
             (HELD, seated - went),
         ):
-            np.add.at(sums[term], cells.interval, by_cell.reshape(-1, *self.shape[1:]))
+            np.add.at(sums[term], cells.interval, by_cell.reshape(-1, *self.shape[1:]) * watched)
         sums[..., -1] = sums.sum(-1)
-        np.add.at(sums[STAFF], cells.interval, (on - off)[..., None])
-        np.add.at(sums[TIME], cells.interval, axis.length[:, None, None])
+        np.add.at(sums[STAFF], cells.interval, (on - off)[..., None] * watched)
+        np.add.at(sums[TIME], cells.interval, axis.length[:, None, None] * watched)
         sums[:, -1] = sums.sum(1)
 
         found = np.array([sums[(terms, *self.where)] for terms in self.ratios.T])

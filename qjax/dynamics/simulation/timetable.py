@@ -41,6 +41,7 @@ class Timetable:
     rotas: Mapping[int, Rota]  # by station; for varying servers it gives their levels
     added: Mapping[int, int] = field(default_factory=dict)  # servers, whenever there are any
     rosters: Mapping[int, Roster] = field(default_factory=dict)
+    reopens: bool = True  # whether a rota that closes as a window ends, or later, goes on
 
 
 class Demand(NamedTuple):
@@ -175,7 +176,7 @@ def run_days(
             servers[:, station], changes = _varying(network, theta, levels, windows, rng)
             parts.append(changes)
         elif station in timetable.rotas:
-            counts = _by_rota(timetable.rotas[station], station, windows, added, never)
+            counts = _by_rota(timetable, station, windows, never)
             servers[:, station], changes = _one_at_a_time(counts, rng)
             parts.append(changes)
         elif station in network.staffed(UNKNOWN):
@@ -195,13 +196,16 @@ def run_days(
     return SimulatedDays(found._replace(path=path), changes, servers)
 
 
-def _by_rota(rota: Rota, station: int, windows: Windows, added: int, never: float) -> Changes:
+def _by_rota(timetable: Timetable, station: int, windows: Windows, never: float) -> Changes:
     """The count of each run as it starts, and from each change on, until all have surely left."""
     distinct, which = np.unique(np.array(windows), axis=1, return_inverse=True)
-    rows = []
+    rota, added, rows = timetable.rotas[station], timetable.added.get(station, 0), []
     for start, end, base in distinct.T:
         until = end + max(2 * rota.period, end - start) if rota.period else np.inf
         times, counts = rota.changes(start, until, base)
+        final = np.flatnonzero((counts == 0) & (np.append(times[1:], np.inf) >= end))
+        if len(final) and not timetable.reopens:
+            times, counts, until = times[: final[0] + 1], counts[: final[0] + 1], np.inf
         if not counts[-1]:
             times, counts = (
                 np.append(times, min(until, start + 2 * never)),
@@ -231,7 +235,7 @@ def _levels(
     """The level of each run as it starts, and from each change on."""
     windows, cells, added = demand.windows, demand.cells, timetable.added.get(station, 0)
     if station in timetable.rotas:
-        found = _by_rota(timetable.rotas[station], station, windows, added, np.inf)
+        found = _by_rota(timetable, station, windows, np.inf)
         return Changes._make(column[np.isfinite(found.time)] for column in found)
     first, response = (
         network.index_at(kind, station) for kind in ("server_level", "server_response")

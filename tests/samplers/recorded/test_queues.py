@@ -1,6 +1,7 @@
 """Fits with rotas, patience, room, and servers that are unknown or vary."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -190,7 +191,8 @@ def scores(model, replicates, stated=None):
     found = []
     for seed in range(replicates):
         log = qjax.simulate(model, realizations=6, horizon=60, seed=seed)
-        own = fit(stated or model, log, chains=1, draws=120, seed=seed)
+        watched = replace(stated or model, window_start=0, window_end=60)
+        own = fit(watched, log, chains=1, draws=120, seed=seed)
         wanted = [i for i in own.network.unknown if own.network.parameters[i].kind != "servers"]
         truth, draws = (
             theta_from(own.network, model.values)[wanted],

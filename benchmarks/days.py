@@ -83,8 +83,9 @@ def table(command: str, out: Path, *options: object) -> pd.DataFrame:
 def predict(out: Path, *options: object) -> None:
     found = table("predict", out, *options).set_index("measure")
     rows = found[found["class"].isna()].filter(regex="overall_waiting_time$|p_gave_up", axis=0)
-    columns = ["logged", "fitted_mean", "fitted_q2.5", "fitted_q97.5", "mean", "q2.5", "q97.5", "difference"]
-    print(rows[columns if options else columns[:4]].round(3).to_string())
+    columns = ["logged", "fitted_mean", "fitted_q2.5", "fitted_q97.5"]
+    columns += ["mean", "q2.5", "q97.5", "difference"] * bool(options)
+    print(rows[columns].round(3).to_string())
 
 
 def set_beside_the_truth(out: Path, found: measure.Fitted, log: Path) -> None:

@@ -22,7 +22,7 @@ import pytest
 from qjax.cli import main
 
 DOCS = Path(__file__).parent.parent / "docs"
-TUTORIAL = DOCS / "tutorial.md"
+TUTORIAL, HIDDEN = DOCS / "tutorial.md", DOCS / "hidden.md"
 FITTING = "api", "fit", "results", "starts"  # the pages whose examples fit models
 LONG = pytest.mark.slow, pytest.mark.smoke
 MARK = r"<!-- *(?P<mark>file|not run): *(?P<detail>[^\n]*?) *-->"
@@ -93,7 +93,7 @@ def empty_folder(tmp_path, monkeypatch):
     "page",
     [
         pytest.param(page, id=page.stem, marks=LONG if page.stem in FITTING else ())
-        for page in sorted({*DOCS.rglob("*.md")} - {TUTORIAL})
+        for page in sorted({*DOCS.rglob("*.md")} - {TUTORIAL, HIDDEN})
     ],
 )
 def test_the_examples_run(page):
@@ -103,8 +103,21 @@ def test_the_examples_run(page):
 @pytest.mark.slow
 @pytest.mark.smoke
 @pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
-def test_the_tutorial_reaches_its_decision():
+def test_the_tutorial_reaches_its_plan():
     run_page(TUTORIAL)
+    found = pd.read_csv("out/helpline/summary.csv").set_index("parameter")
+    for parameter, truth in {"service_rate": 0.25, "service_cv": 0.7, "patience_rate": 0.2}.items():
+        assert abs(found.loc[parameter, "mean"] - truth) < 3 * found.loc[parameter, "sd"]
+    assert pd.read_csv("out/plan.csv")["servers"].tolist() == [4, 6, 6, 5, 4, 4, 4, 3]
+    level = pd.read_csv("out/growth.csv").set_index("measure").loc["service_level"]
+    assert level["mean"] == pytest.approx(0.82, abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.smoke
+@pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+def test_the_second_tutorial_reaches_its_decision():
+    run_page(HIDDEN)
     summary = pd.read_csv("out/pharmacy/summary.csv")
     for station, minutes in {"counter": 2.5, "dispensary": 9}.items():
         found = summary[summary["station"] == station].set_index("parameter")

@@ -33,9 +33,10 @@ def near(table, column):
     return (abs(table["mean"] - table[column]) < 4 * table["sd"]).all()
 
 
-def test_the_tutorial_log_is_the_one_that_its_script_makes(tmp_path):
-    run("scripts/tutorial_log.py", "--out", tmp_path / "log.csv")
-    assert (tmp_path / "log.csv").read_text() == (ROOT / "docs" / "pharmacy.csv").read_text()
+@pytest.mark.parametrize("name", ["helpline", "pharmacy"])
+def test_a_tutorials_log_is_the_one_that_its_script_makes(name, tmp_path):
+    run(f"scripts/{name}_log.py", "--out", tmp_path / "log.csv")
+    assert (tmp_path / "log.csv").read_text() == (ROOT / "docs" / f"{name}.csv").read_text()
 
 
 def test_tandem(tmp_path):

@@ -177,7 +177,7 @@ class _Groups:
     def totals(self, by_cell: np.ndarray) -> np.ndarray:
         found = np.zeros((*by_cell.shape[:-1], len(self.run)))
         for which in self.which:
-            np.add.at(found, (..., which), by_cell)
+            np.add.at(found.T, which, by_cell.T)
         return found
 
     def ratios(self, sums: np.ndarray) -> np.ndarray:

@@ -107,7 +107,7 @@ class OverviewParts:
         visits, waiting, service = np.swapaxes(totals or np.zeros((1, 3, width)), 0, 1)
         shifts, theta = shifts_in(network, log), fit.posterior.theta.mean(axis=(0, 1))
         offered = (
-            np.bincount(shifts.station, shifts.count * (shifts.end - shifts.begin), width) * 1.0
+            np.bincount(shifts.station, shifts.servers * (shifts.end - shifts.begin), width) * 1.0
         )
         for station in network.staffed(UNKNOWN, VARYING):
             offered[station] = (

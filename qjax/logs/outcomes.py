@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from difflib import get_close_matches
+from functools import partial
 
 import numpy as np
 
@@ -84,9 +85,7 @@ def with_outcomes(
             "Only an arrival from outside can be. If it left a later line, use --gave-up.",
         ),
     ):
-        findings.fault(
-            faulty, rows, lambda t, say=say: f"task {quote(log.tasks[t])} {say}.", remedy
-        )  # type: ignore[misc]
+        findings.fault(faulty, rows, partial(_of_task, log, say), remedy)
     findings.settle()
     if not away.any():
         return log, ~away
@@ -103,6 +102,10 @@ def with_outcomes(
         refused_station=_doors(log, network, order, rows, findings),
     )
     return drop_tasks(apart, away), ~away
+
+
+def _of_task(log: Log, words: str, task: int) -> str:
+    return f"task {quote(log.tasks[task])} {words}."
 
 
 def _inside(run: np.ndarray, arrival: np.ndarray, departure: np.ndarray) -> np.ndarray:

@@ -20,7 +20,13 @@ from qjax.model.spec import (
     staffed_by,
 )
 
-_BY_STATION = ("service_rate", "service_cv", "strictness", *PICKUP_KEYS, *VARYING_KEYS)
+_BY_STATION: tuple[str, ...] = (
+    "service_rate",
+    "service_cv",
+    "strictness",
+    *PICKUP_KEYS,
+    *VARYING_KEYS,
+)
 _BY_STATION += ("priority_share", "patience_rate", "patience_cv")
 _UNLESS_GIVEN = dict(zip(PICKUP_KEYS, (0.0, 1.0, 1.0), strict=True))
 _UNLESS_GIVEN |= {

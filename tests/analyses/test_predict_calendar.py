@@ -115,7 +115,16 @@ def test_a_weekly_rota_needs_a_log_with_dates(days):
 @pytest.mark.parametrize(("service", "alike"), [(4, True), (6, False)])
 def test_a_backtest_covers_like_days_and_misses_others(weeks, service, alike):
     table = qjax.backtest(weeks, weekdays(1, service).query("departure.dt.hour < 18"), effort=0.1)
-    assert list(table)[:8] == ["measure", "station", "realization", "period", "logged", "mean", "q2.5", "q97.5"]
+    assert list(table)[:8] == [
+        "measure",
+        "station",
+        "realization",
+        "period",
+        "logged",
+        "mean",
+        "q2.5",
+        "q97.5",
+    ]
     errors = errors_of(table).set_index(["measure", "by"]).loc["sojourn_time", "interval"]
     assert (errors["covered"] >= 0.75) == alike
 

@@ -11,8 +11,8 @@ from tests.commands import run
 from tests.queues import in_a_row
 
 
-def desk(arrival, service, impatience=None, **keys):
-    values = {"arrival_rate": arrival, "service_rate": {"desk": service}}
+def desk(arrival, rate, impatience=None, **keys):
+    values = {"arrival_rate": arrival, "service_rate": {"desk": rate}}
     values |= {"patience_rate": {"desk": impatience}} if impatience else {}
     return in_a_row({"desk": keys}, time_unit="min", values=values)
 

@@ -278,11 +278,8 @@ def _with_counts(now: Situation, station: int, counts: np.ndarray) -> Situation:
 
 def period_of(situations: Sequence[Situation]) -> float:
     """The time after which all that repeats in them does so together, or 0."""
-    periods = [
-        each.period
-        for s in situations
-        for each in (s.timetable.intervals, *s.timetable.rotas.values())
-    ]
+    periods = [s.timetable.intervals.period for s in situations]
+    periods += [rota.period for s in situations for rota in s.timetable.rotas.values()]
     if not (longest := max(periods)):
         return 0.0
     shares = [Fraction(period / longest).limit_denominator(10_080) for period in periods if period]

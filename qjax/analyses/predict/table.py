@@ -267,7 +267,7 @@ def _difference(
     pair: tuple[Measure, Measure], of: tuple[AnyMeasures, AnyMeasures]
 ) -> dict[str, float]:
     """The changed less the unchanged, draw by draw, wherever both are stable."""
-    values = np.full((2, len(of[0].unstable)), np.nan)
+    values = np.full((2, np.size(of[0].unstable)), np.nan)
     for row, measure, measures in zip(values, pair, of, strict=True):
         if len(measure.values):
             row[slice(None) if len(measure.values) == len(row) else ~measures.unstable] = (

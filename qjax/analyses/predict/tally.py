@@ -59,7 +59,7 @@ class Shifts(NamedTuple):
     begin: np.ndarray
     end: np.ndarray
     station: np.ndarray
-    count: np.ndarray
+    servers: np.ndarray
 
 
 class History(NamedTuple):
@@ -182,10 +182,10 @@ class Tally:
         terms = dict(zip((WAIT, WORK, SOJOURN), totals, strict=True)) | {SERVED: done[done]}
         self._add(sums, (cells.interval[cell[first[done]]], self.shape[1] - 1, arrived), terms)
 
-        at, inside = axis.cell_of(refusals.run, refusals.time)
+        refused, inside = axis.cell_of(refusals.run, refusals.time)
         self._add(
             sums,
-            (cells.interval[at], *refusals[2:]),
+            (cells.interval[refused], *refusals[2:]),
             dict.fromkeys((CAME, AWAY), inside | (not bounded)),
         )
 
@@ -198,7 +198,7 @@ class Tally:
             axis.integral(run, begins - path.pickup, group, groups) if path.pickup.any() else began
         )
         on, off = (
-            axis.integral(shifts.run, time, shifts.station, self.shape[1], shifts.count)
+            axis.integral(shifts.run, time, shifts.station, self.shape[1], shifts.servers)
             for time in shifts[1:3]
         )
         for term, by_cell in (

@@ -88,7 +88,12 @@ def with_patience(
     rules: DayRules, state: State, mover: Array, jump: Jump, rejected: Array
 ) -> tuple[State, Array]:
     """The mover keeps its stream and gets a deadline. Also whether that draw is accepted."""
-    waits, stream, patience, accepted = state.slots.waits, state.stream, jnp.inf, jnp.bool(True)
+    waits, stream, patience, accepted = (
+        state.slots.waits,
+        state.stream,
+        jnp.asarray(jnp.inf),
+        jnp.bool(True),
+    )
     assert waits is not None
     stream = uniforms(stream, 1)[0]
     if rules.patience is not None:

@@ -95,7 +95,7 @@ def run(
     streams = jumping.integers(1 << 64, size=len(theta), dtype=np.uint64)
     if arrivals is None:
         arrivals = _poisson(network, theta, np.asarray(horizon, float), counting, timing)
-    arrivals = Arrivals(*map(np.asarray, arrivals[:3]), arrivals.key)
+    arrivals = Arrivals._make([*map(np.asarray, arrivals[:3]), arrivals.key])
     later, longer = np.diff(arrivals.realization), np.diff(arrivals.time)
     if np.any((later < 0) | ((later == 0) & (longer < 0))) or not np.isfinite(arrivals.time).all():
         raise ValueError("arrivals must be finite and sorted by realization and then by time")

@@ -147,7 +147,7 @@ def _step(places: Places, rules: Rules, state: State, arrival: Incoming) -> tupl
 
 def _next_jump(places: Places, rules: Rules, state: State, arrival: Incoming) -> tuple[Array, Jump]:
     """With the random stream from which the mover's needs are then drawn."""
-    slots, stream, finish = state.slots, state.stream, jnp.inf
+    slots, stream, finish = state.slots, state.stream, jnp.asarray(jnp.inf)
     if rules.day is None:
         stream, (when, which, where) = uniforms(stream, 3)
         total, slot = choose(slots.share * slots.rate, which)

@@ -141,7 +141,7 @@ class RecordedIteration(Iteration[RecordedChain]):
         self.problem, self.seater = problem, Seater(network, problem.log, problem.recorded)
         steps = make_conditionals(network, problem.prior)
         self.steps = steps._replace(rates=np.array(network.indices("arrival_rate"), np.int64))
-        queued = self.seater.steps.one_each["strictness_at"] if self.seater.steps else []
+        queued = self.seater.steps.one_each["strictness_at"] if self.seater.steps else np.zeros(0)
         self.strictnesses = np.setdiff1d(steps.strictnesses, queued).astype(int).tolist()
         self.statistics, log = problem.arrivals + problem.recorded.counts, problem.log
         if is_coarse(log):

@@ -200,9 +200,8 @@ class _Stations:
         if station in network.staffed(VARYING):
             seated = unseated(own)
         else:
-            counts = (
-                counts_to_try(network, log, own) if station in network.staffed(UNKNOWN) else counts
-            )  # type: ignore[assignment]
+            if station in network.staffed(UNKNOWN):
+                counts = counts_to_try(network, log, own)  # type: ignore[assignment]
             seated, passing = fitting(network, log, own, counts[0])
             self.overloads.check_queue(station, rows, spells, (seated.missed, seated.idle, passing))
         self.queued.append((own, rows, sum(len(part) for part, _ in self.parts), counts))

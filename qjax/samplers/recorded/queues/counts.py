@@ -28,6 +28,7 @@ from qjax.samplers.recorded.queues.moments import (
 )
 from qjax.samplers.recorded.queues.orders import note_soonest
 from qjax.samplers.recorded.queues.weights import (
+    FAULT,
     due_of,
     is_head,
     odds_of_turns,
@@ -228,6 +229,8 @@ def _seated(seats: _Seats, moment: Any, count: int, time: float, fresh: int) -> 
     row, own = seats.now.holder[seats.first + at], seats.holders[at]
     visit = seats.now.visits[row]
     if not visit.came <= time <= due_of(visit) + seats.slack:
+        return 0.0
+    if fresh == UNSEEN and visit.began == visit.began and seats.odds[2] > FAULT:
         return 0.0
     head, oldest = (
         is_head(visit, time, moment, own.passed_at),

@@ -91,9 +91,10 @@ def lay_out(
     network: Network, stations: list[tuple[QueuedStation, np.ndarray, int, tuple[int, ...]]]
 ) -> QueueLayout:
     """Each comes with its rows, its first seat, and its counts."""
-    queues, moments, placed, varying, cells = [], [], [], [], 0
+    moments: list[np.ndarray] = []
+    queues, placed, varying, cells = [], [], [], 0
     for row, (own, rows, seat, counts) in enumerate(stations):
-        first, queue, moment = sum(map(len, moments)), own.queues.copy(), own.moments.copy()
+        first, queue, moment = sum(len(m) for m in moments), own.queues.copy(), own.moments.copy()
         for field, shift in (
             ("first", seat),
             ("end", seat),

@@ -145,7 +145,11 @@ class Levels:
         theta[own["at"]] = np.where(own["logged"], np.exp(y * own["logged"]), y)
 
     def first_path(self, now: Seating) -> CountPath:
-        """Each task brings a server as it starts, and takes it away. Any log allows that."""
+        """Each task brings a server as it starts, and takes it away. Any log allows that.
+
+        Pick-ups reorder the starts of a strict line, and no step could undo that order. So there,
+        if a pick-up could explain it, each brings its server as it comes.
+        """
         moments, jumps = self.queues.moments, []
         after = np.zeros(len(moments), np.int32)
         for queue in self.varying:
@@ -154,13 +158,19 @@ class Levels:
                 slice(queue["first_moment"], queue["end_moment"]),
             )
             visits, kind = now.visits[now.holder[seats]], moments["kind"][own]
-            unseen = np.isnan(visits["began"])
+            in_turn = queue["strictness_at"] < 0 and queue["ranks"] == 1 and _nearly_in_turn(visits)
+            unseen = np.isnan(visits["began"]) | in_turn
             now.holder[seats] = now.holder[seats][
-                np.lexsort((~unseen, np.fmax(visits["came"], visits["began"])))
+                np.lexsort(
+                    (
+                        ~unseen,
+                        np.where(unseen, visits["came"], np.fmax(visits["came"], visits["began"])),
+                    )
+                )
             ]
             brings = np.zeros(len(kind), bool)
             brings[kind == COMES] = unseen[np.argsort(visits["came"], kind="stable")]
-            count = np.cumsum(brings + (kind == STARTS) * 1 - (kind == ENDS))
+            count = np.cumsum(brings + (kind == STARTS) * int(not in_turn) - (kind == ENDS))
             after[own], nodes = count - brings, np.zeros(brings.sum(), NODE)
             nodes["moment"], nodes["count"] = own.start + np.flatnonzero(brings), count[brings]
             jumps.append(nodes)
@@ -214,6 +224,14 @@ class Levels:
             theta[self.network.index_at("servers", own.station)] = (
                 total @ np.arange(len(total)) / total.sum()
             )
+
+
+def _nearly_in_turn(visits: np.ndarray) -> bool:
+    """Whether no start is a mean service later than that of a task which came after it."""
+    own = visits[~np.isnan(visits["began"])]
+    began = own["began"][np.lexsort((own["began"], own["came"]))]
+    lag = began - np.minimum.accumulate(began[::-1])[::-1]
+    return bool(lag.any() and lag.max() < np.mean(own["went"] - own["began"]))
 
 
 _Path = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # cells, statistics, service, theta

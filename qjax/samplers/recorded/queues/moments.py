@@ -49,17 +49,17 @@ def moments_of(
     """Those of a station's visits, and the run of each. It fills in the visits' `exit`."""
     quits, index = visits["quit"] > 0, np.arange(len(visits))
     first = np.diff(marks.run, prepend=-1) != 0
-    parts = [
+    parts: list[tuple] = [
         (marks.run, marks.time, np.where(first, OPENS, CHANGES), marks.value),
         (marks.run[first], closing[marks.run[first]], CLOSES, 0),
         (run, visits["came"], np.where(quits, QUITTER_COMES, COMES), index),
     ]
-    for column, kind, chosen in (
+    for column, code, chosen in (
         ("went", QUITS, quits),
         ("began", STARTS, ~np.isnan(visits["began"])),
         ("went", ENDS, ~quits & (visits["cut"] == 0)),
     ):
-        parts.append((run[chosen], visits[column][chosen], kind, index[chosen]))
+        parts.append((run[chosen], visits[column][chosen], code, index[chosen]))
     runs, time, kind, value = map(
         np.concatenate, zip(*(np.broadcast_arrays(*p) for p in parts), strict=True)
     )

@@ -19,7 +19,8 @@ from qjax.samplers.recorded.sweep import weigh_service
 POINTS = 1024
 _LEAST = 1e-30  # of a weight that is possible at all
 # A strict line lets a task pass another at these odds, so that any first order can be mended.
-_FAULT = 1e-8
+# Likewise, a server who has just come may there take a pick-up.
+FAULT = 1e-8
 
 
 @compiled
@@ -67,11 +68,8 @@ def seat_weight(
         weight = _look_up(tables, visit.patience, (min(time, visit.went) - visit.came) * scale)
     if visit.pickup >= 0 and visit.began == visit.began:
         if fresh:
-            return (
-                weight
-                / lengths.laws[visit.pickup].rate
-                * (fresh == AT_START and time == visit.began)
-            )
+            weight *= 1.0 * (time == visit.began) if fresh == AT_START else FAULT
+            return float(weight / lengths.laws[visit.pickup].rate)
         ticks = int(min(max(visit.began - time, 0.0) / lengths.tick + 0.5, POINTS + 2))
         if ticks < POINTS + 2:
             return max(weight * tables[visit.pickup, ticks], _LEAST)
@@ -125,7 +123,7 @@ def odds_of_turns(queue: Any, theta: np.ndarray) -> tuple[float, float, float]:
     """The chances that a free server takes the head, the longest waiting, and any at random."""
     strictness = theta[queue.strictness_at] if queue.strictness_at >= 0 else 1.0
     share = theta[queue.share_at] if queue.share_at >= 0 else 1.0
-    return strictness * share, strictness * (1 - share), max(1 - strictness, _FAULT)
+    return strictness * share, strictness * (1 - share), max(1 - strictness, FAULT)
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""Make the tutorial's log: a simulated pharmacy, saved as a ticket machine would save it."""
+"""Make the second tutorial's log: a simulated pharmacy, as a ticket machine would save it."""
 
 import argparse
 from pathlib import Path

@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from qjax.analyses.paths import time_to_start
+from qjax.analyses.predict.controls import controlled, surpluses
 from qjax.analyses.predict.formulas import Scope, offered_load
 from qjax.analyses.predict.long_run import GROWING, smooth
 from qjax.analyses.predict.measures import (
@@ -137,6 +138,11 @@ class Units:
             return windows
         return windows._replace(start=windows.start + self.margin, end=windows.end - self.ending)
 
+    def windows_of(self, unit: int) -> Windows:
+        """Those in which it draws its arrivals."""
+        runs = unit * self.runs + np.arange(self.runs)
+        return self.windows.take(self.turns[runs % len(self.turns)])
+
     def simulate(
         self, situation: Situation, unit: int, intervals: Intervals
     ) -> tuple[History, Cells]:
@@ -152,9 +158,7 @@ class Units:
             for at, more in situation.as_logged.items():
                 servers[:, at] = np.maximum(self.replay.servers[:, at] + more, 1)
         else:
-            windows = self.windows.take(
-                self.turns[(unit * self.runs + np.arange(self.runs)) % len(self.turns)]
-            )
+            windows = self.windows_of(unit)
             demand = draw_demand(
                 network, self.base.theta[draw], situation.timetable, draw, windows, seed
             )
@@ -344,10 +348,10 @@ class DayMeasures:
         self._loads: dict[int, np.ndarray] = {}
 
     def _simulate(self, unsure: np.ndarray) -> None:
-        def one(at: int) -> tuple[np.ndarray, float, np.ndarray]:
-            history, cells = self.units.simulate(
-                self.situation, 2 * self.kept[at // 2] + at % 2, self.intervals
-            )
+        def one(at: int) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+            unit = 2 * self.kept[at // 2] + at % 2
+            history, cells = self.units.simulate(self.situation, unit, self.intervals)
+            windows = None if self.units.replay else self.units.windows_of(unit)
             path, end = history.path, cells.end.max()
             late = np.bincount(
                 self.network.place_station[path.place],
@@ -359,10 +363,12 @@ class DayMeasures:
                 self.tally.of(history, cells, self.units.bounded),
                 1 - history.whole.mean() if len(path.task) else 0.0,
                 late / (came + 1000),
+                surpluses(self.situation, history, windows) if certain else np.zeros(0),
             )
 
+        certain = len(self.situation.theta) == 1
         try:
-            sums, stranded, backlog = map(
+            sums, stranded, backlog, controls = map(
                 np.array, zip(*in_threads(one, 2 * len(self.kept)), strict=True)
             )
         except TooManyInside:
@@ -373,7 +379,8 @@ class DayMeasures:
                 "a queue keeps growing, behind a station that loses tasks. Treat it as unstable"
             )
         else:
-            self.sums, self.stranded = sums, float(stranded.mean())
+            self.sums = controlled(sums, controls) if certain else sums
+            self.stranded = float(stranded.mean())
 
     def _weights_of_intervals(self) -> np.ndarray:
         """[interval + 1, interval of the timetable] how much of each lies in each."""

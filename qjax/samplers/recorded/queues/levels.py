@@ -99,7 +99,7 @@ class Levels:
         )
         spreads = math.log(LEAST_SPREAD), math.log(max(peak / 3, 1))
         found: list[tuple] = [
-            (math.log(most / 4), 1.0, math.log(most) - 8, math.log(most), 1.0, 0.0, pace, *ends, 1),
+            (math.log(most / 4), 1.0, math.log(most) - 8, math.log(most), 1.0, 0.9, pace, *ends, 1),
             (math.log(max(crowd, 1) ** 0.5 / 2), 0.7, *spreads, 1.5, 0.9, pace + 1, *ends, 1),
             (0.5, 0.5, 0.0, 2.0, 5.0, 0.0, pace + 2, *ends, 0),
         ]
@@ -136,7 +136,9 @@ class Levels:
         """Give a chain its first values. The mean service lies below the mean stay."""
         own = self.unknowns
         shrunk = np.where(own["logged"], (own["centre"] + 2 * own["high"]) / 3, 0.8 * own["centre"])
-        shrunk = np.where(own["mirrored"], own["centre"], shrunk)
+        shrunk = np.where(
+            (own["logged"] > 0) & ~np.isin(own["at"], self.cells["pace_at"]), own["centre"], shrunk
+        )
         y = np.clip(
             shrunk + 0.2 * own["spread"] * rng.normal(size=len(own)),
             own["low"] + 0.01,
@@ -286,7 +288,7 @@ _step = slice_step(_log_posterior)
 
 @compiled
 def _draw_levels(path: _Path, unknowns: np.ndarray, rng: np.ndarray) -> None:
-    """The spread is mostly mirrored, as the path holds it far more tightly than the log does."""
+    """Pace and spread are mostly mirrored, as the path holds them far tighter than the log."""
     statistics, theta = path[1], path[3]
     for number, unknown in enumerate(unknowns):
         changes = 1.0

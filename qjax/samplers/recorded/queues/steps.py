@@ -22,6 +22,7 @@ from qjax.samplers.recorded.records import Seating
 from qjax.samplers.recorded.sweep import read_out
 
 _SWEEPS, _TRIALS = 2, 8  # over the order in one update; and updates that judge a first count
+_ROUNDS = 3  # further ones of those sweeps and of the strictness, beside a varying count
 
 
 class QueueSteps:
@@ -39,6 +40,7 @@ class QueueSteps:
         self.scratch = make_reordering(self.queues, len(first.seats))
         self.levels = Levels(network, self.queues, layout.varying) if layout.varying else None
         self.started = bool(self.levels) and not np.isnan(own["began"][own["quit"] == 0]).any()
+        self.is_loose = bool((queues["strictness_at"] >= 0).any())
         self.unknown = [placed for placed in layout.stations if placed.counts]
 
     def start(
@@ -90,6 +92,13 @@ class QueueSteps:
         """Draw all parameters but those of the laws, given the last move."""
         draw_strictness(self.one_each, self.scratch.turns, theta, rng, 0.0 if self.started else 0.9)
         if self.levels:
+            # An order holds its strictness tightly, and costs little beside the filter.
+            for turn in range(_ROUNDS * (self.is_loose and not self.started)):
+                if not turn:
+                    fill_tables(self.lengths, theta, self.laws, self.tables)
+                state = theta, rng, _SWEEPS
+                reorder(self.lengths, self.tables, self.queues, now, self.scratch, state)
+                draw_strictness(self.one_each, self.scratch.turns, theta, rng, 0.9)
             self.levels.learn(theta, rng)
         for placed in self.unknown:
             self._change_count(placed, now, theta, rng)

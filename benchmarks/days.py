@@ -90,7 +90,7 @@ def predict(out: Path, *options: object) -> None:
 
 def set_beside_the_truth(out: Path, found: measure.Fitted, log: Path) -> None:
     calls = pd.read_csv(log, parse_dates=["arrival", "answered", "departure"])
-    calls["task"] = calls.groupby("day").cumcount() + 1
+    calls["task"] = calls.index + 1
     waits = table("reconstruct", out).rename(columns={"realization": "day"})
     calls = calls.merge(waits, on=["day", "task"], validate="1:1")
     served = calls[calls["result"] == "served"]

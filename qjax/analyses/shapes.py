@@ -17,7 +17,7 @@ from qjax.logs.log import Log
 from qjax.logs.scales import busy_periods
 from qjax.model.intervals import Intervals
 from qjax.model.laws import EXPONENTIAL, LAWS, form_of, log_survival
-from qjax.model.spec import PROFILE, Model
+from qjax.model.spec import PROFILE, VARYING, Model
 from qjax.results.fit import FitData
 from qjax.tables import listing, printable
 
@@ -153,12 +153,19 @@ def service_warnings(fit: FitData) -> list[str]:
             how, effect = _departure(variation)
             advice = (
                 f": its times are {how}. The intervals may mislead, and predicted waits may be "
-                f'{effect}. Give the station service = "gamma", which leaves the shape free.'
+                f"{effect}. "
+            )
+            advice += (
+                'Add the starts, if the log has them, and then service = "gamma". Without them, '
+                "breaks would pass for its shape."
+                if fit.model.stations[name].servers == VARYING and name not in fit.network.picking
+                else 'Give the station service = "gamma", which leaves the shape free.'
             )
         else:
             other = "leave its `cv` unknown, or " * (fit.model.stations[name].cv is not None)
+            judge = "backtest" if fit.network.irregular else "compare"
             advice = (
-                f". Predicted waits may be off: {other}fit another law and `qjax compare` them."
+                f". Predicted waits may be off: {other}fit another law and `qjax {judge}` them."
             )
         found.setdefault(law + advice, []).append(printable(name))
     return [

@@ -62,6 +62,7 @@ def test_nobody_comes_at_night_or_on_a_day_that_the_log_leaves_out(weeks):
     )
 
 
+@pytest.mark.slow
 def test_a_plan_closes_for_the_night(weeks):
     plan = qjax.staff(weeks, target=0.8, within=1, effort=0.03).set_index("period")["servers"]
     plan = plan.filter(like="Tue").rename(lambda period: period[4:])
@@ -112,6 +113,7 @@ def test_a_weekly_rota_needs_a_log_with_dates(days):
         qjax.predict(days, rota={"desk": WEEK})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("service", "alike"), [(4, True), (6, False)])
 def test_a_backtest_covers_like_days_and_misses_others(weeks, service, alike):
     table = qjax.backtest(weeks, weekdays(1, service).query("departure.dt.hour < 18"), effort=0.1)
@@ -129,6 +131,7 @@ def test_a_backtest_covers_like_days_and_misses_others(weeks, service, alike):
     assert (errors["covered"] >= 0.75) == alike
 
 
+@pytest.mark.slow
 def test_the_day_is_stored_and_reported(weeks, tmp_path):
     weeks.save(tmp_path)
     pd.testing.assert_frame_equal(qjax.load_fit(tmp_path).profile, weeks.profile)

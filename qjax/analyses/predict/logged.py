@@ -199,7 +199,9 @@ class Logged:
             )
         laws = {place.law for place in network.places}
         shape = "more variable" if low else "more regular"
-        advice = ' (try service = "gamma")' * (EXPONENTIAL in laws)
+        advice = ' (try service = "gamma")' * (
+            EXPONENTIAL in laws and (bool(network.picking) or not network.staffed(VARYING))
+        )
         staff = f"{'fewer' if low else 'more'} servers were at work than the model says"
         if network.staffed(VARYING):
             how = "worse" if low else "better"

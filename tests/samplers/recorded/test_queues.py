@@ -201,11 +201,6 @@ def scores(model, replicates, stated=None):
         found.append(stats.norm.ppf(((draws < truth).sum(0) + 0.5) / (len(draws) + 1)))
         if own.network.whole.any():
             assert estimate(own, "servers", "desk")["q50"] == model.values["servers"]["desk"]
-    print(
-        [own.network.parameters[i].label for i in wanted],
-        np.mean(found, 0).round(2),
-        np.std(found, 0).round(2),
-    )
     return np.array(found)
 
 
@@ -230,6 +225,7 @@ def test_calibration_fails_under_a_wrong_law_of_patience():
     assert not is_calibrated(scores(model, 15, in_a_row(stations, service="gamma")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variation", "calibrated"), [(0.25, True), (0.0, False)])
 def test_the_profile_is_calibrated_unless_days_are_taken_to_be_alike(variation, calibrated):
     values = {"arrival_rate": 8, "arrival_profile": [0.4, 1.9, 0.7], "arrival_cv": 0.25}

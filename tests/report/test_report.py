@@ -58,7 +58,7 @@ def opened(browser, fit, folder):
     page.goto(address := (folder / "report.html").as_uri())
     assert events == [address]
     assert page.locator("script, img, iframe").count() == 0
-    assert page.locator("svg").count() == len(PLOTS)
+    assert page.locator("svg").count() == len(PLOTS.keys() - {"day"})  # These models have no day.
     assert page.evaluate(LAYOUT_FAULTS) == []
     page.set_viewport_size({"width": 400, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") == 400

@@ -15,7 +15,7 @@ from qjax.model.values import theta_from
 from qjax.results import folders
 from qjax.tables import interval, number, text_table, write_csv
 
-_DAYS, _DRAWS = 40, 500
+_DAYS, _DRAWS = 25, 500
 MODEL, LOG = "demo-model.toml", "demo-log.csv"
 
 

@@ -181,7 +181,7 @@ class _Walk:
                     yield term_of(route, 1), -1, _DONE, 0.0
                     continue
                 for call, cost in self._calls(target, step + recorded - 1 - self.first, pending):
-                    after = target, step + recorded, pending & ~(call >= 0 and 1 << call)
+                    after = target, step + recorded, pending & ~(1 << call if call >= 0 else 0)
                     yield term_of(route, recorded), call, after, cost + 1 - recorded
 
     def _can_end(self, place: int) -> bool:

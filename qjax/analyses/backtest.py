@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qjax.analyses.predict.days import Units, in_threads, mean_servers, replay_windows
+from qjax.analyses.predict.days import Units, mean_servers, replay_windows
 from qjax.analyses.predict.erlang import LoneStation, OfferedWait
 from qjax.analyses.predict.formulas import Scope, offered_load
 from qjax.analyses.predict.logged import history_of, shifts_in
+from qjax.analyses.predict.long_run import in_threads
 from qjax.analyses.predict.situation import Situation, fitted, intervals_by
 from qjax.analyses.predict.table import check_options, warn_of_fit
 from qjax.analyses.predict.tally import History, Row, Tally
@@ -99,7 +100,8 @@ def backtest(
     units.draws = np.arange(count // 2 + 1) * len(now.theta) // (count // 2 + 1)
     replays = np.array(
         in_threads(
-            lambda unit: groups.ratios(sums(*units.simulate(now, unit, intervals))[:, :-1]), count
+            lambda unit: groups.ratios(sums(*units.simulate(now, unit, intervals))[:, :-1]),
+            range(count),
         )
     )
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of empty intervals

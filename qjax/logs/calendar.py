@@ -26,9 +26,14 @@ class Traffic(NamedTuple):
     watched: np.ndarray  # for how long; 0 on a day that the log leaves out
 
     @property
+    def kept(self) -> np.ndarray:
+        """[cell] whether its day was watched at all."""
+        return np.asarray(np.bincount(self.cells.day, self.watched)[self.cells.day] > 0)
+
+    @property
     def left_out(self) -> int:
-        """How many days that is."""
-        return int(np.sum(np.bincount(self.cells.day, self.watched) == 0))
+        """How many days were not."""
+        return len(np.unique(self.cells.day[~self.kept]))
 
 
 def on_calendar(log: Log, run: np.ndarray, time: np.ndarray) -> np.ndarray:

@@ -132,13 +132,7 @@ class Network:
     @cached_property
     def irregular(self) -> str:
         """Why a line does not follow from a fixed number of servers alone, in words; or empty."""
-        for name, station in self.model.stations.items():
-            if station.patience:
-                return f"tasks give up at {name}"
-            if (staffing := staffed_by(station)) in (ROTA, UNKNOWN, VARYING):
-                how = "follow a rota" if staffing == ROTA else f"are {staffing}"
-                return f"the servers at {name} {how}"
-        return ""
+        return _irregular(self.model)
 
     @cached_property
     def rooms(self) -> np.ndarray:
@@ -401,10 +395,9 @@ class _Resolver:
         return Parameter("strictness", at.station) if loose else None
 
     def of_line(self, name: str) -> Iterator[Parameter]:
-        station, stations = self.model.stations[name], self.model.stations.values()
-        irregular = any(s.patience or staffed_by(s) in (ROTA, UNKNOWN, VARYING) for s in stations)
+        station = self.model.stations[name]
         loose = DISCIPLINES[station.discipline].line(1).loose
-        if irregular and loose and len(station.priority or ()) > 1:
+        if loose and len(station.priority or ()) > 1 and _irregular(self.model):
             yield Parameter("priority_share", name)
         if station.patience:
             yield Parameter("patience_rate", name, known=station.patience_rate)
@@ -450,6 +443,16 @@ class _Resolver:
             return Parameter("observed_fraction", name, known=0.0)  # It has no moves to record.
         known = None if isinstance(value, str) else value or 0.0
         return Parameter("observed_fraction", "" if own is None else name, known=known)
+
+
+def _irregular(model: Model) -> str:
+    for name, station in model.stations.items():
+        if station.patience:
+            return f"tasks give up at {name}"
+        if (staffing := staffed_by(station)) in (ROTA, UNKNOWN, VARYING):
+            how = "follow a rota" if staffing == ROTA else f"are {staffing}"
+            return f"the servers at {name} {how}"
+    return ""
 
 
 def _check_rooms(network: Network) -> None:

@@ -5,18 +5,16 @@ noise. The measures are then carried to every draw along the load that it offers
 spread the noise does not explain. All scenarios get the same units, tasks and random numbers.
 """
 
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from qjax.analyses.paths import time_to_start
 from qjax.analyses.predict.controls import controlled, surpluses
 from qjax.analyses.predict.formulas import Scope, offered_load
-from qjax.analyses.predict.long_run import GROWING, smooth
+from qjax.analyses.predict.long_run import GROWING, in_threads, smooth
 from qjax.analyses.predict.measures import (
     GIVEN_STABLE,
     PROBABLY,
@@ -54,17 +52,10 @@ from qjax.model.intervals import WHOLE, Cells, Intervals, Windows
 from qjax.model.network import closure
 from qjax.model.spec import VARYING
 
-T = TypeVar("T")
 _VISITS, _BY_THE_KERNEL = 4e6, 0.1  # simulated at an effort of 1; and the share of them in JAX
 _AT_VALUES = 3  # times as many, since no posterior hides the noise
-_FEWEST_DRAWS, _MOST_DRAWS, _THREADS = 6, 48, 4
+_FEWEST_DRAWS, _MOST_DRAWS = 6, 48
 _FEWEST_TIMES = 400  # behind a figure
-
-
-def in_threads(task: Callable[[int], T], count: int) -> list[T]:
-    """The results of so many independent tasks."""
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
-        return list(pool.map(task, range(count)))
 
 
 class Units:
@@ -369,7 +360,7 @@ class DayMeasures:
         certain = len(self.situation.theta) == 1
         try:
             sums, stranded, backlog, controls = map(
-                np.array, zip(*in_threads(one, 2 * len(self.kept)), strict=True)
+                np.array, zip(*in_threads(one, range(2 * len(self.kept))), strict=True)
             )
         except TooManyInside:
             self.failure = GROWING

@@ -97,8 +97,7 @@ def _watched_cells(network: Network, log: Log, intervals: Intervals) -> tuple[Ce
     run, begin = edges.real.astype(int), edges.imag
     cells = Cells._make(column[cells.holding(run, begin)] for column in cells)
     end = np.where(np.diff(run, append=-1) == 0, np.roll(begin, -1), cells.end)
-    kept = np.bincount(days.cells.day, days.watched)[days.cells.day] > 0
-    return cells._replace(begin=begin, end=end), kept[days.cells.holding(run, begin)]
+    return cells._replace(begin=begin, end=end), days.kept[days.cells.holding(run, begin)]
 
 
 class Logged:

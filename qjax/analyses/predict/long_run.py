@@ -7,12 +7,12 @@ not explain, then corrects the formula at every draw.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import erfcx
@@ -31,6 +31,7 @@ from qjax.analyses.predict.formulas import (
 from qjax.dynamics.simulation.engine import TooManyInside, run
 from qjax.model.network import Network
 
+T = TypeVar("T")
 _BUDGET = 4e6  # steps of the simulator in a lightly loaded network, at an effort of 1
 _FEWEST_RUNS, _MOST_RUNS = 8, 64
 _THREADS = 4
@@ -96,9 +97,8 @@ class LongRun:
         seeds = np.random.default_rng(seed).integers(1 << 62, size=count)
         scenarios = [Scenario(lighter[[draw]], servers) for draw in chosen]
         try:
-            with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
-                settings = scenarios, horizon, margin, plan.inside[chosen], seeds
-                self.runs = list(pool.map(partial(_simulate, network), *settings))
+            settings = scenarios, horizon, margin, plan.inside[chosen], seeds
+            self.runs = in_threads(partial(_simulate, network), *settings)
         except TooManyInside:
             raise Unreachable(GROWING) from None
         early, late = np.array(
@@ -272,6 +272,12 @@ def _batches(
         return None
     at, value, variance = np.array(rows, float).T
     return at, value, variance
+
+
+def in_threads(task: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
+    """As `map`, for independent simulations."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
+        return list(pool.map(task, *arguments))
 
 
 def smooth(

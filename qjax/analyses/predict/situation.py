@@ -306,14 +306,14 @@ def windows_for(situations: Sequence[Situation]) -> Windows | None:
     )
     if first.log is None:
         return _stated_window(model, intervals, once, any(rota.dated for rota in rotas))
-    windows, (cells, _, watched) = windows_in(first.log), traffic_in(first.log, intervals)
+    windows, traffic = windows_in(first.log), traffic_in(first.log, intervals)
+    (cells, _, watched), kept = traffic, traffic.kept
     length = np.bincount(cells.run, cells.end - cells.begin)
     goes_on = (
         np.isnan(first.log.arrival).any()
         and len(np.unique(cells.interval[watched > 0])) == intervals.size
     )
     # Days that the log leaves out must not be simulated where a rota tells them from the others.
-    kept = np.bincount(cells.day, watched)[cells.day] > 0
     once |= not kept.all() and period > intervals.period * (1 + 1e-9)
     if not once and (
         length.max() > period * (1 + 1e-9) or (goes_on and length.max() > 0.9 * period)

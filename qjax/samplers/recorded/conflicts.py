@@ -138,20 +138,17 @@ class Overloads:
 
     def settle(self) -> list[str]:
         """The warnings. Raises `Overloaded` if there is a fault."""
-        if self.conflicts and not self.faults:
-            error = Overloaded(
-                f"{self.logged.log.source}: {self.logged.network.model.source} cannot explain the "
-                "log:\n" + "".join(f"  - {conflict}\n" for conflict in self.conflicts) + "Or pass "
-                "--set-aside to leave out these busy periods."
-            )
-            error.tasks = np.array(self.tasks)
-            raise error
-        if not self.faults:
+        if self.faults:
+            cause, items = "has too few servers for", self.faults
+            remedy = "If the rows are right, raise `servers`. "
+        elif self.conflicts:
+            cause, items, remedy = "cannot explain", self.conflicts, ""
+        else:
             return self.warnings
+        listed = "".join(f"  - {item}\n" for item in items)
         error = Overloaded(
-            f"{self.logged.log.source}: {self.logged.network.model.source} has too few servers for "
-            "the log:\n" + "".join(f"  - {fault}\n" for fault in self.faults) + "If the rows are "
-            "right, raise `servers`. Or pass --set-aside to leave out these busy periods."
+            f"{self.logged.log.source}: {self.logged.network.model.source} {cause} the log:\n"
+            f"{listed}{remedy}Or pass --set-aside to leave out these busy periods."
         )
         error.tasks = np.array(self.tasks)
         raise error

@@ -143,6 +143,6 @@ def servers_seen(log: Log, station: int, cells: Cells) -> np.ndarray | None:
         return None
     run = log.duty_realization[here]
     cell = cells.holding(run, on_calendar(log, run, log.duty_time[here]))
-    return np.bincount(
-        np.unique([cell, log.duty_server[here]], axis=1)[0], minlength=len(cells.run)
-    )
+    names = int(log.duty_server.max()) + 1
+    pairs = np.unique(cell.astype(np.int64) * names + log.duty_server[here])
+    return np.bincount(pairs // names, minlength=len(cells.run))

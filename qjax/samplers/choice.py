@@ -96,9 +96,8 @@ def start_sampler(
         rng = np.random.default_rng([settings.seed, 0])
         starts = starting_values(problem.network, problem.log, problem.prior, settings.chains, rng)
         sampler = ChainSampler(partial(RecordedIteration, problem), starts, settings.seed, runner)
-        usual = _BRIEF_WARMUP // (
-            2 if problem.is_large and not problem.recorded.hides_counts else 1
-        )
+        slow = problem.recorded.hides_counts and not len(problem.log.call_task)
+        usual = _BRIEF_WARMUP // (2 if problem.is_large and not slow else 1)
         sampler.warm_up(usual if settings.warmup is None else settings.warmup)
         return sampler
     if choice.method != "gibbs":

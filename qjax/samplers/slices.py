@@ -2,7 +2,8 @@
 
 The overrelaxed step *mirrors* a value within the range in which its density passes a random level.
 When every time and parameter is mirrored in turn, they keep moving together in one direction, where
-random steps would only diffuse.
+random steps would only diffuse. A mirror alone never changes a value's distance from the middle,
+so it may be blurred, as in Adler's (1981) overrelaxation.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from qjax.runtime.compiled import pasted
 from qjax.runtime.rng import exponential, uniform
 
 _HALVINGS = 2  # in the search for each end of a slice, before a straight line finishes it
+BLURRED = 0.6  # a `mirror` under which both a value and its distance from the middle mix well
 _STEEPEST = 3.0  # A density that falls further than this bends too much for a straight line.
 
 
@@ -35,12 +37,13 @@ def slice_step(log_density: Callable[[Any, float], float]) -> Callable[..., floa
 
     @pasted
     def step(
-        context: Any, rng: np.ndarray, old: float, low: float, high: float, mirror: bool
+        context: Any, rng: np.ndarray, old: float, low: float, high: float, mirror: float
     ) -> float:
         """A new value. The range must not depend on the old one, unless it is placed at random.
 
         The ends that are found depend only on the level and on the range that is left, which holds
-        both values. So a mirrored step is its own reverse, however rough they are.
+        both values. So a mirrored step is its own reverse, however rough they are. A `mirror` of 0
+        is a plain step, and one under 1 blurs the image by up to 1 - `mirror` of the slice.
         """
         level = log_density(context, old) - exponential(rng)
         while True:
@@ -53,9 +56,13 @@ def slice_step(log_density: Callable[[Any, float], float]) -> Callable[..., floa
             low, high = (inner, high) if inner < old else (low, inner)
         if not mirror:
             return inner
-        new = -old
+        first = last = 0.0
         for outer in (low, high):
-            new += end_of_slice(context, level, inner, above, outer)
+            first, last = last, end_of_slice(context, level, inner, above, outer)
+        new = first + last - old
+        if mirror < 1 and first < old < last:
+            new += (2 * uniform(rng) - 1) * (1 - mirror) * (last - first)
+            new = min(max(new, 2 * first - new), 2 * last - new)
         return new if low < new < high and log_density(context, new) > level else old
 
     return step

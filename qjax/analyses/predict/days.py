@@ -55,6 +55,7 @@ from qjax.model.spec import VARYING
 _VISITS, _BY_THE_KERNEL = 4e6, 0.1  # simulated at an effort of 1; and the share of them in JAX
 _AT_VALUES = 3  # times as many, since no posterior hides the noise
 _FEWEST_DRAWS, _MOST_DRAWS = 6, 48
+_TAIL_MARGIN = 0.1  # of a unit, left unmeasured where a service's CV is over 1
 _FEWEST_TIMES = 400  # behind a figure
 
 
@@ -91,6 +92,9 @@ class Units:
             self.count = int(
                 np.clip(budget / rate / 2 / (least + self.margin), _FEWEST_DRAWS, _MOST_DRAWS)
             )
+            if (load.residual > 1.01 * load.held).any():  # A long tail fills in very slowly.
+                spare = _whole_cycles(_TAIL_MARGIN * budget / rate / 2 / self.count, period)
+                self.margin = max(self.margin, spare)
             length = _whole_cycles(
                 max(budget / rate / 2 / self.count - self.margin, period or least), period
             )

@@ -28,14 +28,14 @@ from qjax.samplers.recorded.queues.counts import (
 )
 from qjax.samplers.recorded.queues.moments import COMES, ENDS, STARTS, Queues
 from qjax.samplers.recorded.records import Seating
-from qjax.samplers.slices import slice_step
+from qjax.samplers.slices import BLURRED, slice_step
 
 # A cell's level is theta[level_at] * factor^response. The pace, the spread and the response stand
 # at `pace_at` and after it.
 CELL = record(f8="factor", i4="level_at pace_at row")
 # It bears on the cells from `first` up to `end`. It, or its log, has a normal prior within bounds.
-# `scale` is roughly its standard deviation, given a path with one change.
-UNKNOWN = record(f8="centre spread low high scale mirrored", i4="at first end logged")
+# `scale` is roughly its standard deviation, given a path with one change. `mirror` is its step's.
+UNKNOWN = record(f8="centre spread low high scale mirror", i4="at first end logged")
 # The count changes no faster than twice in a stay, or in the time between two arrivals, and a
 # crowd of over five allows more. A faster one would flicker, to mimic the shape of service.
 # Recorded starts leave little to mimic, and so double the limit.
@@ -99,9 +99,19 @@ class Levels:
         )
         spreads = math.log(LEAST_SPREAD), math.log(max(peak / 3, 1))
         found: list[tuple] = [
-            (math.log(most / 4), 1.0, math.log(most) - 8, math.log(most), 1.0, 0.9, pace, *ends, 1),
-            (math.log(max(crowd, 1) ** 0.5 / 2), 0.7, *spreads, 1.5, 0.9, pace + 1, *ends, 1),
-            (0.5, 0.5, 0.0, 2.0, 5.0, 0.0, pace + 2, *ends, 0),
+            (
+                math.log(most / 4),
+                1.0,
+                math.log(most) - 8,
+                math.log(most),
+                1.0,
+                0.85,
+                pace,
+                *ends,
+                1,
+            ),
+            (math.log(max(crowd, 1) ** 0.5 / 2), 0.7, *spreads, 1.5, 0.85, pace + 1, *ends, 1),
+            (0.5, 0.5, 0.0, 2.0, 5.0, BLURRED, pace + 2, *ends, 0),
         ]
         levels = (
             at
@@ -123,7 +133,7 @@ class Levels:
                     0.0,
                     peak + 2.0,
                     1 + centre**0.5 / 2,
-                    0.0,
+                    BLURRED * watched[first:end].any(),
                     at,
                     first,
                     end,
@@ -288,7 +298,7 @@ _step = slice_step(_log_posterior)
 
 @compiled
 def _draw_levels(path: _Path, unknowns: np.ndarray, rng: np.ndarray) -> None:
-    """Pace and spread are mostly mirrored, as the path holds them far tighter than the log."""
+    """They are mirrored, as the path holds them far tighter than the log does."""
     statistics, theta = path[1], path[3]
     for number, unknown in enumerate(unknowns):
         changes = 1.0
@@ -299,5 +309,5 @@ def _draw_levels(path: _Path, unknowns: np.ndarray, rng: np.ndarray) -> None:
         old = math.log(old) if unknown.logged else old
         low = old - uniform(rng) * width
         low, high = max(low, unknown.low), min(low + width, unknown.high)
-        new = _step((path, unknowns, number), rng, old, low, high, uniform(rng) < unknown.mirrored)
+        new = _step((path, unknowns, number), rng, old, low, high, unknown.mirror)
         theta[unknown.at] = math.exp(new) if unknown.logged else new

@@ -7,11 +7,11 @@ import numpy as np
 
 from qjax import load_model, read_log
 from qjax.kernels.rows import pack
+from qjax.lattice.bridges import Bridges
 from qjax.lattice.lattice import Lattice
 from qjax.model.network import resolve
 from qjax.runtime.rng import stream
-from qjax.samplers.contract import Chain
-from qjax.samplers.gibbs.paper import PaperIteration
+from qjax.samplers.gibbs.frames import PathStepper
 from qjax.samplers.preparing import prepare
 from qjax.samplers.problem import Problem
 from qjax.samplers.settings import Settings
@@ -36,15 +36,8 @@ def _in_rows(lattice: Lattice) -> float:
 
 
 def _in_frames(problem: Problem, theta: np.ndarray) -> float:
-    """Of the cells that the forward filter computes, once the lanes have grown for a while."""
-    sweep = PaperIteration(problem, Settings(), jax.local_devices()[0])
-    chain = sweep.start(Chain(theta=theta.copy(), rng=stream(0)))
-    for _ in range(50):
-        sweep([chain], warming=False)
-    real = cells = 0
-    for lanes, bucket in zip(sweep.lanes, sweep.buckets, strict=True):
-        cells += lanes.length * lanes.count * bucket.states
-        for frames, _ in lanes._laid:
-            sizes = np.append(0, np.cumsum(frames.nodes["size"][: frames.end.max()]))
-            real += (sizes[frames.end] - sizes[frames.first]).sum()
-    return float(real / cells)
+    """Of the cells that the forward filter computes."""
+    bridges = Bridges(problem.lattice)
+    stepper = PathStepper(problem.lattice, bridges.values, 0.7, 2.0)
+    jumps = stepper.upload([bridges.draw(theta, stream(0))])
+    return stepper.work(stepper.step(stream(1), jumps, theta[None]).frames).useful

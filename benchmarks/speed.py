@@ -28,6 +28,7 @@ from qjax.samplers.diagnostics import diagnose
 FULL = {"seconds": 120.0, "draws": 4000, "realizations": 500}
 QUICK = {"seconds": 3.0, "draws": 100, "realizations": 30}
 TRUSTED_ESS = 100
+PAPER = (0.7, 2), (0.5, 1.5), (0.2, 1.2)  # its settings of p and Omega
 
 
 def row(draws: int, ess: float, seconds: float, cost: measure.Cost) -> dict[str, float]:
@@ -36,6 +37,7 @@ def row(draws: int, ess: float, seconds: float, cost: measure.Cost) -> dict[str,
         "smallest ESS": ess,
         "seconds": seconds,
         "ESS a second": ess / seconds,
+        "ESS a draw": ess / draws,
         "peak MiB": cost.mebibytes,
     }
 
@@ -77,7 +79,10 @@ def main(args: argparse.Namespace, scratch: Path) -> None:
     fits = {first: fit(first, "--method", "exact")}
     fits["exact"] = fit("exact", "--method", "exact", "--seed", 1)
     fits["gibbs"] = fit("gibbs", "--method", "gibbs", "--no-report")
-    for name in ("gibbs", "exact"):
+    for p, omega in PAPER[: 1 if args.quick else None]:
+        name, paper = f"gibbs p={p} omega={omega}", ("--clamp", p, "--omega", omega)
+        fits[name] = fit(name, "--method", "gibbs", "--no-report", *paper)
+    for name in [*list(fits)[2:], "exact"]:
         cost, run, _ = found = fits[name]
         rows[f"{name}, sampling"] = row(4 * args.draws, found.ess, run["seconds"]["sample"], cost)
     for name in ("exact", first):
@@ -94,6 +99,8 @@ def main(args: argparse.Namespace, scratch: Path) -> None:
     for name in table.index[~(table["smallest ESS"] >= TRUSTED_ESS)]:
         print(f"{name}: an ESS under {TRUSTED_ESS} is only a rough estimate. Run for longer.")
 
+    tails = fits["exact"].summary.query("parameter == 'service_rate'")["ess_tail"]
+    print(f"The smallest tail ESS of exact is {tails.min():,.0f}.")
     phases = pd.DataFrame({name: found.run["seconds"] for name, found in fits.items()})
     whole = pd.Series({name: found.cost.seconds for name, found in fits.items()})
     phases.loc["imports, reading and exit"], phases.loc["whole"] = whole - phases.sum(), whole

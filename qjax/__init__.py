@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from qjax.api.fitting import check as check
     from qjax.api.fitting import fit as fit
     from qjax.api.likelihood import Likelihood as Likelihood
-    from qjax.dynamics.simulation.simulate import simulate as simulate
+    from qjax.api.many import fit_many as fit_many
+    from qjax.api.simulating import simulate as simulate
+    from qjax.api.stepping import PathSampler as PathSampler
     from qjax.errors import InputError as InputError
     from qjax.errors import QjaxWarning as QjaxWarning
     from qjax.logs.log import Log as Log
@@ -44,7 +46,9 @@ _MODULES = {
     "api.fit": "Fit load_fit",
     "api.fitting": "check fit",
     "api.likelihood": "Likelihood",
-    "dynamics.simulation.simulate": "simulate",
+    "api.many": "fit_many",
+    "api.simulating": "simulate",
+    "api.stepping": "PathSampler",
     "errors": "InputError QjaxWarning",
     "logs.log": "Log",
     "logs.reader": "read_log",

@@ -1,7 +1,5 @@
 """`python -m qjax`."""
 
-import sys
+from qjax.cli import run
 
-from qjax.cli import main
-
-sys.exit(main())
+run()

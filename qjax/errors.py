@@ -4,6 +4,7 @@ import difflib
 import warnings
 from collections.abc import Iterable
 from numbers import Integral
+from typing import Any
 
 
 class InputError(ValueError):
@@ -23,6 +24,13 @@ def check_whole(value: object, name: str, least: int) -> None:
     """Refuse an option that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def check_type(value: object, kind: Any, wanted: str) -> None:
+    """Refuse an argument of another type. `wanted` says what to give."""
+    if not isinstance(value, kind):
+        given = "" if value is None else f" A {type(value).__name__} was given."
+        raise InputError(f"this needs {wanted}.{given}")
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

@@ -5,6 +5,7 @@ import os
 import re
 from pathlib import Path
 
+import jax
 import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,6 +24,11 @@ if jaxlib.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Compiling makes millions of objects, which the collector would otherwise walk again and again.
 gc.set_threshold(200_000, 20, 20)
+
+# The tests keep to the CPU, unless JAX_PLATFORMS asks for more.
+if "JAX_PLATFORMS" not in os.environ:
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    jax.config.update("jax_platforms", "cpu")
 
 # As every command does, so that no test depends on whether a command ran before it.
 devices.use_all_cores()

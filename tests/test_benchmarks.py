@@ -75,3 +75,23 @@ def test_recorded():
 
 def test_days():
     assert re.search(r"(?ms)^helpline: fitted in .*^staff: \d+ s.*^16:00 +\d", benchmark("days.py"))
+
+
+def test_many():
+    assert re.search(r"(?s)is [\d.]+ times as fast.*Of its 48 95% intervals", benchmark("many.py"))
+
+
+def test_gpu_needs_few_packages():
+    """It must run on a borrowed machine, where qjax's other dependencies may be missing."""
+    absent = (
+        "pyarrow tqdm charset_normalizer xarray h5netcdf blackjax arviz_stats matplotlib jinja2"
+    )
+    script = (
+        f"import runpy, sys; sys.modules.update(dict.fromkeys({absent.split()}));"
+        f"sys.argv[1:] = ['--quick']; runpy.run_path({str(ROOT / 'benchmarks' / 'gpu.py')!r}, "
+        "run_name='__main__')"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "layouts agree" in done.stdout
+    assert len(re.findall(r"(?m)^Gibbs step .* 1 +1 +\S+$", done.stdout)) == 2

@@ -93,7 +93,7 @@ def _from_visits(named: dict[str, FitData]) -> Estimated | None:
             )
             period = np.repeat(np.arange(len(sizes)), sizes)[recorded.path.task]
             terms[name] = np.bincount(
-                period, log_densities(fit.network, fit.log, recorded, theta), len(sizes)
+                period, next(log_densities(fit.network, fit.log, recorded, theta[None])), len(sizes)
             )
         elif starts:
             raise InputError(

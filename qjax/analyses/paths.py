@@ -54,13 +54,14 @@ def sample_paths(
         network = network_of(model, read)
         theta = np.tile(theta_from(network, values), (draws, 1))
         found = paths_at(network, read, theta, seed)
-    tables = [_table(network, read, draw, path) for draw, path in enumerate(found)]
+    tables = [path_table(network, read, draw, path) for draw, path in enumerate(found)]
     if len(tables) < draws:
         warn(f"The fit holds only {len(tables):,} paths, and not the {draws:,} asked for.")
     return pd.concat(tables, ignore_index=True)
 
 
-def _table(network: Network, log: Log, draw: int, path: HiddenPath) -> pd.DataFrame:
+def path_table(network: Network, log: Log, draw: int, path: HiddenPath) -> pd.DataFrame:
+    """One path, as `sample_paths` gives it."""
     run = log.task_realization[path.task]
     classes = np.array([network.classes[p.task_class] for p in network.places], dtype=object)
     stages = np.array([place.stage for place in network.places], dtype=object)

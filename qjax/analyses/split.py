@@ -106,7 +106,9 @@ def is_doubtful(check: PredictiveCheck) -> bool:
     logged, replayed = measures[:, 0], measures[:, 1:]
     middle, spread = replayed.mean(axis=1), replayed.std(axis=1, ddof=1)
     large = np.maximum(logged, middle) > _LEAST_RATIO * np.minimum(logged, middle)
-    return bool((large & (np.abs(logged - middle) > _CRITICAL * spread)).any())
+    # A long log shows misfits too slight for the short fit, which sees only a part, to confirm.
+    critical = _CRITICAL * np.clip(np.sqrt(len(check.observed) / _TASKS), 1, 1.5)
+    return bool((large & (np.abs(logged - middle) > critical * spread)).any())
 
 
 def _short_fit(fit: FitData, twin: Network, start: np.ndarray) -> np.ndarray:

@@ -5,21 +5,26 @@ They import the analyses and the report when called, so that opening a fit stays
 
 import gc
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from qjax.errors import warn
 from qjax.files import PathLike, replacing
+from qjax.logs.log import Log
+from qjax.logs.reader import as_log, network_of
+from qjax.model.reader import as_model
+from qjax.model.spec import Model
 from qjax.results import folders
-from qjax.results.fit import FitData
+from qjax.results.fit import FitData, labelled_draws
 from qjax.tables import write_csv
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.figure import Figure
 
     from qjax.analyses.overview import OverviewParts
@@ -27,6 +32,45 @@ if TYPE_CHECKING:
 
 class Fit(FitData):
     """The posterior of a model given a log. Get one from `fit` or `load_fit`."""
+
+    @classmethod
+    def from_draws(
+        cls,
+        model: Model | PathLike,
+        log: Log | pd.DataFrame | PathLike,
+        values: Mapping[str, Any],
+    ) -> "Fit":
+        """A fit from draws of your own: `values` is like `[values]`, with [chain, draw] arrays.
+
+        Its method is "external". qjax checks their R-hat and ESS, but not that they are right.
+        """
+        from qjax.samplers.external import external_posterior
+
+        model = as_model(model)
+        read = as_log(log, model)
+        network = network_of(model, read)
+        return cls(network, read, external_posterior(network, read, values))
+
+    @cached_property
+    def draws(self) -> "xarray.DataTree":
+        """The draws with named coordinates, as ArviZ takes them.
+
+        A fit that has been saved also has the other groups of its posterior.nc.
+        """
+        import xarray
+
+        found = labelled_draws(self.network, self.posterior)
+        if self.folder is not None:
+            path = self.folder / folders.POSTERIOR
+            with (
+                suppress(OSError, ValueError),
+                xarray.open_datatree(path, engine="h5netcdf") as tree,
+            ):
+                if "posterior" in tree and tree.children["posterior"].equals(
+                    found.children["posterior"]
+                ):
+                    found.update({name: tree[name].load() for name in tree if name not in found})
+        return found
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -77,14 +121,14 @@ class Fit(FitData):
         if folders.is_finished(folder) and not overwrite:
             raise folders.already_finished(folder)
         began = time.perf_counter()
-        summary, _ = self.summary, self.warnings
+        summary, _, tree = self.summary, self.warnings, self._with_every_group()
         checked = time.perf_counter()
         with folders.staging(folder) as stage:
             write_csv(summary, stage / folders.SUMMARY)
             if len(self.profile):
                 write_csv(self.profile, stage / folders.PROFILE)
             # HDF5 can crash on a full disk, so it writes to memory.
-            (stage / folders.POSTERIOR).write_bytes(self.draws.to_netcdf(engine="h5netcdf"))
+            (stage / folders.POSTERIOR).write_bytes(tree.to_netcdf(engine="h5netcdf"))
             folders.write_state(stage, self.network, self.log, self.posterior)
             seconds = {"summary": checked - began, **self.posterior.seconds}
             seconds["write"] = time.perf_counter() - checked
@@ -94,7 +138,18 @@ class Fit(FitData):
                     self._add_report(stage, seconds)
             finally:  # The fit is whole by now, and not even Ctrl-C in the report may lose it.
                 folders.publish(stage)
-        self.folder = Path(folder)
+        self.folder, self.draws = Path(folder), tree
+
+    def _with_every_group(self) -> "xarray.DataTree":
+        from qjax.analyses.groups import pointwise, predictive
+
+        tree, chains = labelled_draws(self.network, self.posterior), len(self.posterior.theta)
+        try:
+            for name, group in (pointwise(self) | predictive(self._parts.check, chains)).items():
+                tree[name] = group
+        except Exception as error:  # A long run must not be lost to these.
+            warn(f"{folders.POSTERIOR} lacks some of ArviZ's groups ({_cause(error)}).")
+        return tree
 
     def _add_report(self, stage: Path, seconds: dict[str, float]) -> None:
         began = time.perf_counter()

@@ -86,7 +86,7 @@ def fit(
     model, folder = as_model(model), None if out is None else Path(out)
     finished = from_the_leader(lambda: inspect_folder(folder, resume, overwrite))["finished"]
     log = as_log(log, model)
-    identity = _identity(model, log, settings)
+    identity = identity_of(model, log, settings)
     _require_one_run(identity | {"resume": resume, "out": folder is None, "version": __version__})
     if finished and folder:
         found = _reopen(folder)
@@ -98,22 +98,28 @@ def fit(
     path = folder / folders.CHECKPOINT if folder else None
     version = f"{__version__}+{SOURCE_DIGEST}"  # A checkpoint fits only the code that wrote it.
     checkpoint = Checkpoint(path, identity | {"version of qjax": version}, resume)
-    limit = None if settings.draws is not None else settings.time_limit or TIME_LIMIT
-    runner = Runner(checkpoint, limit, progress)
+    runner = Runner(checkpoint, settings.limit, progress)
     if checkpoint.replaying:
         runner.say(f"Resuming the run in {folder}.")
     with runner.phase("lattice", "Listing what the log allows"):
         problem = pose(network_of(model, log), log, settings)
-    make_room_to_compile()
-    with jax.enable_x64(True):
-        posterior = sample(problem, settings, runner)
-    posterior = with_profile(posterior, problem.network, log, problem.prior, settings.seed)
-    found = Fit(problem.network, problem.log, posterior)
+    found = sampled(problem, log, settings, runner)
     if folder and is_leader():
         runner.say("Checking the fit and writing " + ("the report..." if report else "it..."))
         found.save(folder, report=report, overwrite=overwrite)
         checkpoint.discard()
     return _with_warnings(found)
+
+
+def sampled(
+    problem: Problem | RecordedProblem, log: Log, settings: Settings, runner: Runner
+) -> Fit:
+    """The fit of a problem. `log` is whole, with any periods that the problem sets aside."""
+    make_room_to_compile()
+    with jax.enable_x64(True):
+        posterior = sample(problem, settings, runner)
+    posterior = with_profile(posterior, problem.network, log, problem.prior, settings.seed)
+    return Fit(problem.network, problem.log, posterior)
 
 
 def inspect_folder(folder: Path | None, resume: bool, overwrite: bool) -> dict[str, np.ndarray]:
@@ -163,7 +169,8 @@ def _reopen(folder: Path) -> Fit:
         return load_fit(folder if is_leader() else copy)
 
 
-def _identity(model: Model, log: Log, settings: Settings) -> dict[str, Any]:
+def identity_of(model: Model, log: Log, settings: Settings) -> dict[str, Any]:
+    """All that a fit's draws depend on."""
     content = {key: value for key, value in model.to_dict().items() if key != "values"}
     digest = hashlib.sha256(json.dumps([log.classes, log.tasks.tolist()]).encode())
     digest.update("\n".join(log.listed).encode())

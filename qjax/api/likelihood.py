@@ -19,7 +19,7 @@ from qjax.kernels import differentiable
 from qjax.kernels.crossing import WIDEST_SQUARED
 from qjax.kernels.rows import Packed, pack, pad_entries
 from qjax.lattice.conflicts import require_explained, require_whole
-from qjax.lattice.lattice import build_lattice
+from qjax.lattice.lattice import Lattice, build_lattice
 from qjax.lattice.logarithms import risky_terms
 from qjax.lattice.weights import ValueIndex, index_values
 from qjax.logs.log import Log
@@ -39,6 +39,36 @@ _TINY = 1e-30  # stands in for a value out of range, and is quick in any unit of
 _total, _by_stretch = jax.jit(differentiable.total), jax.jit(differentiable.by_stretch)
 
 
+def whole_lattice(
+    model: Model | PathLike, log: Log | pd.DataFrame | PathLike, max_states: int, user: str
+) -> Lattice:
+    """That of every busy period of a Markov model's log. `user` names what needs it."""
+    check_whole(max_states, "max_states", 1)
+    model = as_model(model)
+    read = as_log(log, model)
+    network = network_of(model, read)
+    if network.picking:
+        warn(f"{user.capitalize()} is that of the log without its starts of service.")
+        network = resolve(network.model, network.classes)
+    if network.irregular or network.loses_tasks:
+        raise InputError(
+            f"{model.source}: {user} needs fixed servers, and no task that gives "
+            "up or is turned away. `qjax fit` takes this model as it is."
+        )
+    if model.arrivals:
+        warn(f"{user.capitalize()} takes the arrival rates to be constant, with no profile.")
+    if reason := network.beyond_markov:
+        raise InputError(
+            f"{model.source}: {user} needs exponential service and no loose "
+            f"line, but {reason}. `qjax fit` takes this model as it is."
+        )
+    lattice = build_lattice(attach_log(network, read), max_states)
+    require_explained(lattice)
+    require_whole(lattice, max_states, user)
+    make_room_to_compile()
+    return lattice
+
+
 class Likelihood:
     """The log-likelihood of a log under a model, with the hidden paths summed out.
 
@@ -55,29 +85,8 @@ class Likelihood:
         *,
         max_states: int = 100_000,
     ) -> None:
-        check_whole(max_states, "max_states", 1)
-        model = as_model(model)
-        self._log = as_log(log, model)
-        self._network = network_of(model, self._log)
-        if self._network.picking:
-            warn("The exact likelihood is that of the log without its starts of service.")
-            self._network = resolve(self._network.model, self._network.classes)
-        if self._network.irregular or self._network.loses_tasks:
-            raise InputError(
-                f"{model.source}: the exact likelihood needs fixed servers, and no task that gives "
-                "up or is turned away. `qjax fit` takes this model as it is."
-            )
-        if model.arrivals:
-            warn("The exact likelihood takes the arrival rates to be constant, with no profile.")
-        if reason := self._network.beyond_markov:
-            raise InputError(
-                f"{model.source}: the exact likelihood needs exponential service and no loose "
-                f"line, but {reason}. `qjax fit` takes this model as it is."
-            )
-        self._lattice = build_lattice(attach_log(self._network, self._log), max_states)
-        require_explained(self._lattice)
-        require_whole(self._lattice, max_states)
-        make_room_to_compile()
+        self._lattice = whole_lattice(model, log, max_states, "the exact likelihood")
+        self._network, self._log = self._lattice.logged[:2]
         self._wide_reach = self._lattice.reach(self._lattice.gaps["states"] > WIDEST_SQUARED)
         self._packs: dict[bool, Packed] = {}  # by whether each realization has its own parameters
         self._indexed: dict[bool, ValueIndex] = {}

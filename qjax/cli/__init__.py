@@ -5,6 +5,7 @@
 
 import argparse
 import errno
+import gc
 import io
 import os
 import re
@@ -51,6 +52,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         except MemoryError:
             return _refuse("out of memory. Use a shorter log, fewer draws or a lower --max-states.")
     return 0
+
+
+def run() -> NoReturn:
+    """The whole of a process: `main`, with little time lost to Python's collector.
+
+    Importing and compiling make millions of objects that live to the end.
+    """
+    gc.set_threshold(200_000, 20, 20)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _refuse(message: str) -> int:

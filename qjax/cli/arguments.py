@@ -137,8 +137,9 @@ def _compare(parser: ArgumentParser) -> None:
 
 
 def _simulate(parser: ArgumentParser) -> None:
-    """Simulate a log from a model's [values]."""
-    parser.add_argument("model", metavar="MODEL", help="a model file with a [values] table")
+    """Simulate a log from a model's [values], or from a fit."""
+    source = "a model file with a [values] table, or the folder of a fit"
+    parser.add_argument("model", metavar="MODEL|DIR", help=source)
     _add_whole(parser, "--realizations K", "independent runs", default=1)
     horizon = "when arrivals stop and the network drains (default: the model's window_end)"
     parser.add_argument("--horizon", type=float, metavar="T", help=horizon)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from qjax.api.fit import Fit
 from qjax.api.fitting import fit
-from qjax.dynamics.simulation.simulate import simulate
+from qjax.api.simulating import simulate
 from qjax.errors import check_whole
 from qjax.files import PathLike, replacing
 from qjax.model.reader import load_model

@@ -7,13 +7,15 @@ subtracts anything, and every entry of the result has a small *relative* error.
 Vectors are [slot, batch]: the batch of parameter values is last, where it vectorizes.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax.lattice.series import LONGEST_PIECE, MOST_TERMS, SQUARING_TERMS, squarings, truncation
+from qjax.runtime.devices import as_one_function
 
 WIDEST_SQUARED = 256
 _KEPT_PIECES = 32
@@ -66,7 +68,7 @@ def cross(matrix: Sparse, layout: Layout, start: Array) -> tuple[Array, Array]:
 
     def by_series() -> tuple[Array, Array]:
         def piece(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            vector = _series(matrix, carry[0], pieces, terms)
+            vector = _looped(layout, _series, matrix, carry[0], pieces, terms)
             total = layout.total(vector)
             return layout.divide(vector, total), carry[1] + jnp.log(total)
 
@@ -106,11 +108,7 @@ def cross_back(
         )
 
     def record(vector: Array, store: Array) -> tuple[Array, Array, Array]:
-        def term(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            n = terms - i
-            return vector + matrix(carry[0]) * (1 / (n * pieces)), carry[1].at[n - 1].set(carry[0])
-
-        end, store = lax.fori_loop(0, terms, term, (vector, store))
+        end, store = _looped(layout, _kept_series, matrix, vector, store, pieces, terms)
         return end, layout.total(end), store
 
     def piece(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -128,16 +126,10 @@ def cross_back(
         blank = jnp.zeros((layout.tiles, start.shape[1]))
         _, total, store = lax.fori_loop(since, now + 1, advance, (origin, blank, store))
 
-        def term(n: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            adjoint, back, gradient = carry
-            adjoint = adjoint * (1 / ((n + 1) * pieces))
-            gradient += adjoint * take(store[n], columns)
-            adjoint = transpose(adjoint)
-            return adjoint, back + adjoint, gradient
-
-        pull = layout.divide(pull, total)
-        _, pull, gradient = lax.fori_loop(0, terms, term, (pull, pull, gradient))
-        return pull, gradient, store
+        given = layout.divide(pull, total), gradient
+        return *_looped(
+            layout, _series_back, transpose, columns, store, given, (pieces, terms)
+        ), store
 
     def by_squaring() -> tuple[Array, Array]:
         # The gradient is the derivative of exp(M') in the direction pull start'.
@@ -167,6 +159,45 @@ def cross_back(
 def scratch(most_depth: int, width: int, batch: int) -> Array:
     """The `store` of `cross_back`."""
     return jnp.zeros((most_depth + MOST_TERMS + 2 * _KEPT_PIECES, width, batch))
+
+
+def _looped(layout: Layout, series: Callable[..., Any], *arguments: Any) -> Any:
+    """The terms of a narrow row are so cheap that dispatching them one by one would dominate."""
+    narrow = len(layout.tile) <= WIDEST_SQUARED
+    return as_one_function(series, *arguments) if narrow else series(*arguments)
+
+
+def _kept_series(
+    matrix: Sparse, start: Array, store: Array, pieces: Array, terms: Array
+) -> tuple[Array, Array]:
+    """As `_series`, with each partial sum kept in `store`."""
+
+    def term(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        n = terms - i
+        kept = lax.dynamic_update_index_in_dim(carry[1], carry[0], n - 1, 0)
+        return start + matrix(carry[0]) * (1 / (n * pieces)), kept
+
+    return lax.fori_loop(0, terms, term, (start, store))
+
+
+def _series_back(
+    transpose: Sparse,
+    columns: Array,
+    store: Array,
+    given: tuple[Array, Array],
+    sizes: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """Pass a pull back through `_kept_series`, and add to the gradient. Those two are `given`."""
+    pieces, terms = sizes
+
+    def term(n: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        adjoint, back, gradient = carry
+        adjoint = adjoint * (1 / ((n + 1) * pieces))
+        gradient += adjoint * take(store[n], columns)
+        adjoint = transpose(adjoint)
+        return adjoint, back + adjoint, gradient
+
+    return lax.fori_loop(0, terms, term, (given[0], *given))[1:]
 
 
 def _series(matrix: Sparse, start: Array, pieces: Array, terms: Array) -> Array:

@@ -1,11 +1,14 @@
 """Forward filtering and backward sampling over clamped frames: the paper's Algorithm 2.
 
-A *frame* is a run of nodes that starts and ends in a single state. Frames lie end to end in
-*lanes*. Each node points at a table of the edges into each of its states: entry
+A *frame* is a run of nodes that starts and ends in a single state, and a chain's frames lie end to
+end. Each node points at a table of the edges into each of its states: entry
 `table + state * degree + d` holds the d-th edge's source, weight and label.
+
+The frames are dealt into *lanes*, which the scan walks side by side. It takes a node's states a
+*tile* at a time, so that one shape serves nodes of every size.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -17,21 +20,23 @@ from jax import Array, lax
 
 from qjax.errors import InputError
 from qjax.kernels.crossing import take
-from qjax.runtime.compiled import compiled, record
+from qjax.runtime.blocks import is_wide, most_floats
+from qjax.runtime.compiled import record
 from qjax.runtime.devices import as_one_function
-from qjax.runtime.padding import power_of_two, round_up
+from qjax.runtime.padding import capacity, power_of_two
 
 OPEN = -1  # the clamp of a node that may take any move
-FAILED = -1  # the choice at a node whose weights all underflowed
+FAILED = -1  # the choice at each node of a frame whose weights all underflowed
 _MOST_NODES = 30_000_000
+_NARROW_TILE, _WIDE_LANE = 4, 128  # states; and the steps that a lane is dealt, in the wide layout
 
-# `table` is where the node's edges start and `size` its number of states. Each node brings its
-# own random number, so that no draw depends on where the node is laid.
+# `table` is where the node's edges start, and `size` its number of states or 0 for padding. Each
+# node brings its own random number, so that no draw depends on where the node is laid.
 NODE = record(i4="table size clamp choice", f8="uniform")
 
 
 class Nodes(NamedTuple):
-    """The fields of NODE that the kernel reads, each as [node, chain, lane]."""
+    """The fields of NODE that the kernel reads, each as [chain, node]."""
 
     table: Any
     size: Any
@@ -39,148 +44,198 @@ class Nodes(NamedTuple):
     uniform: Any
 
 
-class FrameNodes(NamedTuple):
-    """Some frames of one chain."""
-
-    nodes: np.ndarray  # of NODE
-    first: np.ndarray  # [frame]
-    end: np.ndarray  # [frame]
-
-
-class Lanes:
-    """The padded arrays of one bucket. They grow to fit any frame, and never cut one short."""
-
-    def __init__(self) -> None:
-        self.length = self.count = 0
-        self._laid: list[tuple[FrameNodes, np.ndarray]] = []
-
-    def shrink(self) -> None:
-        """Forget the capacities, which an untypical start may have inflated."""
-        self.length = self.count = 0
-
-    def lay(self, chains: Sequence[FrameNodes]) -> Nodes:
-        """Pack the frames of each chain. Table 0 must lead from state 0 to itself."""
-        lengths = [frames.end - frames.first for frames in chains]
-        longest = max(int(length.max(initial=1)) for length in lengths)
-        if longest > self.length:
-            self.length, self.count = _capacity(1.15 * longest, 32, 128), 0
-        self._laid = [(frames, np.empty((len(frames.first), 2), np.int64)) for frames in chains]
-        needed = max(
-            _assign(length, np.argsort(length), self.length, places)
-            for length, (_, places) in zip(lengths, self._laid, strict=True)
-        )
-        if needed > self.count:
-            self.count = _capacity(needed + (needed > 4), 1, 8)
-        shape = self.length, len(chains), self.count
-        table, clamp = np.zeros(shape, np.int32), np.full(shape, OPEN, np.int32)
-        nodes = Nodes(table, np.ones(shape, np.int32), clamp, np.full(shape, 0.5))
-        for chain, (frames, places) in enumerate(self._laid):
-            _scatter(frames, places, chain, nodes)
-        return nodes
-
-    def collect(self, choices: Any) -> None:
-        """Write the kernel's choices into the nodes that were last laid."""
-        host = np.array(choices)
-        for chain, (frames, places) in enumerate(self._laid):
-            _gather(frames, places, chain, host)
-
-
-def _capacity(size: float, least: int, small: int) -> int:
-    """Small arrays cost less to run than to compile, and so come in fewer sizes."""
-    return power_of_two(int(size), least) if size <= small else round_up(size)
-
-
-def more_room(room: int, gaps: int) -> int:
-    """The next size of an array of nodes that has proved too small."""
-    if room > _MOST_NODES + 100 * gaps:
-        raise InputError(
-            f"a rate is so high beside the log's gaps that a frame needs over {room:,} virtual "
-            "jumps. Use --method exact, or keep the rate down with rate_prior or rate_bounds."
-        )
-    return 2 * room
-
-
-@compiled
-def _assign(length: np.ndarray, order: np.ndarray, capacity: int, places: np.ndarray) -> int:
-    """Fill each lane with the longest frames that fit, then the shortest. Returns the lanes."""
-    shortest, longest, lanes = 0, len(order) - 1, 0
-    while shortest <= longest:
-        used = 0
-        while shortest <= longest and used + length[order[shortest]] <= capacity:
-            if used + length[order[longest]] <= capacity:
-                frame, longest = order[longest], longest - 1
-            else:
-                frame, shortest = order[shortest], shortest + 1
-            places[frame, 0], places[frame, 1] = used, lanes
-            used += length[frame]
-        lanes += 1
-    return max(lanes, 1)
-
-
-@compiled
-def _scatter(frames: FrameNodes, places: np.ndarray, chain: int, out: Nodes) -> None:
-    for frame in range(len(places)):
-        for i in range(frames.end[frame] - frames.first[frame]):
-            node = frames.nodes[frames.first[frame] + i]
-            at = places[frame, 0] + i, chain, places[frame, 1]
-            out.table[at], out.size[at] = node["table"], node["size"]
-            out.clamp[at], out.uniform[at] = node["clamp"], node["uniform"]
-
-
-@compiled
-def _gather(frames: FrameNodes, places: np.ndarray, chain: int, choices: np.ndarray) -> None:
-    for frame in range(len(places)):
-        for i in range(frames.end[frame] - frames.first[frame]):
-            choice = choices[places[frame, 0] + i, chain, places[frame, 1]]
-            frames.nodes[frames.first[frame] + i]["choice"] = choice
-
-
 class Tables(NamedTuple):
     """A padded edge has weight 0. `label` is None where the clamps are already in the tables."""
 
-    source: Array  # [entry], or [chain, entry]
-    weight: Array  # [chain, entry]
-    label: Array | None  # [entry]
+    source: Any  # [entry], or [chain, entry]
+    weight: Any  # [chain, entry]
+    label: Any  # [entry]
 
 
-def sample_lane(tables: Tables, nodes: Nodes, states: int, degree: int) -> Array:
-    """[node] the edge that a draw from the filter takes into each node, or FAILED.
+class Lanes(NamedTuple):
+    """The static shape of the scan."""
 
-    A padded node points at a table with one edge, from state 0 to state 0.
+    tile: int
+    degree: int
+    number: int  # for each chain
+    steps: int  # the most that a lane has room for
+
+
+def lanes_for(size: np.ndarray, nodes: np.ndarray, degree: int, chains: int) -> Lanes:
+    """The shape for runs of so many `nodes` of each `size`, in the order of the frames."""
+    if not is_wide() or not len(size):
+        steps = nodes @ -(-size // _NARROW_TILE)
+        return Lanes(_NARROW_TILE, degree, 1, power_of_two(1.2 * steps, 2048))
+    frame, tile = np.cumsum(size == 1) - (size == 1), _NARROW_TILE
+    while True:  # Tiles grow until the deepest frame takes at most two steps for a node.
+        steps = np.bincount(frame, nodes * -(-size // tile))
+        number = capacity(steps.sum() / _WIDE_LANE, 4)
+        found = Lanes(tile, degree, number, power_of_two(2 * (_WIDE_LANE + steps.max())))
+        full = 2 * chains * number * found.steps * tile > most_floats()
+        if full or steps.max() <= 2 * np.bincount(frame, nodes).max():
+            break
+        tile *= 2
+    fewer = power_of_two(chains * number * found.steps * tile / most_floats() + 1)
+    return found._replace(number=-(-number // fewer), steps=found.steps * fewer)
+
+
+def more_room(room: float, gaps: int) -> int:
+    """The next size of an array of nodes that has proved too small."""
+    if not room <= _MOST_NODES + 100 * gaps:
+        raise InputError(
+            f"a rate is so high beside the log's gaps that a frame needs over {room:,.0f} virtual "
+            "jumps. Use --method exact, or keep the rate down with rate_prior or rate_bounds."
+        )
+    return 2 * int(room)
+
+
+class _Dealt(NamedTuple):
+    """One chain's lanes."""
+
+    first: Array  # [lane] its first node
+    end: Array
+    base: Array  # [lane] the tiles before it
+    length: Array  # [lane] in tiles
+    lane: Any  # [node]
+    before: Array  # [node] the tiles before the node before it
+
+
+def _deal(size: Array, lanes: Lanes) -> _Dealt:
+    """Cut the frames into runs of about the same number of tiles."""
+    tiles, node = -(-size // lanes.tile), jnp.arange(len(size), dtype=jnp.int32)
+    ends = jnp.cumsum(tiles, dtype=jnp.int32)
+    start, zero = ends - tiles, jnp.zeros(lanes.number, jnp.int32)
+    before = jnp.append(zero[:1] - 1, start[:-1])
+    if lanes.number == 1:
+        return _Dealt(
+            zero, zero + (size > 0).sum(dtype=jnp.int32), zero, ends[-1:], 0 * node, before
+        )
+    begun = lax.cummax(jnp.where(jnp.roll(size, 1) <= 1, start, 0))
+    lane = begun // (ends[-1] // lanes.number + 1)
+    end = zero.at[lane].max((node + 1) * (size > 0))
+    first = jnp.minimum((zero + len(size)).at[lane].min(node), end)
+    return _Dealt(first, end, start[first], zero.at[lane].add(tiles), lane, before)
+
+
+def lane_lengths(size: np.ndarray, lanes: Lanes) -> np.ndarray:
+    """[lane] the steps that the filter takes over one chain's nodes."""
+    return np.asarray(_deal(jnp.asarray(size), lanes).length)
+
+
+def _flow(
+    tables: Tables, node: Nodes, rows: tuple[Array, int, int], alpha: Array, earlier: Array
+) -> tuple[list[Array], Array]:
+    """[degree][state] the running sums of the mass along the edges into some states of a node.
+
+    `rows` is the first state, their number and the degree. Also gives the first edge's entry.
     """
+    state, count, degree = rows
+    first = node.table + state * degree
 
-    def flow(node: Nodes, state: Array, alpha: Array) -> list[Array]:
-        """The running sums of the mass along the edges into a state, or into each of several."""
-        first = node.table + jnp.minimum(state, node.size - 1) * degree
-        masses = []
-        for entry in (first + d for d in range(degree)):
-            mass = take(tables.weight, entry) * take(alpha, take(tables.source, entry))
-            if tables.label is not None:  # A clamp admits one label.
-                mass *= (node.clamp == OPEN) | (node.clamp == take(tables.label, entry))
-            masses.append(mass)
-        return list(accumulate(masses))
+    def edges(column: Array) -> Array:
+        size = count * degree
+        return lax.dynamic_slice_in_dim(column, first, size, allow_negative_indices=False)
 
-    def forward(alpha: Array, node: Nodes) -> tuple[Array, Array]:
-        every = jnp.arange(states, dtype=jnp.int32)
-        new = jnp.where(every < node.size, flow(node, every, alpha)[-1], 0)
-        top = new.max()
-        return jnp.where((node.size == 1) | ~(top > 0), node.size == 1, new / top), alpha
-
-    def backward(state: Array, inputs: tuple[Nodes, Array]) -> tuple[Array, Array]:
-        node, alpha = inputs
-        first = node.table + jnp.minimum(state, node.size - 1) * degree
-        running = flow(node, state, alpha)
-        choice = sum((mass < node.uniform * running[-1] for mass in running[:-1]), jnp.int32(0))
-        return take(tables.source, first + choice), jnp.where(running[-1] > 0, choice, FAILED)
-
-    _, alphas = lax.scan(forward, jnp.ones(states), nodes)
-    return lax.scan(backward, jnp.int32(0), (nodes, alphas), reverse=True)[1]
+    mass = edges(tables.weight) * take(alpha, earlier + edges(tables.source))
+    if tables.label is not None:  # A clamp admits one label.
+        mass = jnp.where((node.clamp == OPEN) | (node.clamp == edges(tables.label)), mass, 0.0)
+    return list(accumulate(mass.reshape(count, degree).T)), first
 
 
-@partial(jax.jit, static_argnames=("states", "degree"))
-def sample_frames(tables: Tables, nodes: Nodes, states: int, degree: int) -> Array:
-    """[node, chain, lane] `sample_lane` over chains and lanes, with room for so many states."""
-    by_chain = Tables(0 if tables.source.ndim == 2 else None, 0, None)  # type: ignore[arg-type]
-    lanes = jax.vmap(partial(sample_lane, states=states, degree=degree), (None, 1), 1)
-    sample = jax.vmap(lanes, (by_chain, 1), 1)
-    return as_one_function(sample, tables, nodes, widest=states * nodes.size[0].size)
+class _Cursor(NamedTuple):
+    """How far a lane's filter has come."""
+
+    node: Array
+    done: Array  # of its states
+    earlier: Array  # where the weights of the node before lie
+    scale: Array  # one over the largest of those
+    top: Array  # the largest so far of this node's
+
+
+def _filter_tile(
+    lanes: Lanes, step: Array, tables: Tables, nodes: Nodes, alpha: Array, at: _Cursor
+) -> tuple[Array, _Cursor]:
+    """The weights of a lane's next tile. Past its end they mean nothing, and are not read."""
+    node = Nodes(*(take(field, at.node) for field in nodes))
+    new = _flow(tables, node, (at.done, lanes.tile, lanes.degree), alpha, at.earlier)[0][-1]
+    real = at.done + jnp.arange(lanes.tile, dtype=jnp.int32) < node.size
+    new = jnp.where(real, jnp.where(node.size == 1, 1.0, new * at.scale), 0.0)
+    top, whole = jnp.maximum(at.top, new.max()), at.done + lanes.tile >= node.size
+    return new, _Cursor(
+        jnp.minimum(at.node + whole, len(nodes.size) - 1),
+        jnp.where(whole, 0, at.done + lanes.tile),
+        jnp.where(whole, (step + 1) * lanes.tile - at.done, at.earlier),
+        jnp.where(whole, 1 / jnp.where(top > 0, top, 1.0), at.scale),
+        jnp.where(whole, 0.0, top),
+    )
+
+
+def _draw_edge(
+    lanes: Lanes, step: Array, tables: Tables, chain: Any, alpha: Array, lane: Any
+) -> tuple[Array, Array]:
+    """The entry by which a lane came into its state, or FAILED; and the state before."""
+    (nodes, before), (end, base, state) = chain, lane
+    at = jnp.maximum(end - 1 - step, 0)
+    node = Nodes(*(take(field, at) for field in nodes))
+    earlier = jnp.maximum(take(before, at) - base + 1, 0) * lanes.tile
+    state = jnp.where(node.size <= 1, 0, jnp.minimum(state, node.size - 1))
+    running, first = _flow(tables, node, (jnp.maximum(state, 0), 1, lanes.degree), alpha, earlier)
+    *sums, total = (mass[0] for mass in running)
+    entry = first + sum((mass < node.uniform * total for mass in sums), jnp.int32(0))
+    sound = (total > 0) & (state != FAILED)
+    return jnp.where(sound, entry, FAILED), jnp.where(sound, take(tables.source, entry), FAILED)
+
+
+def _scan(
+    lanes: Lanes, over: Callable[..., Any], tables: Tables, nodes: Nodes, at: _Dealt
+) -> Array:
+    """[..., node from the lane's last] the chosen entries, of one lane or of all that go `over`."""
+    room, axis = at.length.max() <= lanes.steps, at.first.ndim
+
+    def forward(step: Array, carry: tuple[Array, _Cursor]) -> tuple[Array, _Cursor]:
+        new, cursor = over(partial(_filter_tile, lanes, step))(tables, nodes, *carry)
+        return lax.dynamic_update_slice_in_dim(carry[0], new, (step + 1) * lanes.tile, axis), cursor
+
+    def backward(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        draw = over(partial(_draw_edge, lanes, step))
+        entry, state = draw(tables, (nodes, at.before), alpha, (at.end, at.base, carry[1]))
+        return lax.dynamic_update_index_in_dim(carry[0], entry, step, axis), state
+
+    zero, ones = jnp.zeros_like(at.first), jnp.ones(at.first.shape)
+    start = jnp.ones((*zero.shape, (lanes.steps + 1) * lanes.tile))
+    cursor = _Cursor(at.first, zero, zero, ones, 0 * ones)
+    alpha, _ = lax.fori_loop(jnp.int32(0), room * at.length.max(), forward, (start, cursor))
+    blank, most = jnp.zeros((*zero.shape, lanes.steps), jnp.int32), (at.end - at.first).max()
+    return lax.fori_loop(jnp.int32(0), room * most, backward, (blank, zero))[0]
+
+
+@partial(jax.jit, static_argnames="lanes")
+def sample_frames(tables: Tables, nodes: Nodes, lanes: Lanes) -> tuple[Array, Array]:
+    """[chain, node] the entry that a draw from the filter takes into each node, or FAILED.
+
+    Also the steps that the longest lane needs. Unless `lanes` has room for them, the draw is void.
+    """
+    dealt, own_source = jax.vmap(partial(_deal, lanes=lanes))(nodes.size), tables.source.ndim == 2
+    spare = 0, lanes.tile * lanes.degree  # A tile may reach past the last table.
+    tables = jax.tree.map(lambda a: jnp.pad(a, [*[(0, 0)] * (a.ndim - 1), spare]), tables)
+
+    def side_by_side(function: Callable[..., Any]) -> Callable[..., Any]:
+        by_chain = Tables(0 if own_source else None, 0, None)
+        return jax.vmap(jax.vmap(function, (None, None, 0, 0)), (by_chain, 0, 0, 0))
+
+    def alone(chain: tuple[Any, ...]) -> Array:
+        source, weight, nodes, at = chain
+        own = Tables(source if own_source else tables.source, weight, tables.label)
+        at = _Dealt._make([*(field[0] for field in at[:4]), None, at.before])
+        return as_one_function(partial(_scan, lanes, lambda f: f), own, nodes, at)[None]
+
+    if lanes.number > 1:
+        found = _scan(lanes, side_by_side, tables, nodes, dealt)
+    else:
+        found = lax.map(alone, (tables.source if own_source else None, tables.weight, nodes, dealt))
+
+    def read(found: Array, dealt: _Dealt) -> Array:
+        back = take(dealt.end, dealt.lane) - 1 - jnp.arange(len(dealt.lane), dtype=jnp.int32)
+        return found.at[dealt.lane, back].get(mode="clip", wrap_negative_indices=False)
+
+    return jax.vmap(read)(found, dealt), dealt.length.max()

@@ -8,6 +8,7 @@ proportion to the fastest rate times the longest gap.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax.kernels.crossing import Layout, Sparse, cross, cross_back, scratch, take
-from qjax.kernels.rows import Links, Packed, Rows
+from qjax.kernels.rows import STIFF, Links, Packed, Rows
 from qjax.lattice.weights import WeightTable
 
 
@@ -26,22 +27,28 @@ def evaluate(table: WeightTable, entries: Array) -> Array:
     return jax.ops.segment_sum(parts, table.value, len(table.value), indices_are_sorted=True)
 
 
-def expectations(packed: Packed, entries: Array, *, stiff: bool = True) -> tuple[Array, Array]:
-    """`total`, and [batch, (count, exposure), entry] the mean statistics of the hidden paths.
+def expectations(
+    packed: Packed, entries: Array, *, stiff: bool = True, apart: bool = False
+) -> tuple[Array, Array]:
+    """As `gradient`, but with [batch, (count, exposure), entry] the paths' mean statistics.
 
     By Fisher's identity these are the gradient in another form. A weight can only raise the
     likelihood and a load can only lower it, which tells the two kinds of value apart.
     """
-    table, values = packed.table, evaluate(packed.table, entries)
-    found, slope = gradient(packed, values, stiff=stiff)
-    counts = (jnp.maximum(slope, 0) * values)[table.value]
-    exposure = jnp.maximum(-slope, 0)[table.value] * table.scale[:, None]
-    blank = jnp.zeros_like(entries.T)
-    by_entry = [
-        blank.at[table.factors].add(counts[:, None]),
-        blank.at[table.factors[:, 0]].add(exposure),
+    values = evaluate(packed.table, entries)
+    found, slope = gradient(packed, values, stiff=stiff, apart=apart)
+    counts, exposure = jnp.maximum(slope, 0) * values, jnp.maximum(-slope, 0)
+    return found, by_entry(packed.table, counts, exposure, entries.shape[1])
+
+
+def by_entry(table: WeightTable, counts: Array, exposure: Array, entries: int) -> Array:
+    """[batch, (count, exposure), entry] from the statistics of the values, as [value, batch]."""
+    blank = jnp.zeros((entries, counts.shape[1]))
+    found = [
+        blank.at[table.factors].add(counts[table.value][:, None]),
+        blank.at[table.factors[:, 0]].add(exposure[table.value] * table.scale[:, None]),
     ]
-    return found, jnp.stack(by_entry).transpose(2, 0, 1)
+    return jnp.stack(found).transpose(2, 0, 1)
 
 
 def total(packed: Packed, values: Array, *, stiff: bool = True) -> Array:
@@ -51,16 +58,18 @@ def total(packed: Packed, values: Array, *, stiff: bool = True) -> Array:
 
 def by_stretch(packed: Packed, values: Array, *, stiff: bool = True) -> Array:
     """[stretch, batch] the same for each stretch."""
-    settled = packed.settled
-    each = jnp.log(values[settled.weight]) - values[settled.load] * settled.length[:, None]
-    each = jax.ops.segment_sum(each, settled.stretch, len(packed.constant))
-    return _sweep(packed, values, stiff, each + packed.constant[:, None])[0]
+    return _sweep(packed, values, stiff, _settled_by_stretch(packed, values))[0]
 
 
 def gradient(
-    packed: Packed, values: Array, weights: Array | None = None, *, stiff: bool = True
+    packed: Packed,
+    values: Array,
+    weights: Array | None = None,
+    *,
+    stiff: bool = True,
+    apart: bool = False,
 ) -> tuple[Array, Array]:
-    """`total`, and [value, batch] the gradient of the sum of the stretches.
+    """`total`, or `by_stretch` if `apart`; and [value, batch] the gradient of the total.
 
     `weights`, as [stretch, batch], make that a weighted sum.
     """
@@ -71,7 +80,15 @@ def gradient(
         counts = jax.ops.segment_sum(each, settled.weight, len(values))
         exposure = jax.ops.segment_sum(each * settled.length[:, None], settled.load, len(values))
     slope = counts / jnp.where(values > 0, values, 1.0) - exposure
-    return _sweep(packed, values, stiff, _settled_total(packed, values), slope, weights)
+    result = (_settled_by_stretch if apart else _settled_total)(packed, values)
+    return _sweep(packed, values, stiff, result, slope, weights)
+
+
+def _settled_by_stretch(packed: Packed, values: Array) -> Array:
+    settled = packed.settled
+    each = jnp.log(values[settled.weight]) - values[settled.load] * settled.length[:, None]
+    each = jax.ops.segment_sum(each, settled.stretch, len(packed.constant))
+    return each + packed.constant[:, None]
 
 
 def _settled_total(packed: Packed, values: Array) -> Array:
@@ -89,6 +106,13 @@ def _sweep(
     weights: Array | None = None,
 ) -> tuple[Array, Any]:
     """Add every row's log-likelihood to `result` and, if given, its gradient to `slope`."""
+    if packed.narrow is not None:
+        given = result, slope, weights
+        wide = partial(_sweep, packed._replace(narrow=None), values, False, *given)
+        if not stiff:
+            return wide()
+        is_stiff = (values.max(1) * jnp.asarray(packed.reach)).max() > STIFF
+        return lax.cond(is_stiff, partial(_sweep, packed.narrow, values, True, *given), wide)
     batch = values.shape[1]
     buffer = jnp.ones((len(packed.buffer), batch))
 
@@ -186,9 +210,9 @@ def _pull_back(
     later = lax.dynamic_slice_in_dim(pulls, row.offset, len(row.tile))
     pull = jnp.where(row.closes[:, None], own, later)
     start = _opened(row.opening, values, buffer)
-    back, by_entry, store = cross_back(matrix, transpose, layout, start, pull, store)
-    by_entry *= row.length[:, None]
+    back, by_link, store = cross_back(matrix, transpose, layout, start, pull, store)
+    by_link *= row.length[:, None]
     index = jnp.concatenate([row.load[None], row.incoming.value, row.opening.value])
-    change = jnp.concatenate([-by_entry[:1], by_entry[1:], back * take(buffer, row.opening.other)])
+    change = jnp.concatenate([-by_link[:1], by_link[1:], back * take(buffer, row.opening.other)])
     pulls = pulls.at[row.opening.other].add(back * take(values, row.opening.value))
     return pulls, slope.at[index].add(change), store

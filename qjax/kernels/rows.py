@@ -5,18 +5,29 @@ they stand equally deep in their stretches, so that none waits for another, and 
 series of about the same length. Rows come in a few shapes, and are run in *rounds*: a round's
 rows depend only on earlier rounds. A *batch* of rounds covers whole stretches and reuses one
 buffer, so memory does not grow with the log. Slot 0 of the buffer holds the constant 1.
+
+In the wide layout a row holds a whole round, so the steps follow the deepest stretch alone.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from qjax.kernels.crossing import WIDEST_SQUARED
 from qjax.lattice.lattice import Lattice
-from qjax.lattice.weights import WeightTable, index_values
+from qjax.lattice.series import truncation
+from qjax.lattice.weights import ValueIndex, WeightTable, index_values
+from qjax.runtime.blocks import is_wide, most_floats
 from qjax.runtime.padding import offsets, owners, padded, power_of_two, ranks
 
 NARROWEST = 64
 _BATCH_STATES = 1 << 15
+STIFF = 1500.0  # services expected in one gap, past which crossing it by squaring pays
+_FLOATS_A_SLOT = 2048  # that a gradient keeps, at a few points
+_THINNER = 8  # the wide layout's second shape, for the late rounds, is this part of the first
 
 
 class Links(NamedTuple):
@@ -67,11 +78,65 @@ class Packed(NamedTuple):
     constant: np.ndarray  # [stretch] the part of its log-likelihood that no parameter moves
     buffer: np.ndarray  # [slot, 0] empty: it carries the size of the buffer
     series: np.ndarray  # [move, 0] empty: it carries a bound on `depth`
+    # Only narrow rows can be squared. So the wide layout has those too, for stiff values.
+    narrow: "Packed | None" = None
+    reach: np.ndarray | None = None  # [value] the longest gap in which it is a load
 
 
-def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
-    """Pack a lattice, for shared parameters or for each realization's own."""
+def pack(lattice: Lattice, by_realization: bool = False, *, stiff: bool = True) -> Packed:
+    """Pack a lattice, for shared parameters or each realization's own, and for `stiff` values."""
     values = index_values(lattice, by_realization)
+    packed = _pack(lattice, values, _constants(lattice), is_wide())
+    if not (stiff and is_wide()):
+        return packed
+    reach, gaps = np.zeros(len(values.table.value)), lattice.gaps
+    lengths = gaps["length"] * ((gaps["states"] > 1) | (gaps["inner"] > 0))
+    np.maximum.at(reach, values.of_state, np.repeat(lengths, gaps["states"]))
+    return packed._replace(narrow=_pack(lattice, values, _constants(lattice), False), reach=reach)
+
+
+def pack_together(lattices: Sequence[Lattice]) -> Packed:
+    """Those of several logs, each as one stretch. Their entries stand end to end, in that order."""
+    indices, span = (
+        list(map(index_values, lattices)),
+        2 * len(lattices[0].logged.network.parameters),
+    )
+    firsts = offsets(np.array([len(index.table.value) for index in indices])).tolist()
+    moved = [
+        ValueIndex(
+            WeightTable(table.value + first, table.scale, table.factors + at * (span + 1)),
+            of_edge + first,
+            of_state + first,
+        )
+        for at, ((table, of_edge, of_state), first) in enumerate(zip(indices, firsts, strict=False))
+    ]
+    gaps = np.concatenate([one.gaps for one in lattices])
+    gaps["depth"] = np.concatenate([one.gap_depth for one in lattices])
+    joined = replace(lattices[0], gaps=gaps, edges=np.concatenate([one.edges for one in lattices]))
+    values = jax.tree.map(lambda *parts: np.concatenate(parts), *moved)
+    packed = _pack(joined, values, np.concatenate(list(map(_constants, lattices))), is_wide())
+    stretches = [len(one.stretch_gaps) - 1 for one in lattices]
+    return regrouped(packed, np.repeat(np.arange(len(lattices)), stretches))
+
+
+def regrouped(packed: Packed, group: np.ndarray) -> Packed:
+    """With the stretches of each `group[stretch]` counted as one."""
+    renamed, count = np.append(group, -1).astype(np.int32), int(group.max(initial=0)) + 1
+    constant = np.bincount(group, packed.constant[: len(group)], power_of_two(count, 1024))
+    return packed._replace(
+        shapes=tuple(rows._replace(stretch=renamed[rows.stretch]) for rows in packed.shapes),
+        settled=packed.settled._replace(stretch=renamed[packed.settled.stretch]),
+        constant=constant.astype(float),
+        narrow=packed.narrow and regrouped(packed.narrow, group),
+    )
+
+
+def _constants(lattice: Lattice) -> np.ndarray:
+    # A gap that merges final states shares its origin with the last real one, which is no tick.
+    return np.asarray(lattice.logged.timeline.gap_constant[lattice.gaps["origin"]])
+
+
+def _pack(lattice: Lattice, values: ValueIndex, constant: np.ndarray, wide: bool) -> Packed:
     gaps, edges, inner = lattice.gaps, lattice.edges, lattice.edge_is_inner
     edge_gap, gap_states = lattice.edge_gap, lattice.gap_states
     target = gap_states[edge_gap] + edges["target"]
@@ -81,8 +146,14 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
     np.maximum.at(degree, edge_gap[inner], np.maximum(into, out_of)[inner] + 1)
 
     level = np.arange(len(gaps)) - lattice.stretch_gaps[lattice.gap_stretch]
-    width, shape = _shapes(gaps["states"], degree)
-    batch = _batches(lattice)[lattice.gap_stretch]
+    most = most_floats() // _FLOATS_A_SLOT
+    batch = _batches(lattice, 4 * most if wide else _BATCH_STATES)[lattice.gap_stretch]
+    if wide:
+        rounds = batch * (level.max(initial=0) + 1) + level
+        width, shape = _wide_shapes(gaps["states"] * ~lattice.settled, rounds, most)
+    else:
+        width, shape = _shapes(gaps["states"], degree)
+    tiles = width // 2 + 1 if wide else np.where(width == NARROWEST, NARROWEST // 2 + 1, 8)
     # One-state gaps need no series, and the others one that grows with their length.
     effort = gaps["length"] * ((gaps["states"] > 1) | (gaps["inner"] > 0))
     order = np.flatnonzero(~lattice.settled)
@@ -91,7 +162,8 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
     new_round = new_batch | (np.diff(level[order], prepend=-1) != 0)
     breaks = new_round | (np.diff(shape[order], prepend=-1) != 0)
     row, first, tile = np.full((3, len(gaps)), -1)
-    row[order], first[order], tile[order] = _fill(gaps["states"][order], width[order], breaks)
+    sizes = gaps["states"][order], width[order], tiles[order]
+    row[order], first[order], tile[order] = _fill(*sizes, breaks)
 
     heads = np.flatnonzero(tile[order] == 0)
     row_shape, row_width = shape[order[heads]], width[order[heads]]
@@ -105,7 +177,8 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
 
     def rows_of(kind: int) -> Rows:
         mine = np.flatnonzero(row_shape == kind)
-        count, size = power_of_two(len(mine), 128 if kind < 2 else 8), int(row_width[mine[0]])
+        count = power_of_two(len(mine), 128 if kind < 2 and not wide else 8)
+        size, own_tiles = int(row_width[mine[0]]), int(tiles[order[heads[mine[0]]]])
         local = np.full(len(row_shape) + 1, -1)
         local[mine] = np.arange(len(mine))
         gap_row = local[row]
@@ -130,7 +203,7 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
             np.maximum.at(made, gap_row[own_gaps], content[own_gaps])
             return made
 
-        stretch = np.full((count, _tiles(size)), -1, np.int32)
+        stretch = np.full((count, own_tiles), -1, np.int32)
         stretch[gap_row[own_gaps], tile[own_gaps]] = lattice.gap_stretch[own_gaps]
         return Rows(
             offset=padded(row_offset[mine].astype(np.int32), count),
@@ -140,7 +213,7 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
             incoming=links(own & inner, target, into, slot[source]),
             outgoing=links(own & inner, source, out_of, slot[target]),
             load=by_slot(values.of_state[states], np.int32),
-            tile=by_slot(tile[of], np.int32, _tiles(size) - 1),
+            tile=by_slot(tile[of], np.int32, own_tiles - 1),
             first=by_slot(first[of], np.int32),
             length=by_slot(gaps["length"][of], np.float64),
             loops=by_slot(gaps["loops"][of], bool),
@@ -153,23 +226,26 @@ def pack(lattice: Lattice, by_realization: bool = False) -> Packed:
     round_rows = [np.searchsorted(row_round[row_shape == kind], rounds) for kind in kinds]
     batch_rounds = np.flatnonzero(np.append(new_batch[new_round], True)).astype(np.int32)
     stretches = power_of_two(len(lattice.stretch_gaps), 1024)
-    # A gap that merges final states shares its origin with the last real one, which is no tick.
-    constant = lattice.logged.timeline.gap_constant[gaps["origin"]]
     return Packed(
         table=values.table,
         shapes=tuple(rows_of(kind) for kind in kinds),
         round_rows=np.array(round_rows, np.int32).reshape(len(kinds), len(rounds)).T,
         batch_rounds=padded(batch_rounds, power_of_two(len(batch_rounds), 16)),
         batches=np.array(len(batch_rounds) - 1, np.int32),
-        settled=_settle(lattice, values.of_edge, values.of_state, len(values.table.value)),
+        settled=settle(lattice, values),
         constant=np.bincount(lattice.gap_stretch, constant, stretches).astype(float),
         buffer=np.empty((power_of_two((row_offset + row_width).max(initial=1), 4096), 0)),
         series=np.empty((power_of_two(lattice.gap_depth.max(initial=0), 32), 0)),
     )
 
 
-def _tiles(width: int) -> int:
-    return NARROWEST // 2 + 1 if width == NARROWEST else 8
+def _wide_shapes(size: np.ndarray, rounds: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each gap's row width and shape: the narrower of two that holds its whole round."""
+    needed = np.maximum(np.bincount(rounds, size), 2 * np.bincount(rounds, size > 0))[rounds]
+    widest = min(power_of_two(needed.max(initial=0)), power_of_two(most + 1) // 2)
+    widest = max(widest, power_of_two(size.max(initial=0), 2 * WIDEST_SQUARED))
+    thin = (needed <= widest // _THINNER) & (widest // _THINNER > WIDEST_SQUARED)
+    return np.where(thin, widest // _THINNER, widest), thin.astype(np.int64)
 
 
 def _shapes(size: np.ndarray, degree: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -180,27 +256,29 @@ def _shapes(size: np.ndarray, degree: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return NARROWEST << (2 * growth), np.where(sparse, 0, growth + 1)
 
 
-def _batches(lattice: Lattice) -> np.ndarray:
+def _batches(lattice: Lattice, most: int) -> np.ndarray:
     """[stretch] its batch. Stretches of like depth go together, which fills the last rounds."""
     order = np.argsort(-np.diff(lattice.stretch_gaps), kind="stable")
     states = np.diff(lattice.gap_states[lattice.stretch_gaps])[order]
     batch = np.empty(len(order), np.int64)
-    batch[order] = offsets(states)[:-1] // _BATCH_STATES
+    batch[order] = offsets(states)[:-1] // most
     return batch
 
 
-def _fill(size: np.ndarray, width: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+def _fill(size: np.ndarray, width: np.ndarray, tiles: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     """[(row, first slot, tile), gap] from filling one row after another."""
-    placed, row, slot, tile, tiles = [], -1, 0, 0, 0
-    for states, room, fresh in zip(size.tolist(), width.tolist(), breaks.tolist(), strict=True):
-        if fresh or slot + states > room or tile == tiles:
-            row, slot, tile, tiles = row + 1, 0, 0, _tiles(room) - 1
+    placed, row, slot, tile = [], -1, 0, 0
+    for states, room, most, fresh in np.column_stack([size, width, tiles, breaks]).tolist():
+        if fresh or slot + states > room or tile == most - 1:
+            row, slot, tile = row + 1, 0, 0
         placed += [row, slot, tile]
         slot, tile = slot + states, tile + 1
     return np.array(placed, np.int64).reshape(-1, 3).T
 
 
-def _settle(lattice: Lattice, of_edge: np.ndarray, of_state: np.ndarray, values: int) -> Settled:
+def settle(lattice: Lattice, index: ValueIndex) -> Settled:
+    """The gaps that have a closed form."""
+    of_edge, of_state, values = index.of_edge, index.of_state, len(index.table.value)
     gaps = np.flatnonzero(lattice.settled)
     weight, load = of_edge[lattice.gap_edges[gaps]], of_state[lattice.gap_states[gaps]]
     length, size = lattice.gaps["length"][gaps], power_of_two(len(gaps), 1024)
@@ -212,6 +290,19 @@ def _settle(lattice: Lattice, of_edge: np.ndarray, of_state: np.ndarray, values:
         np.bincount(weight, minlength=values).astype(float),
         np.bincount(load, length, values).astype(float),
     )
+
+
+def series_steps(packed: Packed, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[row] the terms that cross it at these values, and the weights in each term."""
+    terms, weights = [], []
+    for rows, used in zip(packed.shapes, packed.round_rows[-1], strict=True):
+        decay, tile = (values[rows.load] * rows.length)[:used], rows.tile[:used]
+        top, row = np.zeros(rows.stretch.shape), np.arange(used)[:, None]
+        np.maximum.at(top, (row, tile), decay)
+        reach = (top[row, tile] - decay * ~rows.loops[:used]).max(1)
+        terms += np.multiply(*truncation(reach, rows.depth[:used])).tolist()
+        weights += [rows.load.shape[1] * (1 + rows.incoming.value.shape[1])] * used
+    return np.array(terms, int), np.array(weights, int)
 
 
 def pad_entries(entries: Any) -> Any:

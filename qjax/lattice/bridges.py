@@ -26,8 +26,8 @@ class Bridges:
     """Draws paths through one lattice."""
 
     def __init__(self, lattice: Lattice) -> None:
-        self.source, values = lattice.logged.log.source, index_values(lattice)
-        self.table, self.graph = values.table, make_graph(lattice, values)
+        self.source, self.values = lattice.logged.log.source, index_values(lattice)
+        self.table, self.graph = self.values.table, make_graph(lattice, self.values)
 
     def draw(self, theta: np.ndarray, rng: np.ndarray) -> np.ndarray:
         """The jumps of a path. Raises `InputError` if every path has probability 0."""

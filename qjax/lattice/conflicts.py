@@ -51,7 +51,7 @@ def _remedies(logged: LoggedNetwork) -> str:
     )
 
 
-def require_whole(lattice: Lattice, max_states: int) -> None:
+def require_whole(lattice: Lattice, max_states: int, user: str = "the exact likelihood") -> None:
     """Raise an `InputError` if a busy period was over the budget."""
     crowded = np.flatnonzero(lattice.outcomes[:, 0] == explore.CROWDED)
     if not len(crowded):
@@ -60,7 +60,7 @@ def require_whole(lattice: Lattice, max_states: int) -> None:
     first, end = timeline.period_gaps[crowded[0] : crowded[0] + 2]
     task = timeline.step_task[timeline.step_gap == first][0]
     raise InputError(
-        f"{log.source}: {len(crowded):,} busy period(s) are too crowded for the exact likelihood "
+        f"{log.source}: {len(crowded):,} busy period(s) are too crowded for {user} "
         f"within --max-states {max_states:,}. The first opens with task {log.tasks[task]} of "
         f"realization {log.realizations[timeline.gap_realization[first]]} and holds up to "
         f"{timeline.gap_crowd[first:end].max():,} tasks. Raise --max-states, or use `qjax fit`, "

@@ -1,6 +1,7 @@
 """From a `[values]` table to a parameter vector."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -45,32 +46,76 @@ def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.
         given = network.model.values if values is None else values
         theta = network.known.copy()
         for index, value in look_up(network, given).items():
-            parameter = network.parameters[index]
-            key = f"the value of {parameter.label}"
-            if parameter.kind in _SHARES:
-                theta[index] = check.probability(value, key)
-            elif parameter.kind in ("service_cv", "pickup_cv", "patience_cv"):
-                theta[index] = check.variation(value, key)
-            elif (
-                parameter.kind == "servers"
-                and staffed_by(network.model.stations[parameter.station]) == UNKNOWN
-            ):
-                theta[index] = check.count(value, key, MAX_SERVERS)
-            elif parameter.kind in _MAY_BE_ZERO and not check.number(value, key):
-                theta[index] = 0.0
-            else:
-                theta[index] = check.positive(value, key)
+            theta[index] = _checked(network, network.parameters[index], value)
         for station in network.staffed(VARYING):
             if network.stations[station] not in given.get("server_pace", {}):
                 theta[network.index_at("server_pace", station)] = 1 / network.usual_service(
                     theta, station
                 )
         for group in network.simplices:
-            _, place, task_class, *_ = network.parameters[group[0]]
-            shares = {network.parameters[index].to: float(theta[index]) for index in group}
-            key = f'values.routing."{place}:{task_class}"'
-            theta[list(group)] = list(check.distribution(shares, key).values())
+            theta[list(group)] = _distribution(network, group, theta)
     return theta
+
+
+def thetas_from(
+    network: Network, values: Mapping[str, Any] | None, shape: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """[..., parameter] checked, where each number may be an array of one shape."""
+    if values is None:
+        return np.tile(theta_from(network), (*(shape or ()), 1))
+    with blaming("values"):
+        given = {
+            index: _array(network, index, own) for index, own in look_up(network, values).items()
+        }
+        shape = max((own.shape for own in given.values()), key=len) if shape is None else shape
+        theta = np.tile(network.known, (*shape, 1))
+        for index, own in given.items():
+            if own.shape not in ((), shape):
+                raise InputError(
+                    f"the value of {network.parameters[index].label} has the shape {own.shape}. "
+                    f"Give a number, or an array of the shape {shape}."
+                )
+            theta[..., index] = own
+        flat = theta.reshape(-1, theta.shape[-1])
+        for index, *ends in zip(
+            given, *(e(flat[:, list(given)], 0) for e in (np.min, np.max)), strict=True
+        ):
+            for end in ends:
+                _checked(network, network.parameters[index], float(end))
+        for group in map(list, network.simplices):
+            total = flat[:, group].sum(1, keepdims=True)
+            _distribution(network, group, flat[np.abs(total - 1).argmax()])
+            flat[:, group] /= total
+    return theta
+
+
+def _array(network: Network, index: int, value: Any) -> np.ndarray:
+    with suppress(TypeError, ValueError):
+        if (found := np.asarray(value)).dtype.kind in "iuf" and found.size:
+            return found
+    raise InputError(
+        f"the value of {network.parameters[index].label} must be a number or an array of numbers, "
+        f"not {value!r:.60}."
+    )
+
+
+def _checked(network: Network, parameter: Parameter, value: Any) -> float:
+    key, kind = f"the value of {parameter.label}", parameter.kind
+    if kind in _SHARES:
+        return check.probability(value, key)
+    if kind in ("service_cv", "pickup_cv", "patience_cv"):
+        return check.variation(value, key)
+    if kind == "servers" and staffed_by(network.model.stations[parameter.station]) == UNKNOWN:
+        return check.count(value, key, MAX_SERVERS)
+    if kind in _MAY_BE_ZERO and not check.number(value, key):
+        return 0.0
+    return check.positive(value, key)
+
+
+def _distribution(network: Network, group: Sequence[int], theta: np.ndarray) -> list[float]:
+    _, place, task_class, *_ = network.parameters[group[0]]
+    shares = {network.parameters[index].to: float(theta[index]) for index in group}
+    return list(check.distribution(shares, f'values.routing."{place}:{task_class}"').values())
 
 
 def look_up(network: Network, values: Mapping[str, Any]) -> dict[int, Any]:
@@ -102,23 +147,24 @@ def look_up(network: Network, values: Mapping[str, Any]) -> dict[int, Any]:
 
 
 def values_from(network: Network, theta: Any) -> dict[str, Any]:
-    """The `[values]` table of a parameter vector, with every unknown spelled out."""
+    """The `[values]` table of [..., parameter], with every unknown spelled out."""
     values: dict[str, Any] = {}
     for index in network.unknown:
+        value = theta[..., index] if np.ndim(theta) > 1 else float(theta[index])
         kind, station, task_class, to, _ = network.parameters[index]
         parts = (f"{station}:{task_class}", to) if kind == "routing" else (station, task_class)
         if kind == "server_level":
-            values.setdefault(kind, {}).setdefault(station, []).append(float(theta[index]))
+            values.setdefault(kind, {}).setdefault(station, []).append(value)
             continue
         if kind == "observed_fraction" and not station and len(network.indices(kind)) > 1:
             sharing = [network.stations[s] for s, at in enumerate(network.fraction) if at == index]
-            values.setdefault(kind, {}).update(dict.fromkeys(sharing, float(theta[index])))
+            values.setdefault(kind, {}).update(dict.fromkeys(sharing, value))
             continue
         *path, last = (kind, *(part for part in parts if part))
         table = values
         for key in path:
             table = table.setdefault(key, {})
-        table[last] = float(theta[index])
+        table[last] = value
     return values
 
 
@@ -167,7 +213,7 @@ def _level(network: Network, parameter: Parameter, values: Mapping[str, Any]) ->
             f"{key} lists {len(levels)} levels for {len(own)} intervals. Give one each."
         )
     if kind == "servers":
-        return np.mean([check.number(level, key) for level in levels])
+        return np.mean([own if np.ndim(own) else check.number(own, key) for own in levels], axis=0)
     return levels[own.index(parameter)]
 
 

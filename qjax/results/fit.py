@@ -69,7 +69,7 @@ class FitData:
 
     @property
     def method(self) -> str:
-        """The method that made the draws: "exact", "gibbs" or "map"."""
+        """The method that made the draws: "exact", "gibbs", "map" or "external"."""
         return self.posterior.method
 
     @property
@@ -86,11 +86,6 @@ class FitData:
     def profile(self) -> pd.DataFrame:
         """The table of profile.csv: arrival rates and servers by interval, where they change."""
         return profile_table(self.network, self.log, self.posterior)
-
-    @cached_property
-    def draws(self) -> "xarray.DataTree":
-        """The draws with named coordinates, as in posterior.nc and as ArviZ takes them."""
-        return labelled_draws(self.network, self.posterior)
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -194,7 +189,7 @@ def short_label(parameter: Parameter) -> str:
 
 
 def labelled_draws(network: Network, posterior: Posterior) -> "xarray.DataTree":
-    """The content of posterior.nc.
+    """The groups of posterior.nc that cost nothing.
 
     Each variable has one labelled axis besides chain and draw. A grid of stations by classes
     would hold NaN for the pairs that do not exist, which ArviZ cannot summarise.
@@ -221,7 +216,14 @@ def labelled_draws(network: Network, posterior: Posterior) -> "xarray.DataTree":
         **({"approximate": APPROXIMATE} if posterior.method == "map" else {}),
     }
     dataset = xarray.Dataset(variables, coordinates, attributes)
-    return xarray.DataTree.from_dict({"posterior": dataset})
+    groups, kinds = {"posterior": dataset}, {"diverging": bool, "n_steps": int}
+    if traces := posterior.traces:
+        own: dict[str, Any] = {
+            name: (("chain", "draw"), traces[name].astype(kinds.get(name, float)))
+            for name in traces
+        }
+        groups["sample_stats"] = xarray.Dataset(own, dataset[["chain", "draw"]].coords)
+    return xarray.DataTree.from_dict(groups)
 
 
 def sections(summary: pd.DataFrame, unit: str | None) -> list[Section]:

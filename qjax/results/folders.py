@@ -110,6 +110,7 @@ def write_state(stage: Path, network: Network, log: Log, posterior: Posterior) -
     _write_log(stage / LOG, log)
     paths: dict[str, Any] = {f"paths.{name}": array for name, array in posterior.paths.items()}
     paths |= {f"profile.{name}": array for name, array in posterior.profile.items()}
+    paths |= {f"traces.{name}": array for name, array in posterior.traces.items()}
     np.savez(stage / DRAWS, theta=posterior.theta, **paths)
 
 
@@ -173,9 +174,9 @@ def read(folder: PathLike) -> tuple[Network, Log, Posterior, list[str]]:
         order = [column[parameter[:4]] for parameter in network.parameters]
     with _reading(path / DRAWS), np.load(path / DRAWS) as arrays:
         theta = arrays["theta"][:, :, order]
-        paths, profile = (
+        paths, profile, traces = (
             {name.removeprefix(part): arrays[name] for name in arrays if name.startswith(part)}
-            for part in ("paths.", "profile.")
+            for part in ("paths.", "profile.", "traces.")
         )
     with _reading(path / RUN):
         posterior = Posterior(
@@ -188,6 +189,7 @@ def read(folder: PathLike) -> tuple[Network, Log, Posterior, list[str]]:
             tuple(run["sampler_warnings"]),
             paths,
             profile,
+            traces,
         )
         log = replace(log, read_with=json.dumps(run.get("log_options", {})))
         return network, log, posterior, list(run["warnings"])

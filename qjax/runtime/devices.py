@@ -4,12 +4,15 @@ import contextlib
 import glob
 import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -20,12 +23,21 @@ from qjax.files import cache_folder
 
 AXIS = "batch"
 _REFUSAL = "the refusal"
+_ALONE = ContextVar("alone", default=False)
 _MAPS, _MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_every_core(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`function` of each item. It gains only if the function is compiled and frees the GIL."""
+    if len(items) <= 2:
+        return list(map(function, items))
+    with ThreadPoolExecutor(min(cores(), len(items))) as pool:
+        return list(pool.map(function, items))
 
 
 def use_all_cores() -> None:
@@ -67,6 +79,18 @@ def make_room_to_compile() -> None:
     with contextlib.suppress(OSError, ValueError):  # Other systems have neither file.
         if _MAPS.read_bytes().count(b"\n") > 0.6 * int(_MAP_LIMIT.read_bytes()):
             jax.clear_caches()
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """`jit` for a function that the host calls, from a thread or on a device for each core.
+
+    XLA would otherwise split its small operations among those same cores, at a cost of a third.
+    Its older emitters compile faster. An unknown option is fatal, hence the test of the version.
+    """
+    chosen: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    if jaxlib.__version__.startswith("0.10."):
+        chosen["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, compiler_options=chosen, **options)
 
 
 def as_one_function(function: Callable[..., Any], *arguments: Any, widest: int = 0) -> Any:
@@ -139,22 +163,34 @@ def spread(function: Callable[..., Any], shared: Any, batch: Any, part: int) -> 
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
+@contextlib.contextmanager
+def on_one_device() -> Iterator[None]:
+    """Keep `replicate` and `spread` to one device in this thread, as other threads use the rest."""
+    token = _ALONE.set(True)
+    try:
+        yield
+    finally:
+        _ALONE.reset(token)
+
+
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), (AXIS,))
+    return Mesh(np.array(jax.devices()[: 1 if _ALONE.get() else None]), (AXIS,))
 
 
 @lru_cache(maxsize=16)
 def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
     whole, split = PartitionSpec(), PartitionSpec(AXIS)
-    return jax.jit(
+    return kernel(
         jax.shard_map(
             function, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
         )
     )
 
 
-def _place(array: Any, sharding: NamedSharding) -> jax.Array:
+def _place(array: Any, sharding: NamedSharding) -> Any:
     host = np.asarray(array)
+    if sharding.mesh.size == 1 and sharding.spec:  # The call itself moves it, at less cost.
+        return host
     return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def power_of_two(size: int, least: int = 1) -> int:
+def power_of_two(size: float, least: int = 1) -> int:
     """The first power of two that is at least `size` and `least`."""
     return 1 << (max(int(size), least) - 1).bit_length()
 
@@ -13,6 +13,12 @@ def round_up(size: float, least: int = 1) -> int:
     size = max(int(size), least)
     step = max(power_of_two(size) // 8, 1)
     return -(-size // step) * step
+
+
+def capacity(size: float, least: int = 1) -> int:
+    """Room for `size`. Small arrays cost less to run than to compile, so come in fewer sizes."""
+    size = int(np.ceil(size))
+    return power_of_two(size, least) if size <= 2 * least else round_up(size)
 
 
 def padded(array: np.ndarray, size: int, fill: float = 0) -> np.ndarray:

@@ -15,6 +15,11 @@ def stream(*key: int) -> np.ndarray:
     return np.random.SeedSequence(key).generate_state(1, np.uint64)
 
 
+def next_seed(rng: np.ndarray) -> int:
+    """A word that seeds another stream."""
+    return int(uniforms(rng, 1)[0] * 2.0**53) * 0xD1342543DE82EF95 % (1 << 64)
+
+
 @inlined
 def scramble(word: np.uint64) -> np.uint64:
     """The output function of SplitMix64 (Steele, Lea and Flood, 2014), which is also a hash."""

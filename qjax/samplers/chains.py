@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, get_type_hints
 import jax
 import numpy as np
 
+from qjax.runtime.blocks import is_wide
 from qjax.runtime.devices import as_the_leader_says, cores, gather
 from qjax.runtime.rng import stream
 from qjax.runtime.runner import Runner
@@ -29,13 +30,24 @@ class ChainSampler:
     """The chains live in the checkpoint, which thus always holds the latest."""
 
     def __init__(
-        self, make: Callable[[Any], Iteration], starts: np.ndarray, seed: int, runner: Runner
+        self,
+        make: Callable[[Any], Iteration],
+        starts: np.ndarray,
+        seed: int,
+        runner: Runner,
+        *,
+        batched: bool = False,
     ) -> None:
-        """`make` gives the iteration for a device, and `starts` is [chain, parameter]."""
+        """`make` gives the iteration for a device, and `starts` is [chain, parameter].
+
+        Each core gets a group of chains. If a kernel does the work, and so they are better
+        `batched`, the wide layout has one group for each device.
+        """
         self.runner, self.count, self.skipped, self._pace = runner, len(starts), 0, np.inf
+        self.traces: dict[str, np.ndarray] = {}
         devices = jax.local_devices()
         mine = list(range(jax.process_index(), self.count, jax.process_count()))
-        threads = max(min(len(mine), cores() if devices[0].platform == "cpu" else len(devices)), 1)
+        threads = max(min(len(mine), len(devices) if batched and is_wide() else cores()), 1)
         self.groups = [
             ChainGroup(mine[at::threads], make(devices[at % len(devices)])) for at in range(threads)
         ]
@@ -89,6 +101,7 @@ class ChainSampler:
                 for at, chain in enumerate(chains):
                     theta[at, i // stride] = chain.theta
                     chain.iterations += not warming
+            group.iteration.rest(chains)
             return zip(chains, theta, strict=True)
 
         return self._on_every_thread(iterate, draws * stride)

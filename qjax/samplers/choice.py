@@ -126,7 +126,8 @@ def start_sampler(
         if mixed.warm_up(settings.warmup, mixed.accepts_enough):
             return mixed
         starts = mixed.read(lambda chain: chain.theta)
-    sampler = ChainSampler(make, starts, settings.seed, runner)
+    batched = choice.frames and not crowded
+    sampler = ChainSampler(make, starts, settings.seed, runner, batched=batched)
     brief = problem.is_large and settings.warmup is None and settings.draws is None
     sampler.warm_up(_BRIEF_WARMUP if brief else settings.warmup)
     return sampler

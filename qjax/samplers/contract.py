@@ -7,6 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 RECORDED = "recorded"  # in run.json, the sampler of a log that hides no move
+EXTERNAL = "external"  # the method of a fit that was made from a user's draws
 
 
 @dataclass
@@ -21,6 +22,8 @@ class Outcome:
 
 class Sampler(Protocol):
     """Chains that have warmed up. Their costly steps go through `Runner.recall`."""
+
+    traces: dict[str, np.ndarray]  # [chain, draw] of the last advance, by ArviZ's names
 
     def advance(self, draws: int, stride: int) -> np.ndarray:
         """[chain, draw, parameter] from 1 to `draws` more draws, each after `stride` iterations.
@@ -64,6 +67,9 @@ class Iteration(Generic[C]):
         """Move each chain one step, in place. It may tune itself only while `warming` up."""
         raise NotImplementedError
 
+    def rest(self, chains: Sequence[C]) -> None:
+        """A block is over. Hand back to the chains whatever was kept for them on a device."""
+
     def shrink(self) -> None:
         """Forget the padded capacities, which an untypical start may have inflated."""
 
@@ -76,7 +82,7 @@ class Posterior:
     """The outcome of a run. All but the arrays can be written as JSON."""
 
     theta: np.ndarray  # [chain, draw, parameter], known parameters included
-    method: str  # "exact", "gibbs" or "map"
+    method: str  # "exact", "gibbs", "map" or EXTERNAL
     settings: dict[str, Any]
     seconds: dict[str, float]  # by phase; "sample" is the time spent on the kept draws
     diagnostics: dict[str, Any] = field(default_factory=dict)
@@ -84,3 +90,4 @@ class Posterior:
     warnings: tuple[str, ...] = ()  # the sampler's own reasons for doubt
     paths: dict[str, np.ndarray] = field(default_factory=dict)  # kept for crowded stretches
     profile: dict[str, np.ndarray] = field(default_factory=dict)  # the last two of `ProfileDraws`
+    traces: dict[str, np.ndarray] = field(default_factory=dict)  # see `Sampler`

@@ -23,7 +23,7 @@ _DROPPED = 0.2  # of a run that had to go on, if it fails whole: its warm-up may
 class Drawn(NamedTuple):
     """The kept draws, and how they came about."""
 
-    theta: np.ndarray
+    theta: np.ndarray  # with the sampler's traces as further parameters
     stride: int
     dropped: float
     stopped: str  # "draws", "adequate" or "time limit"
@@ -67,8 +67,9 @@ def sample(problem: Problem | RecordedProblem, settings: Settings, runner: Runne
         sizes.update(
             gaps=len(lattice.gaps), states=len(lattice.state_load), largest=lattice.largest
         )
+    theta, traces = np.dsplit(drawn.theta, [len(problem.network.parameters)])
     return Posterior(
-        drawn.theta,
+        theta.copy(),
         choice.method,
         asdict(settings) | {"identity": runner.checkpoint.identity},
         seconds,
@@ -76,6 +77,7 @@ def sample(problem: Problem | RecordedProblem, settings: Settings, runner: Runne
         (*told.notes, *outcome.notes),
         (*told.warnings, *outcome.warnings),
         outcome.paths,
+        traces=dict(zip(sampler.traces, np.moveaxis(traces, -1, 0), strict=True)),
     )
 
 
@@ -93,7 +95,9 @@ def _draw(
         runner.bar.expect(wanted * stride)
         in_time = True
         while count < wanted and in_time:
-            parts.append(sampler.advance(wanted - count, stride))
+            parts.append(
+                np.dstack([sampler.advance(wanted - count, stride), *sampler.traces.values()])
+            )
             count += parts[-1].shape[1]
             runner.bar.advance(parts[-1].shape[1] * stride)
             in_time = fixed or runner.has_time()

@@ -18,7 +18,7 @@ from qjax.logs.scales import busy_periods
 from qjax.model.network import Network
 from qjax.runtime.devices import make_room_to_compile
 from qjax.runtime.rng import stream
-from qjax.samplers.contract import RECORDED, Chain, Posterior
+from qjax.samplers.contract import EXTERNAL, RECORDED, Chain, Posterior
 from qjax.samplers.paths.kept import stored_path
 from qjax.samplers.recorded.problem import recorded_if_best, recorded_visits
 from qjax.samplers.recorded.visits import Recorded
@@ -78,6 +78,9 @@ def posterior_paths(
     wanted = np.repeat(np.isin(np.arange(len(first_task) - 1), chosen), np.diff(first_task))
     if posterior.diagnostics.get("sampler") == RECORDED:
         whole = _remembered(network, log, posterior, count, seed)
+        return (path.select(wanted[path.task]) for path in whole)
+    if posterior.method == EXTERNAL:  # It kept no paths, so any crowded ones need a chain.
+        whole = paths_at(network, log, theta, seed)
         return (path.select(wanted[path.task]) for path in whole)
     light = np.setdiff1d(chosen, kept.get("periods", []))
     budget = max(posterior.settings.get("max_states") or 0, 100_000)

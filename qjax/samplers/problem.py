@@ -1,5 +1,6 @@
 """What every sampler starts from: a log's lattice, its crowded periods, the prior and a start."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,6 +30,8 @@ class Problem:
     max_states: int
     warnings: tuple[str, ...]
     summing: bool = True  # False once summing out the light periods has proved a poor way
+    one_of_many: bool = False  # Then its run should be no longer than it must.
+    beside_others: Callable[[np.ndarray, bool], np.ndarray] | None = None  # see `LogBatch`
 
     @property
     def crowded_tasks(self) -> int:
@@ -45,7 +48,7 @@ class Problem:
     def is_large(self) -> bool:
         """Whether a draw costs so much that a run should be no longer than it must."""
         if self.mostly_light:
-            return bool(self.lattice.gap_effort.sum() > _LARGE_EFFORT)
+            return self.one_of_many or bool(self.lattice.gap_effort.sum() > _LARGE_EFFORT)
         return len(self.log.tasks) > _LARGE_LOG
 
     @cached_property

@@ -26,6 +26,11 @@ class Settings:
     time_limit: float | None = None
     set_aside: bool = False
 
+    @property
+    def limit(self) -> float | None:
+        """The seconds that the run may take."""
+        return None if self.draws is not None else self.time_limit or TIME_LIMIT
+
     def __post_init__(self) -> None:
         def store(name: str, value: object) -> None:
             object.__setattr__(self, name, value)

@@ -202,7 +202,7 @@ def test_rates_that_differ_widely_cost_no_more_steps(monkeypatch):
     rates = {"urgent": 1e6, "routine": 0.1}
     model = ciw_model([Node(rates, "delay")], ARRIVALS, horizon=1)
     _, visits = simulated(model, 1, 5000.0, capacity=64)
-    assert len(calls) == -(-2 * len(visits.task) // engine._STEPS[1])
+    assert len(calls) == -(-2 * len(visits.task) // engine._STEPS_ALONE)
     assert z_score(visits.work[visits.task_class == 0], 1e-6) < 4
     np.testing.assert_array_equal(visits.work, visits.leave - visits.enter)
 

@@ -8,14 +8,22 @@ import pytest
 
 from qjax.dynamics.terms import extend
 from qjax.kernels import differentiable, likelihood
-from qjax.kernels.ffbs import Nodes, Tables, sample_frames
+from qjax.kernels.ffbs import Lanes, Nodes, Tables, sample_frames
+from qjax.kernels.frames import Jumps, step_paths
 from qjax.kernels.rows import pack
+from qjax.lattice.weights import index_values
 from qjax.logs.scales import prior_for
 from qjax.model.values import theta_from
 from qjax.samplers.exact import nuts
 from qjax.samplers.exact.space import make_space
+from qjax.samplers.gibbs.frames import PathStepper
 from tests.lattice.cases import Case
 from tests.networks import NETWORKS, log_of
+
+
+@pytest.fixture(autouse=True)
+def as_on_a_gpu(monkeypatch):
+    monkeypatch.setenv("QJAX_LAYOUT", "wide")
 
 
 def assert_lowers(function, *arguments):
@@ -55,13 +63,19 @@ def test_nuts(lattice):
     space = make_space(network, prior_for(network, log), len(log.tasks))
     shared = pack(lattice), space, np.ones(len(space.rates))
     batch = np.zeros(space.size), np.zeros(2, np.uint32), np.int64(1), 0.1, np.eye(space.size)
-    assert_lowers(nuts._iterate, shared, nuts.NutsChain(*(np.array([part]) for part in batch)))
+    assert_lowers(nuts._iterate, shared, nuts.NutsChain(*(np.array([part] * 2) for part in batch)))
 
 
 @pytest.mark.parametrize("clamped", [False, True])
 def test_forward_filtering_and_backward_sampling(clamped):
-    index = np.zeros((32, 2, 3), np.int32)
-    source = np.zeros(64, np.int32)
+    index, source = np.zeros((2, 32), np.int32), np.zeros(64, np.int32)
     tables = Tables(source, np.ones((2, 64)), source if clamped else None)
     nodes = Nodes(index, index, index, np.zeros(index.shape))
-    assert_lowers(partial(sample_frames, states=4, degree=3), tables, nodes)
+    assert_lowers(partial(sample_frames, lanes=Lanes(4, 3, 3, 32)), tables, nodes)
+
+
+def test_a_whole_step_of_the_papers_sampler(lattice):
+    stepper = PathStepper(lattice, index_values(lattice), 0.5, 2.0)
+    jumps = Jumps(np.zeros((2, 64), np.int32), np.zeros((2, 64)))
+    step = partial(step_paths, virtual=128, lanes=Lanes(4, 3, 3, 32))
+    assert_lowers(step, stepper.host, jumps, np.ones((2, 130)))

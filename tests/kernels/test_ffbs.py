@@ -1,7 +1,6 @@
 """Forward filtering and backward sampling against a listing of every path."""
 
 from collections import Counter
-from functools import partial
 from itertools import product
 
 import jax
@@ -9,17 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qjax.kernels.ffbs import (
-    FAILED,
-    NODE,
-    OPEN,
-    FrameNodes,
-    Lanes,
-    Nodes,
-    Tables,
-    sample_frames,
-    sample_lane,
-)
+from qjax.kernels.ffbs import FAILED, OPEN, Lanes, Nodes, Tables, sample_frames
 
 SIZES, DEGREE, DRAWS = (2, 3, 2, 3, 1), 3, 40_000
 
@@ -47,16 +36,19 @@ def listed(tables, starts, clamps):
     return {choices: weight / sum(found.values()) for choices, weight in found.items() if weight}
 
 
-@jax.jit
-def _sample(tables, nodes):
-    by_draw = Nodes(None, None, None, 0)
-    return jax.vmap(partial(sample_lane, states=4, degree=DEGREE), (None, by_draw))(tables, nodes)
+def choices_of(tables, starts, clamps, uniforms, lanes):
+    """[frame, node] for as many frames end to end as `uniforms` has rows."""
+    fields = (np.tile(np.int32(field), len(uniforms)) for field in (starts, SIZES, clamps))
+    nodes = Nodes(*(field[None] for field in fields), uniforms.reshape(1, -1))
+    with jax.enable_x64():
+        entries, needed = sample_frames(tables._replace(weight=tables.weight[None]), nodes, lanes)
+    assert needed <= lanes.steps
+    return np.where(entries == FAILED, FAILED, np.asarray(entries) % DEGREE).reshape(uniforms.shape)
 
 
 def sampled(tables, starts, clamps, rng):
-    nodes = Nodes(starts, np.int32(SIZES), np.int32(clamps), rng.random((DRAWS, len(SIZES))))
-    with jax.enable_x64():
-        return np.asarray(_sample(tables, nodes))
+    lanes = Lanes(4, DEGREE, 1, DRAWS * len(SIZES))
+    return choices_of(tables, starts, clamps, rng.random((DRAWS, len(SIZES))), lanes)
 
 
 def p_value(choices, chances):
@@ -89,37 +81,13 @@ def test_a_frame_with_no_path_says_so():
     assert (sampled(tables, starts, [OPEN, OPEN, 7, OPEN, OPEN], rng) == FAILED).any(1).all()
 
 
-def test_no_draw_depends_on_the_lanes_or_the_capacity():
+@pytest.mark.parametrize(
+    "lanes", [Lanes(2, DEGREE, 1, 20_000), Lanes(1, DEGREE, 7, 4096), Lanes(16, DEGREE, 4096, 16)]
+)
+def test_no_draw_depends_on_the_tiles_the_lanes_or_the_capacity(lanes):
+    """One lane and many are compiled in different ways on a CPU."""
     rng = np.random.default_rng(0)
-    tables, starts = random_frame(rng)
-    nodes = np.zeros(20 * len(SIZES), NODE)
-    nodes["table"], nodes["size"] = np.tile(starts, 20), np.tile(SIZES, 20)
-    nodes["clamp"], nodes["uniform"] = OPEN, rng.random(len(nodes))
-    ends = np.arange(21) * len(SIZES)
-    found = []
-    for length, states in ((0, 3), (77, 16)):
-        lanes = Lanes()
-        lanes.length = length
-        laid = lanes.lay([FrameNodes(nodes, ends[:-1], ends[1:])])
-        with jax.enable_x64():
-            by_chain = tables._replace(weight=tables.weight[None])
-            lanes.collect(sample_frames(by_chain, laid, states, DEGREE))
-        found.append(nodes["choice"].copy())
-        nodes["choice"] = FAILED
-    assert set(found[0]) == set(range(DEGREE))
-    np.testing.assert_array_equal(*found)
-
-
-def test_a_wide_batch_draws_the_paths_of_a_narrow_one():
-    """The two are compiled in different ways on a CPU."""
-    rng = np.random.default_rng(0)
-    tables, starts = random_frame(rng)
-    shape = (len(SIZES), 1, 2048)
-    fields = (starts, np.int32(SIZES), np.full(len(SIZES), OPEN, np.int32))
-    nodes = Nodes(*(np.broadcast_to(f[:, None, None], shape) for f in fields), rng.random(shape))
-    tables = tables._replace(weight=tables.weight[None])
-    with jax.enable_x64():
-        wide = sample_frames(tables, nodes, 4, DEGREE)
-        narrow = sample_frames(tables, Nodes(*(field[..., :64] for field in nodes)), 4, DEGREE)
-    assert (np.asarray(wide) != FAILED).all()
-    np.testing.assert_array_equal(np.asarray(wide)[..., :64], narrow)
+    given = *random_frame(rng), [OPEN] * len(SIZES), rng.random((2048, len(SIZES)))
+    usual = choices_of(*given, Lanes(4, DEGREE, 1, 2048 * len(SIZES)))
+    assert set(usual.ravel()) == set(range(DEGREE))
+    np.testing.assert_array_equal(choices_of(*given, lanes), usual)

@@ -11,7 +11,7 @@ import qjax
 from qjax.dynamics.simulation import engine
 from qjax.dynamics.terms import extend
 from qjax.kernels import differentiable, likelihood
-from qjax.kernels.ffbs import NODE, Nodes, Tables, sample_frames
+from qjax.kernels.ffbs import NODE, Lanes, Nodes, Tables, sample_frames
 from qjax.kernels.rows import pack
 from qjax.model.values import theta_from
 from tests.lattice.cases import Case
@@ -126,12 +126,12 @@ def test_sampling_frames_gives_a_choice_for_each_node(clamps):
     chains, edges = 2, 64
     source = np.zeros((chains, edges) if clamps == "in the tables" else edges, INDEX)
     tables = Tables(source, np.ones((chains, edges)), source if clamps == "by label" else None)
-    shapes = (32, chains, 3), (16, chains, 7)  # node, chain, lane
+    shapes = (chains, 32), (chains, 16)
     buckets = tuple(
         Nodes(*(np.zeros(shape, NODE[name]) for name in Nodes._fields)) for shape in shapes
     )
-    for nodes, shape, (states, degree) in zip(buckets, shapes, ((4, 3), (8, 1)), strict=True):
-        choice = traced(partial(sample_frames, states=states, degree=degree), tables, nodes)
+    for nodes, shape, lanes in zip(buckets, shapes, ((4, 3, 1, 9), (8, 1, 7, 9)), strict=True):
+        choice, _ = traced(partial(sample_frames, lanes=Lanes(*lanes)), tables, nodes)
         assert_arrays(choice, shape, NODE["choice"])
 
 

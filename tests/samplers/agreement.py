@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import jax
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
@@ -37,6 +38,17 @@ def fit(model, log, *, tick=None, **options):
     return qjax.fit(model, log, progress=False, **options)
 
 
+def looped(sampler, iterations, warmup, step=None):
+    """[chain, draw] arrays from a loop over a `PathSampler`, with its own step or another."""
+    values, state, kept = None, sampler.init(jax.random.key(0), chains=4), []
+    for for_paths, for_values in np.asarray(
+        jax.random.split(jax.random.PRNGKey(1), (iterations, 2))
+    ):
+        state, _ = sampler.step(for_paths, state, values)
+        kept.append(values := (step or sampler.draw_values)(for_values, state, values))
+    return jax.tree.map(lambda *draws: np.column_stack(draws), *kept[warmup:])
+
+
 def draws_of(found):
     """[parameter, chain, draw], in the order of the summary's rows."""
     posterior = found.draws["posterior"]
@@ -52,8 +64,8 @@ def table_of(found):
     """A fit's summary in the form of `reference.posterior`."""
     draws = draws_of(found)
     errors = array_stats.mcse(draws, method="sd")
-    if found.posterior.diagnostics.get("sampler") == "nuts":
-        # ArviZ goes by the ESS of the mean, which NUTS makes far larger than that of the squares.
+    if found.posterior.diagnostics.get("sampler") in ("nuts", "independent"):
+        # ArviZ goes by the ESS of the mean, which these make larger than that of the squares.
         squares = (draws - draws.mean(axis=(1, 2), keepdims=True)) ** 2
         by_squares = array_stats.mcse(squares, method="mean") / (2 * draws.std(axis=(1, 2)))
         errors = np.fmax(errors, by_squares)

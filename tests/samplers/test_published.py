@@ -9,7 +9,7 @@ import pytest
 import qjax
 from scripts import published
 from tests import reference
-from tests.samplers.agreement import KEY, assert_agrees, draws_of, fit, table_of
+from tests.samplers.agreement import KEY, assert_agrees, draws_of, fit, looped, table_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 
@@ -52,11 +52,21 @@ def test_exact_gives_tables_1_and_2(exact_bottleneck, data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("clamp", "draws"), [(0.0, 3000), (0.5, 7000), (0.7, 12_000)])
-def test_gibbs_gives_tables_1_and_2(bottleneck, exact_bottleneck, data, clamp, draws):
-    found = fit(bottleneck, data / "bottleneck.csv", method="gibbs", clamp=clamp, draws=draws)
+@pytest.mark.parametrize(
+    ("clamp", "omega", "draws"),
+    [(0.0, 2, 3000), (0.5, 2, 7000), (0.7, 2, 12_000), (0.5, 1.5, 7000), (0.2, 1.2, 7000)],
+)
+def test_gibbs_gives_tables_1_and_2(bottleneck, exact_bottleneck, data, clamp, omega, draws):
+    paper = {"method": "gibbs", "clamp": clamp, "omega": omega}
+    found = fit(bottleneck, data / "bottleneck.csv", draws=draws, **paper)
     assert_matches_the_paper(found, data)
     assert_agrees(found, table_of(exact_bottleneck))
+
+
+@pytest.mark.slow
+def test_a_loop_over_the_public_steps_gives_tables_1_and_2(bottleneck, data):
+    draws = looped(qjax.PathSampler(bottleneck, data / "bottleneck.csv", clamp=0.5), 5500, 500)
+    assert_matches_the_paper(qjax.Fit.from_draws(bottleneck, data / "bottleneck.csv", draws), data)
 
 
 @pytest.mark.slow

@@ -48,7 +48,11 @@ def run(lattice, sweep, theta, iterations=400, room=None):
     else:
         iteration = AtFixedValues(lattice, **SWEEPS[sweep])
         chains, found = [iteration.start(chain) for chain in chains], iteration.found
-        iteration.room = room or iteration.room
+        if room:
+            stepper, guess = iteration.stepper, iteration.stepper._room_for
+            stepper._room_for = lambda *given: room(guess(*given))
+            tight = max((stepper.edge_entry[c.jumps["edge"]] > 0).sum() for c in chains) + 1
+            stepper.room = stepper._room_for(np.array([theta] * 4), int(tight))
         with jax.enable_x64():
             for _ in range(iterations):
                 iteration(chains, warming=False)  # Its count stays 0, so no path is redrawn.
@@ -120,5 +124,17 @@ def test_bridges_cross_stiff_gaps():
 def test_a_frame_that_outgrows_its_arrays_gets_the_same_draws():
     lattice = catalogue_lattice("self_loop")
     theta = theta_from(lattice.logged.network)
-    roomy, cramped = (run(lattice, "clamped frames", theta, 20, room) for room in (10_000, 1))
-    np.testing.assert_array_equal(roomy, cramped)
+
+    def cramped(room):
+        return room._replace(virtual=1, lanes=room.lanes._replace(steps=1))
+
+    roomy, tight = (run(lattice, "clamped frames", theta, 20, room) for room in (None, cramped))
+    np.testing.assert_array_equal(roomy, tight)
+
+
+def test_both_layouts_draw_the_same_paths(monkeypatch):
+    lattice = catalogue_lattice("loop", "tied")
+    theta = theta_from(lattice.logged.network)
+    narrow = run(lattice, "clamped frames", theta, 20)
+    monkeypatch.setenv("QJAX_LAYOUT", "wide")
+    np.testing.assert_allclose(run(lattice, "clamped frames", theta, 20), narrow, rtol=1e-9)

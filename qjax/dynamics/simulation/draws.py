@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from qjax.dynamics.simulation.state import Array
 from qjax.model.laws import Form
 
+_GOLDEN = 0x9E3779B97F4A7C15
+
 
 def try_work(stream: Array, rejected: Array, form: Form) -> tuple[Array, Array]:
     """A draw with a mean of 1, and whether it is accepted. Gammas are by Marsaglia and Tsang."""
@@ -32,11 +34,20 @@ def uniforms(stream: Array, count: int) -> tuple[Array, list[Array]]:
     """
     draws = []
     for _ in range(count):
-        bits = stream = stream + jnp.uint64(0x9E3779B97F4A7C15)
-        bits = (bits ^ (bits >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
-        bits = (bits ^ (bits >> 27)) * jnp.uint64(0x94D049BB133111EB)
-        draws.append((((bits ^ (bits >> 31)) >> 12).astype(float) + 0.5) * 2.0**-52)
+        stream = stream + jnp.uint64(_GOLDEN)
+        draws.append(_scrambled(stream))
     return stream, draws
+
+
+def uniform_at(stream: Array, index: Array) -> Array:
+    """The draws that `uniforms` would give at these places."""
+    return _scrambled(stream + (index + 1) * jnp.uint64(_GOLDEN))
+
+
+def _scrambled(bits: Array) -> Array:
+    bits = (bits ^ (bits >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * jnp.uint64(0x94D049BB133111EB)
+    return (((bits ^ (bits >> 31)) >> 12).astype(float) + 0.5) * 2.0**-52
 
 
 def choose(weight: Array, uniform: Array) -> tuple[Array, Array]:

@@ -32,10 +32,12 @@ from qjax.dynamics.terms import GAVE_UP, RouteTable, entrance_of, list_routes, t
 from qjax.errors import InputError, warn
 from qjax.model.disciplines import DISCIPLINES
 from qjax.model.network import OUTSIDE, Network
+from qjax.runtime.blocks import is_wide, most_floats
+from qjax.runtime.padding import power_of_two
 
 MAX_TASKS = 30_000_000
-_BATCH = 256
-_STEPS = {1: 4096, _BATCH: 128}  # for one call, by the number of realizations in it
+_BATCH, _WIDEST = 256, 1 << 16  # realizations side by side, in the narrow and the wide layout
+_STEPS, _STEPS_ALONE = 128, 4096  # in one call
 _GROUP_CELLS = 1 << 20  # bounds the routing tables that are held at once
 _WORTH_COMPILING = 1 << 25  # slot updates that take about as long as one compilation
 _SLOW_CAPACITY = 4096
@@ -107,7 +109,7 @@ def run(
     # A batch runs until its longest realization ends, so like goes with like.
     counts = feed.last - feed.first[:-1]
     busy = np.argsort(counts, kind="stable")[np.sum(counts == 0) :]
-    size = max(1, _GROUP_CELLS // probability.size)
+    size = max(1, _GROUP_CELLS * (16 if is_wide() else 1) // probability.size)
     found = [Moves(*(np.empty(0, kind) for kind in (float, int, np.int32, float, float, np.int32)))]
     with jax.enable_x64(True):
         for start in range(0, len(busy), size):
@@ -240,26 +242,29 @@ def _join(trees: list[Any], axis: int = 0) -> Any:
     return jax.tree.map(lambda *fields: np.concatenate(fields, axis), *trees)
 
 
-def _lanes(count: int) -> int:
-    """Only two sizes of batch, since each costs a compilation."""
-    return _BATCH if 4 * count > 3 * _BATCH else 1
+def _lanes(count: int, capacity: int) -> tuple[int, int]:
+    """The realizations and the steps of one call. Each size costs a compilation."""
+    if is_wide() and count > 1:
+        room = most_floats() // (32 * (capacity + _STEPS))
+        return min(power_of_two(count, _BATCH), power_of_two(room) // 2 or 1, _WIDEST), _STEPS
+    return (_BATCH, _STEPS) if 4 * count > 3 * _BATCH else (1, _STEPS_ALONE)
 
 
 def _drain(
     places: Places, rules: Rules, state: State, feed: Feed, most_inside: float
 ) -> Iterator[Moves]:
     """Run each realization to its end. One that overflows repeats the call with more slots."""
-    members, lanes, wasted = state.realization, _lanes(len(state.time)), 0
+    members, (lanes, steps), wasted = state.realization, _lanes(*state.slots.task.shape), 0
     outgrown: list[State] = []
     incoming, first = feed.incoming, feed.first
     while len(state.time):
         count, capacity = state.slots.task.shape
-        wasted += max(lanes - count, 0) * _STEPS[lanes] * capacity
+        wasted += max(lanes - count, 0) * steps * capacity
         if wasted > _WORTH_COMPILING:
-            lanes, wasted = _lanes(count), 0
+            (lanes, steps), wasted = _lanes(count, capacity), 0
         going: list[State] = []
         for start in range(0, count, lanes):
-            size, steps = min(lanes, count - start), _STEPS[lanes]
+            size = min(lanes, count - start)
             # Spare lanes repeat the last realization, and are ignored.
             before = _take(state, start + np.minimum(np.arange(lanes), size - 1))
             offset, end = first[before.realization], first[before.realization + 1]
@@ -289,7 +294,7 @@ def _drain(
             state, outgrown = _join(outgrown), []
             spare = _free_slots(len(state.time), 3 * capacity, rules)
             state = state._replace(slots=_join([state.slots, spare], axis=1))
-            lanes, wasted = _lanes(len(state.time)), 0
+            (lanes, steps), wasted = _lanes(*state.slots.task.shape), 0
 
 
 def _path(moves: Moves, routes: RouteTable, ways: np.ndarray, entries: np.ndarray) -> HiddenPath:

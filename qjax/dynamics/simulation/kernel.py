@@ -72,7 +72,7 @@ def advance(
 
     real, whole = jnp.zeros((steps, lanes)), jnp.full((steps, lanes), -1, jnp.int32)
     start = jnp.int32(0), state, Moves(real, whole, whole, real, real, whole)
-    widest = state.slots.needed.size * (rules.beyond is not None)
+    widest = state.slots.needed.size * (rules.beyond is not None or lanes > 256)
     run = partial(lax.while_loop, unfinished, step)
     return as_one_function(lambda start: run(start)[1:], start, widest=widest)
 

@@ -1,17 +1,16 @@
-"""`simulate`: from a model and its values to an event table, and the path behind it."""
+"""From a model and its values to a simulated event table, and the path behind it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal, overload
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qjax.dynamics.simulation.engine import MAX_TASKS, Simulation, run
+from qjax.dynamics.simulation.engine import Simulation, run
 from qjax.dynamics.simulation.timetable import Timetable, draw_demand, run_days
 from qjax.dynamics.terms import GAVE_UP, NO_MOVE
-from qjax.errors import InputError, check_whole, suggest, warn
-from qjax.files import PathLike
+from qjax.errors import InputError, suggest, warn
 from qjax.logs import outcomes
 from qjax.logs.checks import server_columns
 from qjax.logs.log import ARRIVAL, DEPARTURE, EVENT_COLUMNS, EVENT_NAMES, SERVICE, START
@@ -19,7 +18,6 @@ from qjax.model import fields as check
 from qjax.model.disciplines import DISCIPLINES
 from qjax.model.intervals import Windows
 from qjax.model.network import OUTSIDE, Network, closure, resolve
-from qjax.model.reader import as_model
 from qjax.model.rotas import constant_rota
 from qjax.model.spec import (
     COLUMN,
@@ -36,38 +34,27 @@ from qjax.model.timing import intervals_of, rotas_of
 from qjax.model.values import profile_from, theta_from
 
 
-@overload
-def simulate(
-    model: Model | PathLike, *, hidden: Literal[True], **options: Any
-) -> tuple[pd.DataFrame, pd.DataFrame]: ...
-@overload
-def simulate(
-    model: Model | PathLike, *, hidden: Literal[False] = False, **options: Any
-) -> pd.DataFrame: ...
-def simulate(  # type: ignore[misc]
-    model: Model | PathLike,
-    *,
-    realizations: int = 1,
-    horizon: float | None = None,
-    seed: int = 0,
-    values: Mapping[str, Any] | None = None,
-    servers: Mapping[str, int] | None = None,
-    hidden: bool = False,
-) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
-    """Simulate a log: one row an event, at `values`, which default to the model's own.
+class Runs(NamedTuple):
+    """What to simulate. The arrays are by realization; the timetable may have one row for all."""
 
-    Each realization starts empty at the model's `window_start`, or at 0. Arrivals stop at the time
-    `horizon`, by default `window_end`, and the network drains. `servers` gives a count to each
-    station that would read it from a log. A station with a `pickup_time` has its starts logged.
-    Where tasks can give up or be turned away, each departure has an `outcome`.
+    network: Network
+    theta: np.ndarray
+    servers: np.ndarray
+    timetable: Timetable
+    windows: Windows
+    start: np.ndarray  # of its window, on the clock of the simulated log
+    columns: Mapping[str, Any]  # the counts of servers that the log must state
 
-    With `hidden`, returns the log and the path behind it, one row a visit. There `class` is the
-    class during the visit, `service` is the server time received and `waiting` is the rest.
-    """
-    model = as_model(model)
+
+def runs_at_values(
+    model: Model,
+    count: int,
+    horizon: float | None,
+    values: Mapping[str, Any] | None,
+    servers: Mapping[str, int] | None,
+) -> Runs:
+    """So many like realizations."""
     network, theta = at_values(model, values, servers)
-    count = check.count(realizations, "realizations", MAX_TASKS)
-    check_whole(seed, "seed", 0)
     start, end = _window(model, horizon)
     counts, columns = _servers(model, servers or {})
     thetas, staff = (np.broadcast_to(row, (count, len(row))) for row in (theta, counts))
@@ -79,14 +66,26 @@ def simulate(  # type: ignore[misc]
             if name in (servers or {})
         }
         timetable = replace(timetable, rotas={**timetable.rotas, **fixed})
-        windows = Windows(np.full(count, start), np.full(count, end), np.zeros(count))
-        demand = draw_demand(network, thetas, timetable, np.zeros(count, int), windows, seed)
-        simulated = run_days(network, thetas, staff, timetable, demand).simulation
+    windows = Windows(np.full(count, start), np.full(count, end), np.zeros(count))
+    return Runs(network, thetas, staff, timetable, windows, windows.start, columns)
+
+
+def tables_of(
+    runs: Runs, seed: int, hidden: bool
+) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+    """Simulate the log, and with `hidden` give the path behind it too."""
+    network, theta, staff, timetable, windows, start, columns = runs
+    if network.irregular or network.loses_tasks or network.model.arrivals:
+        draw = np.arange(len(theta)) % len(timetable.profile)
+        demand = draw_demand(network, theta, timetable, draw, windows, seed)
+        simulated = run_days(network, theta, staff, timetable, demand).simulation
     else:
-        simulated = run(network, thetas, staff, np.full(count, end - start), seed)
+        simulated = run(network, theta, staff, windows.end - windows.start, seed)
     if stranded := int(np.sum(simulated.path.ended_by == NO_MOVE)):
         warn(f"{stranded:,} task(s) still wait when a rota ends for good, and have no departure.")
-    log = _events(network, theta, simulated, count, start, seed).assign(**columns)
+    log = _events(network, theta, simulated, start, seed)
+    for name, counts in columns.items():
+        log[name] = np.broadcast_to(counts, len(theta))[log["realization"].to_numpy() - 1]
     return (log, _stays(network, simulated, start)) if hidden else log
 
 
@@ -245,7 +244,7 @@ def _names(names: tuple[str, ...], index: np.ndarray) -> pd.Series:
 
 
 def _events(
-    network: Network, theta: np.ndarray, simulated: Simulation, count: int, start: float, seed: int
+    network: Network, theta: np.ndarray, simulated: Simulation, start: np.ndarray, seed: int
 ) -> pd.DataFrame:
     arrivals, path, away, _ = simulated
     station, last, gave_up = (
@@ -253,7 +252,7 @@ def _events(
         path.is_last,
         path.ended_by == GAVE_UP,
     )
-    chance = theta[list(network.fraction)][station]
+    chance = theta[arrivals.realization[path.task], np.array(network.fraction)[station]]
     seen = (last | (np.random.default_rng(seed).random(len(last)) < chance)) & (
         path.ended_by != NO_MOVE
     )
@@ -275,7 +274,7 @@ def _events(
         np.concatenate, zip(*(np.broadcast_arrays(*p) for p in parts), strict=True)
     )
     owner, number = _numbers(simulated, task)
-    empty = np.flatnonzero(np.bincount(owner, minlength=count) == 0)
+    empty = np.flatnonzero(np.bincount(owner, minlength=len(start)) == 0)
     order = np.lexsort(
         (
             np.pad(kind == START, (0, len(empty))),
@@ -291,7 +290,7 @@ def _events(
         "realization": np.append(owner, empty)[order] + 1,
         "task": pd.arrays.IntegerArray(column(number, 0), column(kind) < 0),
         "class": _names(network.classes, column(arrivals.task_class[task])),
-        "time": column(start + time, np.nan),
+        "time": column(start[owner] + time, np.nan),
         "event": _names(EVENT_NAMES, column(kind)),
         "station": _names(network.stations, column(named)),
     }
@@ -313,7 +312,7 @@ def _starts(simulated: Simulation, called: np.ndarray) -> np.ndarray:
     return np.where(same, nearest.imag, starts)
 
 
-def _stays(network: Network, simulated: Simulation, start: float) -> pd.DataFrame:
+def _stays(network: Network, simulated: Simulation, start: np.ndarray) -> pd.DataFrame:
     path, (owner, number) = simulated.path, _numbers(simulated, simulated.path.task)
     stations, stages, classes, *_ = zip(*network.places, strict=True)
     table = {
@@ -322,8 +321,8 @@ def _stays(network: Network, simulated: Simulation, start: float) -> pd.DataFram
         "class": _names(network.classes, np.array(classes)[path.place]),
         "station": _names(network.stations, np.array(stations)[path.place]),
         "stage": _names(stages, path.place),
-        "enter": start + path.enter,
-        "leave": start + path.leave,
+        "enter": start[owner] + path.enter,
+        "leave": start[owner] + path.leave,
         "waiting": path.leave - path.enter - path.work,
         "service": path.work,
     }

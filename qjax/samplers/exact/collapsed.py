@@ -15,33 +15,45 @@ LEAST_EFFICIENCY = 0.03
 
 
 class Independent:
-    """A `Sampler` of the collapsed posterior. An iteration tries `tries` proposals."""
+    """A `Sampler` of the collapsed posterior. An iteration tries `tries` proposals.
+
+    Each chain is two Metropolis-Hastings *strands*, which take turns to give a draw. Each strand's
+    proposals are independent, but lean against the other's, so that their errors partly cancel.
+    """
 
     def __init__(self, target: Target, tuned: Tuned, chains: int, rng: np.random.Generator) -> None:
         self.target, self.tuned, self.rng = target, tuned, rng
         self.tries = max(int(0.7 / tuned.efficiency), 1)
-        self.points = tuned.starts(chains, rng)
-        self.weights = tuned.proposal.log_weight(target, self.points)
+        self.points = tuned.starts(2 * chains, rng)  # the first strands, and then the second
+        self.heights = target(self.points)
+        self.traces: dict[str, np.ndarray] = {}
         self.proposed = self.accepted = 0
 
     def advance(self, draws: int, stride: int) -> np.ndarray:
-        chains, every = len(self.points), self.tries * stride
-        steps = every * min(draws, max(self.target.block // (chains * every), 1))
-        points = self.tuned.proposal.draw(chains * steps, self.rng)
-        weights = self.tuned.proposal.log_weight(self.target, points)
-        bars = weights + self.rng.exponential(size=len(points))
-        points, weights = np.vstack([points, self.points]), np.append(weights, self.weights)
-        held = np.empty((chains, steps), np.int64)
-        for chain in range(chains):
-            at = chains * steps + chain
-            for step in range(steps):
-                if bars[chain * steps + step] > weights[at]:
-                    at = chain * steps + step
-                    self.accepted += 1
-                held[chain, step] = at
+        strands, every = len(self.points), self.tries * stride
+        steps = every * min(-(-draws // 2), max(self.target.block // (strands * every), 1))
+        points = self.tuned.proposal.draw(strands * steps, self.rng, paired=True)
+        heights = np.append(self.target(points), self.heights)
+        points = np.vstack([points, self.points])
+        weights = heights - self.tuned.proposal.log_density(points)
+        bars = weights[:-strands] + self.rng.exponential(size=strands * steps)
+        held, bar, weight = np.empty((strands, steps), np.int64), bars.tolist(), weights.tolist()
+        for strand in range(strands):
+            at, own = strands * steps + strand, []
+            for trial in range(strand * steps, (strand + 1) * steps):
+                at = trial if bar[trial] > weight[at] else at
+                own.append(at)
+            held[strand] = own
+        moved = held == np.arange(held.size).reshape(held.shape)
+        self.accepted += int(moved.sum())
         self.proposed += held.size
-        self.points, self.weights = points[held[:, -1]], weights[held[:, -1]]
-        return self.target.parameters(points[held[:, every - 1 :: every]], self.rng)
+        self.points, self.heights = points[held[:, -1]], heights[held[:, -1]]
+        kept, rate = (
+            np.dstack(np.split(own, 2)).reshape(strands // 2, -1)[:, :draws]
+            for own in (held[:, every - 1 :: every], moved.reshape(strands, -1, every).mean(2))
+        )
+        self.traces = {"lp": heights[kept], "acceptance_rate": rate}
+        return self.target.parameters(points[kept], self.rng)
 
     def outcome(self, dropped: float) -> Outcome:
         acceptance = self.accepted / self.proposed
@@ -59,6 +71,7 @@ class Laplace:
         self, target: Target, modes: list[Mode], chains: int, rng: np.random.Generator
     ) -> None:
         self.target, self.modes, self.chains, self.rng = target, modes, chains, rng
+        self.traces: dict[str, np.ndarray] = {}
 
     def advance(self, draws: int, stride: int) -> np.ndarray:
         count = self.chains * draws
@@ -125,6 +138,6 @@ def search_modes(
 
 def tune_proposal(target: Target, modes: list[Mode], rng: np.random.Generator) -> Tuned:
     """Tune in rounds that are large enough to learn from, and larger where they are cheap."""
-    least = 128 + 32 * target.space.size
+    least, cheap = 128 + 32 * target.space.size, target.block * (not target.problem.one_of_many)
     with target.runner.phase("tune", "Tuning proposals"):
-        return tune(target, modes, 128 * -(-max(least, target.block) // 128), rng)
+        return tune(target, modes, 128 * -(-max(least, cheap) // 128), rng)

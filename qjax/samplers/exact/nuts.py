@@ -1,4 +1,4 @@
-"""BlackJAX's No-U-Turn sampler on the collapsed posterior, one chain to a device at a time."""
+"""BlackJAX's No-U-Turn sampler on the collapsed posterior, for a batch of chains."""
 
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from qjax.dynamics.terms import extend
 from qjax.kernels import differentiable
+from qjax.runtime.blocks import is_wide
 from qjax.runtime.devices import replicate, spread
 from qjax.samplers.contract import Outcome
 from qjax.samplers.exact.modes import Mode, hop
@@ -21,6 +22,7 @@ from qjax.samplers.exact.target import Target
 WARMUP, _ACCEPTANCE, _DOUBLINGS = 300, 0.8, 8  # The averaged step then accepts about 0.84.
 _BLOCK, _BETWEEN_HOPS = 10, 3  # the most iterations in one call, with one mode and with several
 _PRIOR_POINTS = 5  # for each coordinate: the weight of the last metric in the next
+_TRACES = "acceptance_rate", "diverging", "n_steps", "lp", "energy"  # ArviZ's names for a report
 
 
 class NutsChain(NamedTuple):
@@ -36,6 +38,8 @@ class NutsReport(NamedTuple):
     acceptance: Any  # [chain, iteration], like the rest
     diverged: Any
     gradients: Any
+    height: Any
+    energy: Any
 
 
 class Nuts:
@@ -49,8 +53,10 @@ class Nuts:
         self.metric = np.atleast_2d(np.cov(tuned.points.T, aweights=tuned.weights))
         self.step_size = 0.5 * len(self.metric) ** -0.25
         self.shared = target.packed, *replicate((target.space, target.ceiling))
+        self.part = min(-(-chains // jax.device_count()), target.part // 8) if is_wide() else 1
         self.block = 1  # iterations that take about a second, going by the last call's gradients
-        self.totals = np.zeros(4)  # iterations, then the sums of a `NutsReport` after its point
+        self.totals = np.zeros(4)  # iterations, then the sums of three fields of a `NutsReport`
+        self.traces: dict[str, np.ndarray] = {}
 
     def warm_up(self, iterations: int) -> None:
         """BlackJAX's window adaptation, an iteration at a time so that it can stop and resume."""
@@ -81,10 +87,13 @@ class Nuts:
             report = self._run(min(left, self.block), self.step_size)
             if len(self.modes) > 1:
                 self.points = hop(self.target, self.modes, self.points, self.rng)
-            self.totals += [report.acceptance.size, *map(np.sum, report[1:])]
-            parts.append(report.point)
+            self.totals += [report.acceptance.size, *map(np.sum, report[1:4])]
+            parts.append(report)
             left -= report.point.shape[1]
-        points = np.concatenate(parts, axis=1)[:, stride - 1 :: stride]
+        points, *traces = (
+            np.hstack(own)[:, stride - 1 :: stride] for own in zip(*parts, strict=True)
+        )
+        self.traces = dict(zip(_TRACES, traces, strict=True))
         return self.target.parameters(points, self.rng)
 
     def outcome(self, dropped: float) -> Outcome:
@@ -104,7 +113,9 @@ class Nuts:
         count, size = self.points.shape
         seeds = self.rng.integers(1 << 32, size=(count, 2), dtype=np.uint32)
         alike = (np.array([value] * count) for value in (iterations, step, self.metric))
-        run = partial(spread, _iterate, self.shared, NutsChain(self.points, seeds, *alike), 1)
+        run = partial(
+            spread, _iterate, self.shared, NutsChain(self.points, seeds, *alike), self.part
+        )
         rows = self.target.runner.recall(lambda: np.dstack(run())[:, :iterations])
         report = NutsReport(rows[..., :size], *np.moveaxis(rows[..., size:], -1, 0))
         self.points, most = report.point[:, -1], _BETWEEN_HOPS if len(self.modes) > 1 else _BLOCK
@@ -113,9 +124,14 @@ class Nuts:
 
 
 def _iterate(shared: Any, chains: NutsChain) -> NutsReport:
-    """Move a batch of one chain. The report is padded with zeros to `_BLOCK` iterations."""
+    """Move a batch of chains. The report is padded with zeros to `_BLOCK` iterations."""
+    alike = NutsChain(0, 0, None, 0, 0)
+    move = jax.vmap(_move, (None, alike))
+    return move(shared, chains._replace(iterations=chains.iterations[0]))
+
+
+def _move(shared: Any, chain: NutsChain) -> NutsReport:
     packed, space, ceiling = shared
-    chain = NutsChain(*(field[0] for field in chains))
 
     def log_density(point: Array) -> Array:
         theta, density = space.unfold(point[None])
@@ -130,8 +146,10 @@ def _iterate(shared: Any, chains: NutsChain) -> NutsReport:
         state, info = nuts.step(jax.random.fold_in(key, i), carry[0])
         new = state.position, info.acceptance_rate, info.is_divergent, info.num_integration_steps
         return state, jax.tree.map(
-            lambda rows, row: rows.at[0, i].set(row), carry[1], NutsReport(*new)
+            lambda rows, row: rows.at[i].set(row),
+            carry[1],
+            NutsReport(*new, state.logdensity, info.energy),
         )
 
-    blank = NutsReport(jnp.zeros((1, _BLOCK, len(chain.point))), *jnp.zeros((3, 1, _BLOCK)))
+    blank = NutsReport(jnp.zeros((_BLOCK, len(chain.point))), *jnp.zeros((5, _BLOCK)))
     return lax.fori_loop(0, chain.iterations, iterate, (nuts.init(chain.point), blank))[1]

@@ -17,6 +17,8 @@ _KNOTS = np.array([-2.2, -1.5, -0.75, 0.0, 0.75, 1.5, 2.2])  # normal scores
 _BEND = 0.3  # of a margin beyond its last knot: a square of a normal has an exponential tail
 _WIDE_SHARE, _WIDE = 0.03, 1.5  # A few proposals are spread wider by this factor, for safety.
 _MOST_ROUNDS = 12
+# Minus the correlation within a pair. More would sharpen means further, at the cost of variances.
+_LEAN = 0.5
 
 
 class Copula(NamedTuple):
@@ -41,9 +43,8 @@ class Copula(NamedTuple):
         scores = straight.clip(_KNOTS[0], _KNOTS[-1]) + np.sign(straight) * (root - 1) / (2 * _BEND)
         return scores, -np.log(slope * root).sum(1)
 
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        normal = rng.standard_normal((count, len(self.knots)))
-        normal *= np.where(rng.random(count) < _WIDE_SHARE, _WIDE, 1.0)[:, None]
+    def shape(self, normal: np.ndarray) -> np.ndarray:
+        """From independent normals to points."""
         return self.place(normal @ np.linalg.cholesky(self.correlation).T)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
@@ -84,12 +85,19 @@ class Proposal(NamedTuple):
     parts: list[Copula]
     shares: np.ndarray
 
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """[count, coordinate] independent points."""
+    def draw(self, count: int, rng: np.random.Generator, *, paired: bool = False) -> np.ndarray:
+        """[count, coordinate] independent points.
+
+        If they are `paired`, the second half is as good a sample, but leans against the first.
+        """
         which = rng.choice(len(self.parts), count, p=self.shares)
-        points = np.empty((count, len(self.parts[0].knots)))
+        points = rng.standard_normal((count, len(self.parts[0].knots)))
+        if paired:
+            first, second = np.split(points, 2)
+            second[:] = np.sqrt(1 - _LEAN**2) * second - _LEAN * first
+        points *= np.where(rng.random(count) < _WIDE_SHARE, _WIDE, 1.0)[:, None]
         for index, part in enumerate(self.parts):
-            points[which == index] = part.draw(int((which == index).sum()), rng)
+            points[which == index] = part.shape(points[which == index])
         return points
 
     def log_density(self, points: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The posterior density and the likelihood with the hidden paths summed out, in batches."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,20 @@ from qjax.dynamics.arrays import attach_log
 from qjax.dynamics.density import path_log_density
 from qjax.dynamics.terms import extend
 from qjax.kernels import likelihood
-from qjax.kernels.rows import Packed, pack, pad_entries
+from qjax.kernels.rows import STIFF, Packed, pack, pad_entries, regrouped
 from qjax.lattice.lattice import build_lattice
 from qjax.logs.log import Log
 from qjax.model.network import Network
+from qjax.runtime.blocks import is_wide, most_floats
 from qjax.runtime.devices import make_room_to_compile, replicate, spread
 from qjax.runtime.padding import power_of_two
 from qjax.runtime.runner import Runner
 from qjax.samplers.exact.space import Space, make_space
 from qjax.samplers.problem import Problem
 
-STIFF = 1500.0  # services expected in one gap, past which compiling the stiff kernel pays
 _GRADIENTS, _STIFF_PART = 4, 8  # points to a device at a time
 _SLOPES = 8
+_FLOATS_A_STATE = 32  # that the likelihood holds at one point, with its padding
 _EFFORT_A_SECOND = 3e7  # times points; sizes the steps between checkpoints and the tuning rounds
 
 
@@ -34,15 +35,23 @@ class Target:
         self.problem, self.runner, lattice = problem, runner, problem.lattice
         self.space = make_space(problem.network, problem.prior, len(problem.log.tasks))
 
-        self.packed = replicate(pack(lattice))
         self.effort = effort = lattice.gap_effort[~lattice.settled].sum() + 100
         self.part = 64 if effort < 100_000 else 32 if effort < 3_000_000 else 16
         self.block = int(np.clip(power_of_two(int(_EFFORT_A_SECOND / effort)), 64, 2048))
+        self.gradients = _SLOPES if effort < 100_000 else _GRADIENTS
+        if is_wide():
+            self.part, self.gradients = wide_part(len(lattice.state_load)), _SLOPES
+            self.block = max(self.block, self.part)
 
         self.reach = lattice.reach((lattice.gaps["states"] > 1) | (lattice.gaps["inner"] > 0))
         # Past this rate the prior is under e^-100 of its peak. See `allow`.
         shape = self.space.shape
         self.ceiling = (shape + 15 * np.sqrt(shape) + 100) / self.space.rate
+
+    @cached_property
+    def packed(self) -> Packed:
+        """On every device."""
+        return replicate(pack(self.problem.lattice))
 
     def allow(self, points: np.ndarray) -> None:
         """Raise the ceiling far above these points, which the data favour.
@@ -65,7 +74,7 @@ class Target:
             step = self.block * part // self.part
             for low in range(0, len(chosen), step):
                 at = chosen[low : low + step]
-                found[at] = self.runner.recall(partial(self._spread, _TOTALS, theta[at], part))
+                found[at] = self.runner.recall(partial(self._spread, theta[at], part, False))
                 found[at] += density[at]
         return np.where(np.isnan(found), -np.inf, found)
 
@@ -75,7 +84,7 @@ class Target:
         step = max(self.block // 8, 2 * _GRADIENTS)
         rows = np.concatenate(
             [
-                self.runner.recall(partial(self._spread, _EXPECTATIONS, part, _GRADIENTS))
+                self.runner.recall(partial(self._spread, part, self.gradients, True))
                 for part in np.split(theta, range(step, len(theta), step))
             ]
         )
@@ -104,9 +113,17 @@ class Target:
         theta[..., index] = rng.gamma(shape, 1 / rate, (chains, draws, len(index)))
         return theta
 
-    def _spread(self, kernels: dict, theta: np.ndarray, part: int) -> np.ndarray:
+    def _spread(self, theta: np.ndarray, part: int, with_statistics: bool) -> np.ndarray:
         stiff = bool((theta * self.reach).max() > STIFF)
-        return spread(kernels[stiff], self.packed, pad_entries(extend(theta)), part)
+        if self.problem.beside_others and not stiff:
+            return self.problem.beside_others(extend(theta), with_statistics)
+        function = (_EXPECTATIONS if with_statistics else _TOTALS)[stiff]
+        return spread(function, self.packed, pad_entries(extend(theta)), part)
+
+
+def wide_part(states: int) -> int:
+    """The points to evaluate side by side in the wide layout."""
+    return int(np.clip(power_of_two(most_floats() / _FLOATS_A_STATE / (states + 1)) // 2, 8, 512))
 
 
 @jax.jit
@@ -132,25 +149,36 @@ _EXPECTATIONS = {stiff: partial(_expectations, stiff=stiff) for stiff in (False,
 
 
 class ByPeriod:
-    """The log-likelihood of each busy period, given the arrivals. A crowded one's is NaN."""
+    """The log-likelihood of each busy period, given the arrivals. A crowded one's is NaN.
 
-    def __init__(self, network: Network, log: Log, max_states: int) -> None:
-        self.lattice = build_lattice(attach_log(network, log), max_states)
+    With `most`, neighbours are summed until there are no more terms than that.
+    """
+
+    def __init__(self, network: Network, log: Log, max_states: int, most: int = 1 << 30) -> None:
+        self.lattice = lattice = build_lattice(attach_log(network, log), max_states)
+        periods = len(lattice.outcomes)
+        self.group = np.arange(periods) * min(periods, most) // max(periods, 1)
+        self.reach = lattice.reach((lattice.gaps["states"] > 1) | (lattice.gaps["inner"] > 0))
+        group = self.group[lattice.gap_period[lattice.stretch_gaps[:-1]]]
         make_room_to_compile()
         with jax.enable_x64(True):
-            self.packed = replicate(pack(self.lattice))
+            self.packed = replicate(regrouped(pack(lattice), group))
 
     def __call__(self, theta: np.ndarray) -> np.ndarray:
         """[draw, busy period] at [draw, parameter]."""
-        period = self.lattice.gap_period[self.lattice.stretch_gaps[:-1]]
-        found = np.zeros((len(self.lattice.outcomes), len(theta)))
+        function = _STRETCHES[bool((theta * self.reach).max() > STIFF)]
+        part = wide_part(len(self.lattice.state_load)) if is_wide() else 32
         with jax.enable_x64(True):
-            for low in range(0, len(theta), 64):
-                terms = spread(_stretches, self.packed, extend(theta[low : low + 64]), 16)
-                np.add.at(found[:, low : low + 64], period, terms.T[: len(period)])
-        found[self.lattice.crowded] = np.nan
-        return found.T
+            found = spread(function, self.packed, pad_entries(extend(theta)), part)
+        count = self.group.max(initial=-1) + 1
+        found = np.pad(found[:, :count], [(0, 0), (0, max(count - found.shape[1], 0))])
+        found[:, self.group[self.lattice.crowded]] = np.nan
+        return np.asarray(found)
 
 
-def _stretches(packed: Packed, entries: Array) -> Array:
-    return likelihood.by_stretch(packed, likelihood.evaluate(packed.table, entries)).T
+def _stretches(packed: Packed, entries: Array, *, stiff: bool) -> Array:
+    values = likelihood.evaluate(packed.table, entries)
+    return likelihood.by_stretch(packed, values, stiff=stiff).T
+
+
+_STRETCHES = {stiff: partial(_stretches, stiff=stiff) for stiff in (False, True)}

@@ -121,14 +121,17 @@ class Seater:
             yield path._replace(work=np.clip(service, 0.0, path.leave - path.enter), pickup=pickup)
 
 
-def log_densities(network: Network, log: Log, recorded: Recorded, theta: np.ndarray) -> np.ndarray:
-    """[visit] its part of the likelihood, with its routes, in the first choice of seats."""
+def log_densities(
+    network: Network, log: Log, recorded: Recorded, draws: np.ndarray
+) -> Iterator[np.ndarray]:
+    """By draw, [visit] its part of the likelihood, with routes, in the first choice of seats."""
     seater, path = Seater(network, log, recorded), recorded.path
-    weights = seater.read(seater.start(Chain(theta=theta, rng=stream(0))), theta)[2]
+    chain = seater.start(Chain(theta=draws[0], rng=stream(0)))
     factors = list_routes(network, np.unique(log.task_class[np.isnan(log.arrival)])).factors
-    terms = np.log(np.maximum(extend(theta)[factors[:, 1:]].prod(-1), 1e-300))
     first = np.diff(path.task, prepend=-1) != 0
-    return np.asarray(weights + terms[path.ended_by] + first * terms[path.begun_by])
+    for theta in draws:
+        terms = np.log(np.maximum(extend(theta)[factors[:, 1:]].prod(-1), 1e-300))
+        yield seater.read(chain, theta)[2] + terms[path.ended_by] + first * terms[path.begun_by]
 
 
 class RecordedIteration(Iteration[RecordedChain]):

@@ -45,7 +45,7 @@ from qjax.samplers.paths.clamps.windows import (
 # `node` is -1 in a window's last layer, which leads to the state that the window must end in.
 LAYER = record(i8="node size first_arc end_arc")
 ARC = record(i4="source target step term option", f8="weight")
-FRAME, LAYERS, ARCS, WINDOWS, LARGEST, DEGREE = range(6)  # the entries of `Trellis.used`
+FRAME, LAYERS, ARCS, WINDOWS, DEGREE = range(5)  # the entries of `Trellis.used`
 _OVERFLOW, _DONE = -2, -1
 
 
@@ -130,7 +130,6 @@ def _index(
         layer = trellis.layers[used[LAYERS]]
         layer["node"], layer["size"], layer["first_arc"] = k if k < end else -1, size, used[ARCS]
         used[LAYERS] += 1
-        used[LARGEST] = max(used[LARGEST], size)
         gap = wide(frame[min(k, end - 1)]["gap"])
         opening = k < end and (k == first or frame[k - 1]["gap"] != gap)
         fresh = 0

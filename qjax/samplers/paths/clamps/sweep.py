@@ -11,7 +11,16 @@ from qjax.dynamics.arrays import LoggedNetwork
 from qjax.dynamics.jumps import JUMP, jumps_of, path_of
 from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.states import MOVE
-from qjax.kernels.ffbs import NODE, FrameNodes, Lanes, Tables, more_room, sample_frames
+from qjax.kernels.ffbs import (
+    FAILED,
+    NODE,
+    Lanes,
+    Nodes,
+    Tables,
+    lanes_for,
+    more_room,
+    sample_frames,
+)
 from qjax.lattice.pruning import make_pruner
 from qjax.runtime.padding import power_of_two
 from qjax.samplers.contract import Chain
@@ -70,7 +79,6 @@ class ClampedSweep:
             old=Walk._make([None] * 3),
         )
         self.trellises: list[reindex.Trellis] = []
-        self.lanes = Lanes()
         self.shrink()
 
     def start(self, chain: Chain, path: HiddenPath) -> ClampedChain:
@@ -93,15 +101,15 @@ class ClampedSweep:
 
     def shrink(self) -> None:
         """Forget the padded capacities."""
-        self.states, self.rows = min(power_of_two(self.capacity), 32), 4096
-        self.lanes.shrink()
+        self.rows = 4096
+        self.lanes: Lanes | None = None
 
     def _clamp_and_index(self, front: _Front, slot: int) -> reindex.Trellis:
         """The next windows. If they outgrow an array, they are made again from the same seed."""
         chain, arrays = front.chain, self.logged.arrays
         if slot == len(self.trellises):
             parts = [np.empty(1024, t) for t in (JUMP, reindex.LAYER, reindex.ARC, WINDOW)]
-            self.trellises.append(reindex.Trellis._make([*parts, np.zeros(6, np.int64)]))
+            self.trellises.append(reindex.Trellis._make([*parts, np.zeros(5, np.int64)]))
         terms, rates = self.logged.terms(chain.theta), np.append(chain.theta, 0)[arrays.place_rate]
         free = self.free._replace(levels=chain.levels, terms=terms, place_rates=rates)
         while True:
@@ -120,22 +128,24 @@ class ClampedSweep:
     ) -> list[np.ndarray]:
         """Each chain's nodes, with the edges that Algorithm 2 chose."""
         most = np.max([trellis.used for trellis in trellises], axis=0)
-        self.states = max(self.states, power_of_two(most[reindex.LARGEST]))
         degree = -(-max(int(most[reindex.DEGREE]), 1) // 4) * 4
         rows = max(int(t.layers["size"][: t.used[reindex.LAYERS]].sum()) for t in trellises)
         self.rows = max(self.rows, power_of_two(rows + 1))
         source = np.zeros((len(chains), self.rows * degree), np.int32)
-        weight, frames = np.zeros(source.shape), []
+        weight, nodes = np.zeros(source.shape), np.zeros((len(chains), self.rows), NODE)
         for i, (chain, trellis) in enumerate(zip(chains, trellises, strict=True)):
-            nodes = np.empty(count := trellis.used[reindex.LAYERS], NODE)
-            reindex.fill_tables(trellis, degree, chain.rng, source[i], weight[i], nodes)
-            own = trellis.windows[: trellis.used[reindex.WINDOWS]]
-            frames.append(FrameNodes(nodes, count - own["end_layer"], count - own["first_layer"]))
+            reindex.fill_tables(trellis, degree, chain.rng, source[i], weight[i], nodes[i])
+        size = nodes["size"][0][: trellises[0].used[reindex.LAYERS]]
+        lanes = self.lanes or lanes_for(size, np.ones(len(size)), degree, len(chains))
+        lanes = lanes._replace(degree=degree, steps=self.rows if lanes.number == 1 else lanes.steps)
+        given = Tables(source, weight, None), Nodes(*(nodes[name] for name in Nodes._fields))
         with jax.default_device(self.device):
-            tables = Tables(source, weight, None)  # type: ignore[arg-type]
-            choices = sample_frames(tables, self.lanes.lay(frames), self.states, degree)
-        self.lanes.collect(choices)
-        return [own.nodes for own in frames]
+            entry, needed = jax.device_get(sample_frames(*given, lanes))
+            if needed > lanes.steps:
+                lanes = lanes._replace(steps=power_of_two(1.5 * needed))
+                entry = np.asarray(sample_frames(*given, lanes)[0])
+        self.lanes, nodes["choice"] = lanes, np.where(entry == FAILED, FAILED, entry % degree)
+        return list(nodes)
 
     def _splice(
         self, front: _Front, trellis: reindex.Trellis, nodes: np.ndarray, warming: bool

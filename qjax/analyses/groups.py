@@ -1,0 +1,76 @@
+"""The groups of posterior.nc that ArviZ's checks read, beside the posterior itself."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qjax.analyses.predictive import PredictiveCheck
+from qjax.results.fit import FitData
+from qjax.samplers.contract import RECORDED
+from qjax.samplers.settings import MAX_STATES
+
+if TYPE_CHECKING:
+    import xarray
+
+_MOST_TERMS = 2000  # Beyond this, neighbouring busy periods are summed.
+_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 6_000_000, 400, 4000  # draws x tasks; and draws in all
+
+
+def pointwise(fit: FitData) -> dict[str, "xarray.Dataset"]:
+    """`log_likelihood`, of each busy period given the arrivals, if each has an exact one."""
+    import xarray
+
+    from qjax.samplers.exact.target import ByPeriod
+
+    posterior, network, log = fit.posterior, fit.network, fit.log
+    chains, draws, size = posterior.theta.shape
+    wanted = np.clip(_WORK // max(len(log.tasks), 1), _FEWEST_DRAWS, _MOST_DRAWS)
+    kept = np.arange(0, draws, max(chains * draws // wanted, 1))
+    theta = posterior.theta[:, kept].reshape(-1, size)
+    if posterior.method == "gibbs":
+        return {}
+    if posterior.diagnostics.get("sampler") == RECORDED:
+        terms = _of_recorded(fit, theta)
+    elif network.beyond_markov or network.irregular or network.loses_tasks:
+        return {}
+    else:
+        budget = max(posterior.settings.get("max_states") or 0, MAX_STATES)
+        by_period = ByPeriod(network, log, budget, _MOST_TERMS)
+        terms = None if len(by_period.lattice.crowded) else by_period(theta)
+    if terms is None or not terms.size:
+        return {}
+    axes = {"chain": np.arange(chains), "draw": kept, "busy_period": np.arange(terms.shape[1])}
+    values = tuple(axes), terms.reshape(chains, len(kept), -1)
+    return {"log_likelihood": xarray.Dataset({"busy_periods": values}, axes)}
+
+
+def _of_recorded(fit: FitData, theta: np.ndarray) -> np.ndarray | None:
+    """[draw, busy period] where the log hides nothing."""
+    from qjax.logs.scales import busy_periods
+    from qjax.samplers.recorded.iteration import log_densities
+    from qjax.samplers.recorded.problem import recorded_visits
+
+    recorded = recorded_visits(fit.network, fit.log)
+    if recorded is None or recorded.hides_anything:
+        return None
+    first = busy_periods(fit.log).first_task
+    period = np.searchsorted(first, recorded.path.task, "right") - 1
+    period = period * min(len(first) - 1, _MOST_TERMS) // (len(first) - 1)
+    each = log_densities(fit.network, fit.log, recorded, theta)
+    return np.array([np.bincount(period, row) for row in each])
+
+
+def predictive(check: PredictiveCheck, chains: int) -> dict[str, "xarray.Dataset"]:
+    """`observed_data` and `posterior_predictive`: the sojourn times of the predictive check."""
+    import xarray
+
+    replicates, tasks = check.simulated.shape
+    if not tasks:
+        return {}
+    chains, task = 1 if replicates % chains else chains, {"task": np.arange(tasks)}
+    axes = {"chain": np.arange(chains), "draw": np.arange(replicates // chains), **task}
+    simulated = tuple(axes), check.simulated.reshape(chains, -1, tasks)
+    return {
+        "observed_data": xarray.Dataset({"sojourn_time": ("task", check.observed)}, task),
+        "posterior_predictive": xarray.Dataset({"sojourn_time": simulated}, axes),
+    }

@@ -1,0 +1,152 @@
+"""`fit_many`: one model and many logs."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from qjax.api.fit import Fit
+from qjax.api.fitting import identity_of, sampled
+from qjax.errors import InputError, check_type, warn
+from qjax.files import PathLike
+from qjax.logs.log import Log
+from qjax.logs.reader import as_log, network_of
+from qjax.model.reader import as_model
+from qjax.model.spec import Model
+from qjax.results.fit import convergence_warnings
+from qjax.runtime.blocks import is_wide
+from qjax.runtime.checkpoint import Checkpoint
+from qjax.runtime.devices import cores, on_one_device
+from qjax.runtime.runner import Progress, Runner
+from qjax.samplers.choice import choose
+from qjax.samplers.exact.batch import LogBatch
+from qjax.samplers.preparing import pose
+from qjax.samplers.problem import Problem
+from qjax.samplers.settings import Settings
+from qjax.tables import listing
+
+_WIDE_GROUP, _NARROW_GROUP = 64, 256  # logs whose lattices are held at once
+_Job = Callable[..., Fit]
+
+
+def fit_many(
+    model: Model | PathLike,
+    logs: Iterable[Log | pd.DataFrame | PathLike],
+    *,
+    method: str = "auto",
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    seed: int = 0,
+    clamp: float | None = None,
+    omega: float | None = None,
+    max_states: int | None = None,
+    time_limit: float | None = None,
+    set_aside: bool = False,
+    progress: bool = True,
+) -> list[Fit]:
+    """Fit one model to each of many logs, side by side. The keywords are those of `fit`.
+
+    Log i has the seed `seed + i`. Without `draws`, each run is only as long as R-hat and ESS need.
+    Doubts about the runs are raised as warnings. The checks of the model against each log cost more
+    than its fit, so they run when that fit's `warnings` are first read.
+    """
+    keywords = locals()
+    settings = Settings(**{setting.name: keywords[setting.name] for setting in fields(Settings)})
+    wanted = "a list of logs. For one log, use qjax.fit"
+    check_type(None if isinstance(logs, str | pd.DataFrame | Mapping) else logs, Iterable, wanted)
+    if jax.process_count() > 1:
+        raise InputError("fit_many runs in one process. Give each process its own logs.")
+    model, given, found = as_model(model), list(logs), []
+    size = _WIDE_GROUP if is_wide() else _NARROW_GROUP
+    with closing(Progress("Fitting" if progress else None)) as bar:
+        bar.expect(len(given))
+        for first in range(0, len(given), size):
+            numbers = range(first, min(first + size, len(given)))
+            jobs = (_posed(model, given[at], at, settings) for at in numbers)
+            for one in _in_one_kernel(list(jobs)) if is_wide() else _core_by_core(jobs):
+                found.append(one)
+                bar.advance()
+    _warn_of_runs(found)
+    return found
+
+
+@contextmanager
+def _naming(number: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"logs[{number}]: {error}") from error
+
+
+def _posed(model: Model, log: Any, number: int, settings: Settings) -> tuple[_Job, Problem | None]:
+    """What fits one log; and its problem, if the likelihood's kernel will do the work."""
+    settings = replace(settings, seed=settings.seed + number)
+    with _naming(number):
+        read = as_log(log, model)
+        problem = pose(network_of(model, read), read, settings)
+    checkpoint = Checkpoint(None, identity_of(model, read, settings), resume=False)
+
+    def job(beside_others: Any = None) -> Fit:
+        own = problem
+        if isinstance(own, Problem):
+            own = replace(own, one_of_many=True, beside_others=beside_others)
+        with _naming(number), on_one_device():
+            return sampled(own, read, settings, Runner(checkpoint, settings.limit, False))
+
+    summed = isinstance(problem, Problem) and choose(problem, settings).method != "gibbs"
+    return job, problem if summed else None  # type: ignore[return-value]
+
+
+def _core_by_core(jobs: Iterable[tuple[_Job, Any]]) -> Iterator[Fit]:
+    pool = ThreadPoolExecutor(cores())
+    try:
+        for future in [pool.submit(job) for job, _ in jobs]:
+            yield future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _in_one_kernel(jobs: list[tuple[_Job, Problem | None]]) -> list[Fit]:
+    """Logs that have the usual number of parameters share every call. Any others follow."""
+    summed = {at: problem for at, (_, problem) in enumerate(jobs) if problem}
+    sizes = {at: len(problem.network.parameters) for at, problem in summed.items()}
+    together = [at for at in sizes if sizes[at] == Counter(sizes.values()).most_common(1)[0][0]]
+    found: dict[int, Fit] = {}
+    if together:
+        with jax.enable_x64(True), on_one_device():
+            batch = LogBatch([summed[at].lattice for at in together])
+
+        def beside_others(seat: int) -> Fit:
+            try:
+                return jobs[together[seat]][0](partial(batch.evaluate, seat))
+            finally:
+                with jax.enable_x64(True), on_one_device():
+                    batch.leave()
+
+        with ThreadPoolExecutor(len(together)) as pool:
+            found |= zip(together, pool.map(beside_others, range(len(together))), strict=True)
+    others = [at for at in range(len(jobs)) if at not in found]
+    found |= zip(others, _core_by_core(jobs[at] for at in others), strict=True)
+    return [found[at] for at in range(len(jobs))]
+
+
+def _warn_of_runs(fits: list[Fit]) -> None:
+    """One warning for each kind of doubt, which the first words tell."""
+    doubts: dict[str, list[tuple[int, str]]] = {}
+    for number, one in enumerate(fits):
+        sentences = list(one.posterior.warnings)
+        if one.posterior.diagnostics["stopped"] != "adequate":
+            sentences += convergence_warnings(one.network, one.posterior, one.summary)
+        for sentence in sentences:
+            doubts.setdefault(" ".join(sentence.split()[:3]), []).append((number, sentence))
+    for own in doubts.values():
+        which = listing([str(number) for number in np.unique([number for number, _ in own])])
+        warn(f"In the fits at {which}; in the first of them: {own[0][1]}")

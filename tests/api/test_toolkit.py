@@ -1,0 +1,145 @@
+"""`fit_many`, `Fit.from_draws`, `simulate` from a fit, and what ArviZ reads in a saved fit."""
+
+from dataclasses import replace
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import qjax
+from qjax import InputError
+from qjax.samplers.exact import batch
+from tests.networks import NETWORKS
+from tests.queues import in_a_row
+from tests.samplers.agreement import assert_agrees, expected, fit, ordinary_log, table_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+NAME = "preemptive_1"
+MODEL = qjax.Model.from_dict(NETWORKS[NAME])
+RATES = {"arrival_rate": 0.5, "service_rate": {"a": 1.0, "b": 3.0}}
+TANDEM = in_a_row(
+    {"a": {}, "b": {}}, values=RATES, window_start=0, window_end=10, rate_order=[["a", "b"]]
+)
+
+
+@pytest.mark.parametrize("layout", ["narrow", "wide"])
+def test_each_of_many_logs_gets_its_own_posterior(layout, monkeypatch):
+    log = ordinary_log(NAME)
+    slower = log.assign(time=log["time"] * 0.5)
+    alone, calls, evaluate = table_of(fit(MODEL, slower, draws=500)), set(), batch.LogBatch.evaluate
+    monkeypatch.setenv("QJAX_LAYOUT", layout)
+    monkeypatch.setattr(batch.LogBatch, "evaluate", lambda *a: calls.add(a[1]) or evaluate(*a))
+    first, second, third = qjax.fit_many(MODEL, [log, slower, log], progress=False)
+    assert calls == ({0, 1, 2} if layout == "wide" else set())
+    for found, wanted in ((first, expected(NAME)), (second, alone), (third, expected(NAME))):
+        assert found.posterior.diagnostics["stopped"] == "adequate"
+        assert_agrees(found, wanted)
+    assert not first.summary.equals(third.summary)
+    with pytest.raises(AssertionError):
+        assert_agrees(second, expected(NAME))
+
+
+def test_many_logs_name_the_one_at_fault():
+    log = ordinary_log(NAME)
+    with pytest.raises(InputError, match=r"logs\[1\]: absent.csv"):
+        qjax.fit_many(MODEL, [log, "absent.csv"], progress=False)
+    with pytest.raises(InputError, match="a list of logs"):
+        qjax.fit_many(MODEL, log)
+    with pytest.warns(qjax.QjaxWarning, match="fits at 0 and 1.*few effective draws"):
+        qjax.fit_many(MODEL, [log, log], draws=20, progress=False)
+    assert qjax.fit_many(MODEL, []) == []
+
+
+@pytest.mark.slow
+def test_the_intervals_of_many_fits_are_calibrated():
+    rng, model = np.random.default_rng(0), replace(TANDEM, rate_prior=qjax.Gamma(8, 4))
+    truth = np.sort(rng.gamma(8, 1 / 4, (200, 2)))
+    values = (RATES | {"service_rate": {"a": a, "b": b}} for a, b in truth)
+    logs = [qjax.simulate(model, realizations=8, seed=n, values=v) for n, v in enumerate(values)]
+    fits = qjax.fit_many(model, logs, draws=300, progress=False)
+    draws = np.array([one.draws["posterior"]["service_rate"][0] for one in fits])
+    for factor, passes in ((1, True), (1.1, False)):
+        ranks = (draws * factor < truth[:, None]).mean(1)
+        assert (min(stats.kstest(own, "uniform").pvalue for own in ranks.T) > 0.002) == passes
+
+
+@pytest.fixture(scope="module")
+def log():
+    return qjax.simulate(TANDEM, realizations=8, seed=2)
+
+
+def own_draws(a):
+    return {"arrival_rate": 0.5, "service_rate": {"a": a, "b": 3 * a}}
+
+
+def test_a_fit_from_draws_serves_every_analysis(log, tmp_path):
+    a = np.random.default_rng(0).gamma(400, 1 / 400, (2, 300))
+    found = qjax.Fit.from_draws(TANDEM, log, own_draws(a))
+    assert found.summary["mean"].tolist() == pytest.approx([0.5, a.mean(), 3 * a.mean()])
+    busy = qjax.predict(found, draws=600).query("measure == 'utilisation' and station == 'a'")
+    assert busy["mean"].item() == pytest.approx(np.mean(0.5 / a))
+    found.save(tmp_path / "own")
+    again = qjax.load_fit(tmp_path / "own")
+    assert again.method == "external" and (tmp_path / "own" / "report.html").exists()
+    wrong = qjax.Fit.from_draws(TANDEM, log, own_draws(3 * a))
+    assert qjax.compare({"wrong": wrong, "right": again})["fit"].tolist() == ["right", "wrong"]
+    assert len(qjax.reconstruct(again, draws=5)) == 2 * len(again.log.tasks)
+
+
+@pytest.mark.parametrize(
+    ("a", "message"),
+    [(np.ones(5), "draws.None."), (-np.ones((2, 5)), "above 0"), ("fast", "array of numbers")],
+)
+def test_draws_that_are_refused(log, a, message):
+    with pytest.raises(InputError, match=message):
+        qjax.Fit.from_draws(TANDEM, log, own_draws(a))
+
+
+def test_each_simulated_realization_has_a_draw_of_its_own(log):
+    found = qjax.Fit.from_draws(TANDEM, log, own_draws(np.array([[2.0, 2000.0]])))
+    events, path = qjax.simulate(found, realizations=20, horizon=60, hidden=True)
+    means = path.query("station == 'a'").groupby("realization")["service"].mean()
+    assert (means < 0.01).sum() == 10
+    assert means[means > 0.01].mean() == pytest.approx(0.5, abs=4 * 0.5 / 300**0.5)
+    assert 55 < events.query("event == 'arrival'")["time"].max() < 60
+    usual = qjax.simulate(found, realizations=20)
+    assert 9 < usual.query("event == 'arrival'")["time"].max() < 10
+    assert len(qjax.read_log(usual, TANDEM).realizations) == 20
+    with pytest.raises(InputError, match="own draws"):
+        qjax.simulate(found, values=RATES)
+
+
+def test_a_simulation_from_a_fit_keeps_the_rush_and_the_staffing():
+    model = in_a_row(
+        {"a": {"servers": {"column": "staff"}}},
+        arrivals={"every": 5, "cycle": 10},
+        window_start=0,
+        window_end=10,
+        values={"arrival_rate": 1, "arrival_profile": [1.8, 0.2], "service_rate": {"a": 3}},
+    )
+    found = fit(model, qjax.simulate(model, realizations=30, servers={"a": 2}), draws=100)
+    arrivals = qjax.simulate(found, realizations=100).query("event == 'arrival'")
+    assert (arrivals["time"] < 5).mean() == pytest.approx(0.9, abs=0.07)
+    assert set(arrivals["staff"]) == {2}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("hidden", [True, False])
+def test_arviz_reads_a_saved_exact_fit(log, hidden, tmp_path):
+    model = TANDEM if hidden else replace(TANDEM, observed_fraction=1.0)
+    log = log if hidden else qjax.simulate(model, realizations=8, seed=2)
+    found = fit(model, log, out=tmp_path, draws=200, report=False)
+    data = az.from_netcdf(tmp_path / "posterior.nc")
+    assert found.method == "exact" and len(az.plot_ppc(data).lines) > 48
+    assert set(qjax.load_fit(tmp_path).draws) == set(found.draws) == set(data.groups())
+    rates = dict(zip("ab", data.posterior["service_rate"][1, 7].values.tolist(), strict=True))
+    whole = qjax.Likelihood(model, log).by_stretch(RATES | {"service_rate": rates}).sum()
+    assert float(data.log_likelihood["busy_periods"][1, 7].sum()) == pytest.approx(whole)
+    if hidden:
+        assert data.sample_stats["lp"].shape == (4, 200)
+        ours = qjax.compare([found, found])["elpd"][0]
+        assert az.loo(data).elpd_loo == pytest.approx(ours, abs=0.1)
+    else:
+        assert pd.notna(az.loo(data).elpd_loo)

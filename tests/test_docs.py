@@ -23,7 +23,7 @@ from qjax.cli import main
 
 DOCS = Path(__file__).parent.parent / "docs"
 TUTORIAL, HIDDEN = DOCS / "tutorial.md", DOCS / "hidden.md"
-FITTING = "api", "fit", "results", "starts"  # the pages whose examples fit models
+FITTING = "api", "fit", "research", "results", "starts"  # the pages whose examples fit models
 LONG = pytest.mark.slow, pytest.mark.smoke
 MARK = r"<!-- *(?P<mark>file|not run): *(?P<detail>[^\n]*?) *-->"
 BLOCK = re.compile(

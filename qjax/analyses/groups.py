@@ -6,6 +6,7 @@ import numpy as np
 
 from qjax.analyses.predictive import PredictiveCheck
 from qjax.results.fit import FitData
+from qjax.runtime.devices import on_one_device
 from qjax.samplers.contract import RECORDED
 from qjax.samplers.settings import MAX_STATES
 
@@ -35,8 +36,9 @@ def pointwise(fit: FitData) -> dict[str, "xarray.Dataset"]:
         return {}
     else:
         budget = max(posterior.settings.get("max_states") or 0, MAX_STATES)
-        by_period = ByPeriod(network, log, budget, _MOST_TERMS)
-        terms = None if len(by_period.lattice.crowded) else by_period(theta)
+        with on_one_device():  # Any other processes have left by now.
+            by_period = ByPeriod(network, log, budget, _MOST_TERMS)
+            terms = None if len(by_period.lattice.crowded) else by_period(theta)
     if terms is None or not terms.size:
         return {}
     axes = {"chain": np.arange(chains), "draw": kept, "busy_period": np.arange(terms.shape[1])}

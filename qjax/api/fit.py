@@ -6,6 +6,7 @@ They import the analyses and the report when called, so that opening a fit stays
 import gc
 import time
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -121,7 +122,7 @@ class Fit(FitData):
         if folders.is_finished(folder) and not overwrite:
             raise folders.already_finished(folder)
         began = time.perf_counter()
-        summary, _, tree = self.summary, self.warnings, self._with_every_group()
+        tree, summary, _ = self._with_every_group(), self.summary, self.warnings
         checked = time.perf_counter()
         with folders.staging(folder) as stage:
             write_csv(summary, stage / folders.SUMMARY)
@@ -145,7 +146,10 @@ class Fit(FitData):
 
         tree, chains = labelled_draws(self.network, self.posterior), len(self.posterior.theta)
         try:
-            for name, group in (pointwise(self) | predictive(self._parts.check, chains)).items():
+            with ThreadPoolExecutor(1) as pool:  # Its kernel runs while the checks hold the GIL.
+                terms = pool.submit(pointwise, self)
+                _, groups = self.warnings, predictive(self._parts.check, chains)
+            for name, group in (terms.result() | groups).items():
                 tree[name] = group
         except Exception as error:  # A long run must not be lost to these.
             warn(f"{folders.POSTERIOR} lacks some of ArviZ's groups ({_cause(error)}).")

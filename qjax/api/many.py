@@ -1,8 +1,8 @@
 """`fit_many`: one model and many logs."""
 
-from collections import Counter
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import fields, replace
 from functools import partial
@@ -32,7 +32,7 @@ from qjax.samplers.problem import Problem
 from qjax.samplers.settings import Settings
 from qjax.tables import listing
 
-_WIDE_GROUP, _NARROW_GROUP = 64, 256  # logs whose lattices are held at once
+_LOGS, _STATES = (10, 64), (30_000, 1_000_000)  # in one kernel, in the narrow and the wide layout
 _Job = Callable[..., Fit]
 
 
@@ -64,16 +64,13 @@ def fit_many(
     check_type(None if isinstance(logs, str | pd.DataFrame | Mapping) else logs, Iterable, wanted)
     if jax.process_count() > 1:
         raise InputError("fit_many runs in one process. Give each process its own logs.")
-    model, given, found = as_model(model), list(logs), []
-    size = _WIDE_GROUP if is_wide() else _NARROW_GROUP
+    model, given, found = as_model(model), list(logs), list[Fit]()
+    groups = _grouped(_posed(model, log, at, settings) for at, log in enumerate(given))
     with closing(Progress("Fitting" if progress else None)) as bar:
         bar.expect(len(given))
-        for first in range(0, len(given), size):
-            numbers = range(first, min(first + size, len(given)))
-            jobs = (_posed(model, given[at], at, settings) for at in numbers)
-            for one in _in_one_kernel(list(jobs)) if is_wide() else _core_by_core(jobs):
-                found.append(one)
-                bar.advance()
+        for fits in _in_turn(groups):
+            found += fits
+            bar.advance(len(fits))
     _warn_of_runs(found)
     return found
 
@@ -105,37 +102,47 @@ def _posed(model: Model, log: Any, number: int, settings: Settings) -> tuple[_Jo
     return job, problem if summed else None  # type: ignore[return-value]
 
 
-def _core_by_core(jobs: Iterable[tuple[_Job, Any]]) -> Iterator[Fit]:
-    pool = ThreadPoolExecutor(cores())
-    try:
-        for future in [pool.submit(job) for job, _ in jobs]:
-            yield future.result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _grouped(jobs: Iterable[tuple[_Job, Problem | None]]) -> Iterator[list[Any]]:
+    """Runs of logs that can share a kernel. Any other log is alone."""
+    group: list[Any] = []
+    for job, problem in jobs:
+        first, states = group and group[0][1], sum(len(p.lattice.state_load) for _, p in group if p)
+        alike = problem and first and len(problem.network.known) == len(first.network.known)
+        if group and not (alike and len(group) < _LOGS[is_wide()] and states < _STATES[is_wide()]):
+            yield group
+            group = []
+        group.append((job, problem))
+    if group:
+        yield group
 
 
-def _in_one_kernel(jobs: list[tuple[_Job, Problem | None]]) -> list[Fit]:
-    """Logs that have the usual number of parameters share every call. Any others follow."""
-    summed = {at: problem for at, (_, problem) in enumerate(jobs) if problem}
-    sizes = {at: len(problem.network.parameters) for at, problem in summed.items()}
-    together = [at for at in sizes if sizes[at] == Counter(sizes.values()).most_common(1)[0][0]]
-    found: dict[int, Fit] = {}
-    if together:
-        with jax.enable_x64(True), on_one_device():
-            batch = LogBatch([summed[at].lattice for at in together])
+def _in_turn(groups: Iterator[list[Any]]) -> Iterator[list[Fit]]:
+    """A group for each core, while the next is read."""
+    going: deque[Future[list[Fit]]] = deque()
+    workers = 2 if is_wide() else cores() + 1  # Each spends a third of its time on the GIL.
+    with ThreadPoolExecutor(workers) as pool:
+        for group in groups:
+            going.append(pool.submit(_in_one_kernel, group))
+            if len(going) > workers:
+                yield going.popleft().result()
+        yield from (future.result() for future in going)
 
-        def beside_others(seat: int) -> Fit:
-            try:
-                return jobs[together[seat]][0](partial(batch.evaluate, seat))
-            finally:
-                with jax.enable_x64(True), on_one_device():
-                    batch.leave()
 
-        with ThreadPoolExecutor(len(together)) as pool:
-            found |= zip(together, pool.map(beside_others, range(len(together))), strict=True)
-    others = [at for at in range(len(jobs)) if at not in found]
-    found |= zip(others, _core_by_core(jobs[at] for at in others), strict=True)
-    return [found[at] for at in range(len(jobs))]
+def _in_one_kernel(group: list[Any]) -> list[Fit]:
+    if len(group) == 1:
+        return [group[0][0]()]
+    with jax.enable_x64(True), on_one_device():
+        batch = LogBatch([problem.lattice for _, problem in group])
+
+    def beside_others(seat: int) -> Fit:
+        try:
+            return group[seat][0](partial(batch.evaluate, seat))
+        finally:
+            with jax.enable_x64(True), on_one_device():
+                batch.leave()
+
+    with ThreadPoolExecutor(len(group)) as pool:
+        return list(pool.map(beside_others, range(len(group))))
 
 
 def _warn_of_runs(fits: list[Fit]) -> None:

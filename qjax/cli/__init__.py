@@ -12,6 +12,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any, NoReturn
 
 from qjax import __version__
@@ -60,7 +61,12 @@ def run() -> NoReturn:
     Importing and compiling make millions of objects that live to the end.
     """
     gc.set_threshold(200_000, 20, 20)
-    status = main()
+    with ExitStack() as stack:
+        if _parse(sys.argv[1:]).command in ("demo", "fit"):
+            from qjax.cli.ahead import compiling_ahead
+
+            stack.enter_context(compiling_ahead())
+        status = main()
     gc.freeze()
     sys.exit(status)
 

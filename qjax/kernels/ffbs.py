@@ -28,7 +28,7 @@ from qjax.runtime.padding import capacity, power_of_two
 OPEN = -1  # the clamp of a node that may take any move
 FAILED = -1  # the choice at each node of a frame whose weights all underflowed
 _MOST_NODES = 30_000_000
-_NARROW_TILE, _WIDE_LANE = 4, 128  # states; and the steps that a lane is dealt, in the wide layout
+_NARROW_TILE, _WIDE_LANE = 4, 256  # states; and the steps that a lane is dealt, in the wide layout
 
 # `table` is where the node's edges start, and `size` its number of states or 0 for padding. Each
 # node brings its own random number, so that no draw depends on where the node is laid.
@@ -66,17 +66,17 @@ def lanes_for(size: np.ndarray, nodes: np.ndarray, degree: int, chains: int) -> 
     if not is_wide() or not len(size):
         steps = nodes @ -(-size // _NARROW_TILE)
         return Lanes(_NARROW_TILE, degree, 1, power_of_two(1.2 * steps, 2048))
-    frame, tile = np.cumsum(size == 1) - (size == 1), _NARROW_TILE
-    while True:  # Tiles grow until the deepest frame takes at most two steps for a node.
+    frame, options = np.cumsum(size == 1) - (size == 1), list[Lanes]()
+    while True:  # Tiles grow until the deepest frame takes little over a step for a node.
+        tile = _NARROW_TILE << len(options)
         steps = np.bincount(frame, nodes * -(-size // tile))
-        number = capacity(steps.sum() / _WIDE_LANE, 4)
-        found = Lanes(tile, degree, number, power_of_two(2 * (_WIDE_LANE + steps.max())))
-        full = 2 * chains * number * found.steps * tile > most_floats()
-        if full or steps.max() <= 2 * np.bincount(frame, nodes).max():
+        room = capacity(1.1 * _WIDE_LANE + 1.5 * steps.max(), 256)
+        options.append(Lanes(tile, degree, capacity(steps.sum() / _WIDE_LANE, 4), room))
+        if steps.max() <= 1.5 * np.bincount(frame, nodes).max():
             break
-        tile *= 2
-    fewer = power_of_two(chains * number * found.steps * tile / most_floats() + 1)
-    return found._replace(number=-(-number // fewer), steps=found.steps * fewer)
+    over = [-(-chains * own.number * own.steps * own.tile // most_floats()) for own in options]
+    fewer, best = min(zip(over[::-1], options[::-1], strict=True), key=lambda pair: pair[0])
+    return best._replace(number=-(-best.number // fewer), steps=best.steps * fewer)
 
 
 def more_room(room: float, gaps: int) -> int:
@@ -236,6 +236,6 @@ def sample_frames(tables: Tables, nodes: Nodes, lanes: Lanes) -> tuple[Array, Ar
 
     def read(found: Array, dealt: _Dealt) -> Array:
         back = take(dealt.end, dealt.lane) - 1 - jnp.arange(len(dealt.lane), dtype=jnp.int32)
-        return found.at[dealt.lane, back].get(mode="clip", wrap_negative_indices=False)
+        return take(found.ravel(), dealt.lane * lanes.steps + back.clip(0, lanes.steps - 1))
 
     return jax.vmap(read)(found, dealt), dealt.length.max()

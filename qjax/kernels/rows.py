@@ -6,7 +6,7 @@ series of about the same length. Rows come in a few shapes, and are run in *roun
 rows depend only on earlier rounds. A *batch* of rounds covers whole stretches and reuses one
 buffer, so memory does not grow with the log. Slot 0 of the buffer holds the constant 1.
 
-In the wide layout a row holds a whole round, so the steps follow the deepest stretch alone.
+In the wide layout a row holds a whole round, so the steps follow the longest stretch alone.
 """
 
 from collections.abc import Sequence
@@ -27,7 +27,9 @@ NARROWEST = 64
 _BATCH_STATES = 1 << 15
 STIFF = 1500.0  # services expected in one gap, past which crossing it by squaring pays
 _FLOATS_A_SLOT = 2048  # that a gradient keeps, at a few points
-_THINNER = 8  # the wide layout's second shape, for the late rounds, is this part of the first
+_USUAL_REACH = 4.0  # a guess, for a gap of the mean length
+_SLACK = 1.7  # A series this many times as long counts as no longer.
+_THINNER = 4  # the wide layout's second shape, for the late rounds, is this part of the first
 
 
 class Links(NamedTuple):
@@ -146,9 +148,11 @@ def _pack(lattice: Lattice, values: ValueIndex, constant: np.ndarray, wide: bool
     np.maximum.at(degree, edge_gap[inner], np.maximum(into, out_of)[inner] + 1)
 
     level = np.arange(len(gaps)) - lattice.stretch_gaps[lattice.gap_stretch]
+    follows = level > 0
     most = most_floats() // _FLOATS_A_SLOT
     batch = _batches(lattice, 4 * most if wide else _BATCH_STATES)[lattice.gap_stretch]
     if wide:
+        level = _schedule(lattice)
         rounds = batch * (level.max(initial=0) + 1) + level
         width, shape = _wide_shapes(gaps["states"] * ~lattice.settled, rounds, most)
     else:
@@ -173,7 +177,7 @@ def _pack(lattice: Lattice, values: ValueIndex, constant: np.ndarray, wide: bool
     state_gap = owners(gap_states)
     slot = first[state_gap] + np.arange(len(state_gap)) - gap_states[state_gap]
     in_buffer = np.append(row_offset, 0)[row[state_gap]] + slot
-    opening_source = np.where(level[edge_gap] > 0, in_buffer[source], 0)
+    opening_source = np.where(follows[edge_gap], in_buffer[source], 0)
 
     def rows_of(kind: int) -> Rows:
         mine = np.flatnonzero(row_shape == kind)
@@ -237,6 +241,28 @@ def _pack(lattice: Lattice, values: ValueIndex, constant: np.ndarray, wide: bool
         buffer=np.empty((power_of_two((row_offset + row_width).max(initial=1), 4096), 0)),
         series=np.empty((power_of_two(lattice.gap_depth.max(initial=0), 32), 0)),
     )
+
+
+def _schedule(lattice: Lattice) -> np.ndarray:
+    """[gap] its round in the wide layout, where a round lasts as long as its longest series.
+
+    Each round takes the next gap of the stretch that has most left to do, and of every other whose
+    next gap is no longer. So the long gaps wait, and then go together.
+    """
+    gaps, ends = lattice.gaps, lattice.stretch_gaps[1:]
+    length = gaps["length"] * ((gaps["states"] > 1) | (gaps["inner"] > 0))
+    reach = _USUAL_REACH * length * np.count_nonzero(length) / max(length.sum(), 1e-300)
+    cost = 1 + np.multiply(*truncation(reach, lattice.gap_depth))
+    before, rounds = offsets(cost), np.zeros(len(gaps), np.int64)
+    at = lattice.stretch_gaps[:-1].copy()
+    for number in range(len(gaps)):
+        if not len(at):
+            break
+        chosen = cost[at] <= _SLACK * cost[at[np.argmax(before[ends] - before[at])]]
+        rounds[at[chosen]] = number
+        at += chosen
+        at, ends = at[at < ends], ends[at < ends]
+    return rounds
 
 
 def _wide_shapes(size: np.ndarray, rounds: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

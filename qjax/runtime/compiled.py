@@ -50,6 +50,12 @@ def compiled(function: F) -> F:
         numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
 
 
+def is_missing_from_cache(name: str) -> bool:
+    """Whether `module.function` has yet to be compiled, and can then be kept."""
+    existing = next(path for path in (_FOLDER, *_FOLDER.absolute().parents) if os.path.exists(path))
+    return os.access(existing, os.W_OK) and not any(_FOLDER.glob(f"*/{name}-*.nbi"))
+
+
 def helper(function: F) -> F:
     """A function that only compiled code calls."""
     return cast(F, numba.njit(function, **_OPTIONS, **_NO_ENTRY))

@@ -158,14 +158,14 @@ def spread(function: Callable[..., Any], shared: Any, batch: Any, part: int) -> 
         run(shared, jax.tree.map(lambda array, at=at: _place(array[at], split), batch))
         for at in rows.reshape(-1, part * mesh.size)
     ]
-    if jax.process_count() > 1:
+    if jax.process_count() > 1 and not _ALONE.get():
         results = multihost_utils.process_allgather(results, tiled=True)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
 @contextlib.contextmanager
 def on_one_device() -> Iterator[None]:
-    """Keep `replicate` and `spread` to one device in this thread, as other threads use the rest."""
+    """Keep `replicate` and `spread` to one device, in this thread."""
     token = _ALONE.set(True)
     try:
         yield
@@ -174,7 +174,7 @@ def on_one_device() -> Iterator[None]:
 
 
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()[: 1 if _ALONE.get() else None]), (AXIS,))
+    return Mesh(np.array(jax.local_devices()[:1] if _ALONE.get() else jax.devices()), (AXIS,))
 
 
 @lru_cache(maxsize=16)

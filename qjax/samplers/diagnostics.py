@@ -4,6 +4,8 @@ These equal arviz-stats', as a test checks. Importing any part of that library l
 scipy.signal, which takes 0.7 to 1.0 CPU seconds beside a whole `qjax fit` of about 7.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -34,21 +36,25 @@ def diagnose(draws: np.ndarray, whole: np.ndarray | None = None) -> np.ndarray:
 
 def is_adequate(draws: np.ndarray, whole: np.ndarray | None = None) -> bool:
     """Whether every parameter of [parameter, chain, draw] meets the limits."""
-    found = diagnose(draws, whole)
-    return bool((found[:, :2] >= SMALLEST_ESS).all() and (found[:, 2] <= LARGEST_R_HAT).all())
+    for at in range(len(draws)):
+        bulk, tail, r_hat, _ = diagnose(draws[[at]], None if whole is None else whole[[at]])[0]
+        if not (bulk >= SMALLEST_ESS and tail >= SMALLEST_ESS and r_hat <= LARGEST_R_HAT):
+            return False
+    return True
 
 
 def measure(chains: np.ndarray) -> tuple[float, float, float, float]:
     """The bulk ESS, tail ESS, R-hat and standard error of the mean of [chain, draw]."""
     halves = _split(chains)
     scores = _normal_scores(halves)
-    tail = min(_ess(halves <= level) for level in np.quantile(chains, [0.05, 0.95]))
-    error = chains.std(ddof=1) / np.sqrt(_ess(halves))
+    tails = halves <= np.quantile(chains, [0.05, 0.95])[:, None, None]
+    of_scores, of_mean, *of_tails = _ess(np.concatenate([[scores, halves], tails]))
+    error = chains.std(ddof=1) / np.sqrt(of_mean)
     # A lone chain's halves stand in for rival chains.
     parts = halves if len(chains) > 1 else _split(halves)
     bulk = scores if len(chains) > 1 else _normal_scores(parts)
     r_hat = max(_r_hat(bulk), _r_hat(_normal_scores(np.abs(parts - np.median(parts)))))
-    return _ess(scores), tail, r_hat, error
+    return of_scores, min(of_tails), r_hat, error
 
 
 def autocovariance(chains: np.ndarray) -> np.ndarray:
@@ -66,8 +72,14 @@ def _split(chains: np.ndarray) -> np.ndarray:
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
     _, which, ties = np.unique(chains, return_inverse=True, return_counts=True)
-    rank = np.cumsum(ties) - (ties - 1) / 2
-    return np.asarray(ndtri((rank - 3 / 8) / (chains.size + 1 / 4))[which].reshape(chains.shape))
+    halves = 2 * np.cumsum(ties) - ties + 1  # twice the mean rank
+    return np.asarray(_scores(chains.size)[halves][which].reshape(chains.shape))
+
+
+@lru_cache(maxsize=4)
+def _scores(size: int) -> np.ndarray:
+    """By twice the rank."""
+    return np.asarray(ndtri((np.arange(2 * size + 1).clip(1) / 2 - 3 / 8) / (size + 1 / 4)))
 
 
 def _r_hat(chains: np.ndarray) -> float:
@@ -75,12 +87,16 @@ def _r_hat(chains: np.ndarray) -> float:
     return float(np.sqrt(between / within + 1 - 1 / chains.shape[1]))
 
 
-def _ess(chains: np.ndarray) -> float:
-    """By Geyer's initial monotone sequence."""
+def _ess(series: np.ndarray) -> list[float]:
+    """Of each of [series, chain, draw]."""
+    return list(map(_by_geyer, series, autocovariance(series).mean(axis=1)))
+
+
+def _by_geyer(chains: np.ndarray, covariance: np.ndarray) -> float:
+    """The ESS, by his initial monotone sequence."""
     size = chains.shape[1]
     if chains.min() == chains.max():
         return chains.size
-    covariance = autocovariance(chains).mean(axis=0)
     total = covariance[0] + chains.mean(axis=1).var(ddof=1)
     correlation = 1 - (covariance[0] * size / (size - 1) - covariance) / total
     correlation[0] = 1

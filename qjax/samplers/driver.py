@@ -15,6 +15,7 @@ from qjax.samplers.recorded.problem import RecordedProblem
 from qjax.samplers.settings import DRAWS, Settings
 
 _FEWER_DRAWS = 250  # at which a large problem is first judged
+_AMONG_MANY = 384  # likewise for one of a batch, where most should pass at once
 _GROWTH, _SLOWER_GROWTH = 1.4, 1.2  # of a run that is not yet adequate, and of a large problem's
 _MOST_KEPT = 10_000  # draws of one chain; a longer run keeps every second, every fourth, ...
 _DROPPED = 0.2  # of a run that had to go on, if it fails whole: its warm-up may have been short
@@ -89,6 +90,8 @@ def _draw(
     fixed: bool,
 ) -> Drawn:
     usual, growth = (_FEWER_DRAWS, _SLOWER_GROWTH) if problem.is_large else (DRAWS, _GROWTH)
+    if isinstance(problem, Problem) and problem.one_of_many:
+        usual = _AMONG_MANY
     wanted, stride, droppable = settings.draws or (DRAWS if fixed else usual), 1, 0.0
     parts, count = [], 0
     while True:

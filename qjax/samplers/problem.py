@@ -31,7 +31,7 @@ class Problem:
     warnings: tuple[str, ...]
     summing: bool = True  # False once summing out the light periods has proved a poor way
     one_of_many: bool = False  # Then its run should be no longer than it must.
-    beside_others: Callable[[np.ndarray, bool], np.ndarray] | None = None  # see `LogBatch`
+    beside_others: Callable[[np.ndarray, bool], np.ndarray | None] | None = None  # see `LogBatch`
 
     @property
     def crowded_tasks(self) -> int:

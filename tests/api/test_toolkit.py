@@ -32,7 +32,7 @@ def test_each_of_many_logs_gets_its_own_posterior(layout, monkeypatch):
     monkeypatch.setenv("QJAX_LAYOUT", layout)
     monkeypatch.setattr(batch.LogBatch, "evaluate", lambda *a: calls.add(a[1]) or evaluate(*a))
     first, second, third = qjax.fit_many(MODEL, [log, slower, log], progress=False)
-    assert calls == ({0, 1, 2} if layout == "wide" else set())
+    assert calls == {0, 1, 2}
     for found, wanted in ((first, expected(NAME)), (second, alone), (third, expected(NAME))):
         assert found.posterior.diagnostics["stopped"] == "adequate"
         assert_agrees(found, wanted)

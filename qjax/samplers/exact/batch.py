@@ -12,10 +12,12 @@ from jax import Array
 from qjax.kernels import likelihood
 from qjax.kernels.rows import Packed, pack_together
 from qjax.lattice.lattice import Lattice
+from qjax.runtime.blocks import is_wide
 from qjax.runtime.devices import replicate, spread
 from qjax.samplers.exact.target import wide_part
 
 _GRADIENTS = 8  # points of each log at a time
+_TOO_FEW = 0.5  # of the logs, for whom a CPU should not work through all of them
 
 
 @dataclass
@@ -33,14 +35,18 @@ class LogBatch:
 
     def __init__(self, lattices: Sequence[Lattice]) -> None:
         self.packed = replicate(pack_together(lattices))
-        self.part = min(wide_part(sum(len(one.state_load) for one in lattices)), 128)
+        states = sum(len(one.state_load) for one in lattices)
+        self.part = min(wide_part(states), 128) if is_wide() else 64
         self.count = self._running = len(lattices)
         self._waiting: dict[int, _Request] = {}
         self._turn = threading.Condition()
         self._failure: Exception | None = None
 
-    def evaluate(self, log: int, entries: np.ndarray, with_statistics: bool) -> np.ndarray:
-        """[point] a log's log-likelihood, or [point, 1 + statistic] that and its statistics."""
+    def evaluate(self, log: int, entries: np.ndarray, with_statistics: bool) -> np.ndarray | None:
+        """[point] a log's log-likelihood, or [point, 1 + statistic] that and its statistics.
+
+        None means that too few others want the same, so the log should use a kernel of its own.
+        """
         request = _Request(entries, with_statistics)
         with self._turn:
             self._waiting[log] = request
@@ -48,7 +54,7 @@ class LogBatch:
             self._turn.wait_for(lambda: log not in self._waiting)
         if self._failure:
             raise self._failure
-        return np.concatenate(request.found)
+        return None if len(request.left) else np.concatenate(request.found)
 
     def leave(self) -> None:
         """One fit is over, for whatever reason."""
@@ -68,6 +74,9 @@ class LogBatch:
         """Gradients go first, which keeps the fits in the same phase."""
         kind = any(request.with_statistics for request in self._waiting.values())
         served = {log: r for log, r in self._waiting.items() if r.with_statistics == kind}
+        if len(served) <= _TOO_FEW * self.count and not is_wide():
+            self._waiting = {log: r for log, r in self._waiting.items() if log not in served}
+            return
         part, span = _GRADIENTS if kind else self.part, next(iter(served.values())).left.shape[1]
         entries = np.zeros((part, self.count, span))
         for log, request in served.items():

@@ -19,6 +19,7 @@ from qjax.samplers.problem import starting_values
 _STARTS, _MOST_STEPS, _MOST_MODES = 8, 300, 24
 _LONGEST_STEP = 1.5  # in a log rate or a logit
 _TOLERANCE = 0.003  # the gradient at rest, in units of a coordinate's complete information
+_ROUGH = 0.03  # the same for one of a batch, whose time this search would otherwise rule
 _NEGLIGIBLE = 15.0  # how far the log mass of a mode lies below the best
 _WIDEST = 2.5  # the standard deviation given to a direction with no curvature
 _SHARP = 0.5  # A mode with a wider standard deviation may be a plateau, with a peak beside it.
@@ -154,9 +155,12 @@ def _climb(
     scale = np.sqrt(information)
     state = jax.jit(jax.vmap(_LBFGS.init))(points)
     direction, step = np.zeros_like(points), np.ones(len(points))
-    moved = np.ones(len(points), bool)
+    moved, tolerance = (
+        np.ones(len(points), bool),
+        _ROUGH if target.problem.one_of_many else _TOLERANCE,
+    )
     for _ in range(_MOST_STEPS):
-        rested = np.abs(slope / np.sqrt(information)).max(1) < _TOLERANCE
+        rested = np.abs(slope / np.sqrt(information)).max(1) < tolerance
         going = ~rested & (step > 1e-6) & [_is_new(point, sharp, 1.0) for point in points]
         if not going.any() or not target.runner.has_time(0.4):
             break

@@ -115,8 +115,9 @@ class Target:
 
     def _spread(self, theta: np.ndarray, part: int, with_statistics: bool) -> np.ndarray:
         stiff = bool((theta * self.reach).max() > STIFF)
-        if self.problem.beside_others and not stiff:
-            return self.problem.beside_others(extend(theta), with_statistics)
+        shared = None if stiff else self.problem.beside_others
+        if shared and (found := shared(extend(theta), with_statistics)) is not None:
+            return found
         function = (_EXPECTATIONS if with_statistics else _TOTALS)[stiff]
         return spread(function, self.packed, pad_entries(extend(theta)), part)
 

@@ -156,7 +156,7 @@ def _filter_tile(
     lanes: Lanes, step: Array, tables: Tables, nodes: Nodes, alpha: Array, at: _Cursor
 ) -> tuple[Array, _Cursor]:
     """The weights of a lane's next tile. Past its end they mean nothing, and are not read."""
-    node = Nodes(*(take(field, at.node) for field in nodes))
+    node = jax.tree.map(lambda field: take(field, at.node), nodes)
     new = _flow(tables, node, (at.done, lanes.tile, lanes.degree), alpha, at.earlier)[0][-1]
     real = at.done + jnp.arange(lanes.tile, dtype=jnp.int32) < node.size
     new = jnp.where(real, jnp.where(node.size == 1, 1.0, new * at.scale), 0.0)
@@ -176,7 +176,7 @@ def _draw_edge(
     """The entry by which a lane came into its state, or FAILED; and the state before."""
     (nodes, before), (end, base, state) = chain, lane
     at = jnp.maximum(end - 1 - step, 0)
-    node = Nodes(*(take(field, at) for field in nodes))
+    node = jax.tree.map(lambda field: take(field, at), nodes)
     earlier = jnp.maximum(take(before, at) - base + 1, 0) * lanes.tile
     state = jnp.where(node.size <= 1, 0, jnp.minimum(state, node.size - 1))
     running, first = _flow(tables, node, (jnp.maximum(state, 0), 1, lanes.degree), alpha, earlier)
@@ -216,6 +216,7 @@ def sample_frames(tables: Tables, nodes: Nodes, lanes: Lanes) -> tuple[Array, Ar
     Also the steps that the longest lane needs. Unless `lanes` has room for them, the draw is void.
     """
     dealt, own_source = jax.vmap(partial(_deal, lanes=lanes))(nodes.size), tables.source.ndim == 2
+    nodes = nodes._replace(clamp=None) if tables.label is None else nodes
     spare = 0, lanes.tile * lanes.degree  # A tile may reach past the last table.
     tables = jax.tree.map(lambda a: jnp.pad(a, [*[(0, 0)] * (a.ndim - 1), spare]), tables)
 

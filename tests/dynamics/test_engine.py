@@ -186,7 +186,7 @@ def test_neither_padding_nor_batching_changes_a_bit(monkeypatch):
     _, plain = simulated(model, 300, 100.0, seed=3)
     inside = [np.sum((plain.realization == k) & (plain.leave > 100)) for k in range(300)]
     assert min(inside) < 16 < max(inside), "some realizations must outgrow the first capacity"
-    monkeypatch.setattr(engine, "_lanes", lambda count: 1)
+    monkeypatch.setattr(engine, "_lanes", lambda count, capacity: (1, 4096))
     monkeypatch.setattr(engine, "_GROUP_CELLS", 64 * 70)
     _, other = simulated(model, 300, 100.0, seed=3, capacity=64)
     _, fewer = simulated(model, 5, 100.0, seed=3)

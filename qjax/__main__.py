@@ -2,4 +2,4 @@
 
 from qjax.cli import run
 
-run()
+raise SystemExit(run())

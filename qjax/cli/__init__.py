@@ -55,11 +55,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def run() -> NoReturn:
-    """The whole of a process: `main`, with little time lost to Python's collector.
+def run(argv: Sequence[str] | None = None) -> int:
+    """The `qjax` script: `main`, tuned for a process that ends with it unless `argv` is given.
 
-    Importing and compiling make millions of objects that live to the end.
+    Importing and compiling make millions of objects that live to the end, so Python's collector
+    is told to look less often.
     """
+    if argv is not None:
+        return main(argv)
     gc.set_threshold(200_000, 20, 20)
     with ExitStack() as stack:
         if _parse(sys.argv[1:]).command in ("demo", "fit"):
@@ -68,7 +71,7 @@ def run() -> NoReturn:
             stack.enter_context(compiling_ahead())
         status = main()
     gc.freeze()
-    sys.exit(status)
+    return status
 
 
 def _refuse(message: str) -> int:

@@ -28,7 +28,7 @@ _BATCH_STATES = 1 << 15
 STIFF = 1500.0  # services expected in one gap, past which crossing it by squaring pays
 _FLOATS_A_SLOT = 2048  # that a gradient keeps, at a few points
 _USUAL_REACH = 4.0  # a guess, for a gap of the mean length
-_SLACK = 1.7  # A series this many times as long counts as no longer.
+_URGENCY = 8  # A stretch counts by this power of the work that it has left.
 _THINNER = 4  # the wide layout's second shape, for the late rounds, is this part of the first
 
 
@@ -246,8 +246,8 @@ def _pack(lattice: Lattice, values: ValueIndex, constant: np.ndarray, wide: bool
 def _schedule(lattice: Lattice) -> np.ndarray:
     """[gap] its round in the wide layout, where a round lasts as long as its longest series.
 
-    Each round takes the next gap of the stretch that has most left to do, and of every other whose
-    next gap is no longer. So the long gaps wait, and then go together.
+    Each round takes the stretches whose next gap is within some length: the one that does most,
+    for each of its terms, for the stretches with most left. So long gaps wait, and go together.
     """
     gaps, ends = lattice.gaps, lattice.stretch_gaps[1:]
     length = gaps["length"] * ((gaps["states"] > 1) | (gaps["inner"] > 0))
@@ -258,7 +258,10 @@ def _schedule(lattice: Lattice) -> np.ndarray:
     for number in range(len(gaps)):
         if not len(at):
             break
-        chosen = cost[at] <= _SLACK * cost[at[np.argmax(before[ends] - before[at])]]
+        left = before[ends] - before[at]
+        now, then = (np.stack([left, left - cost[at]]) / left.max()) ** _URGENCY
+        lengths, rank = np.unique(cost[at], return_inverse=True)
+        chosen = rank <= np.argmax(np.bincount(rank, now - then).cumsum() / lengths)
         rounds[at[chosen]] = number
         at += chosen
         at, ends = at[at < ends], ends[at < ends]

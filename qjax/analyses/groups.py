@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _MOST_TERMS = 2000  # Beyond this, neighbouring busy periods are summed.
 _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 6_000_000, 400, 4000  # draws x tasks; and draws in all
+_LONGEST_STRIDE = 8  # ArviZ takes thinned draws to be better than independent, and so overrates k.
 
 
 def pointwise(fit: FitData) -> dict[str, "xarray.Dataset"]:
@@ -26,7 +27,7 @@ def pointwise(fit: FitData) -> dict[str, "xarray.Dataset"]:
     posterior, network, log = fit.posterior, fit.network, fit.log
     chains, draws, size = posterior.theta.shape
     wanted = np.clip(_WORK // max(len(log.tasks), 1), _FEWEST_DRAWS, _MOST_DRAWS)
-    kept = np.arange(0, draws, max(chains * draws // wanted, 1))
+    kept = np.arange(0, draws, np.clip(chains * draws // wanted, 1, _LONGEST_STRIDE))
     theta = posterior.theta[:, kept].reshape(-1, size)
     if posterior.method == "gibbs":
         return {}
@@ -62,17 +63,20 @@ def _of_recorded(fit: FitData, theta: np.ndarray) -> np.ndarray | None:
     return np.array([np.bincount(period, row) for row in each])
 
 
-def predictive(check: PredictiveCheck, chains: int) -> dict[str, "xarray.Dataset"]:
+def predictive(check: PredictiveCheck, chains: int, draws: int) -> dict[str, "xarray.Dataset"]:
     """`observed_data` and `posterior_predictive`: the sojourn times of the predictive check."""
     import xarray
 
     replicates, tasks = check.simulated.shape
     if not tasks:
         return {}
-    chains, task = 1 if replicates % chains else chains, {"task": np.arange(tasks)}
-    axes = {"chain": np.arange(chains), "draw": np.arange(replicates // chains), **task}
-    simulated = tuple(axes), check.simulated.reshape(chains, -1, tasks)
+    # The replicates are evenly spaced through the chains, laid end to end.
+    chains, draws = (1, chains * draws) if replicates % chains else (chains, draws)
+    each, stay = replicates // chains, {"stay": np.arange(tasks)}
+    draw, kept = np.unique(np.arange(each) * draws // each, return_index=True)
+    axes = {"chain": np.arange(chains), "draw": draw, **stay}
+    simulated = tuple(axes), check.simulated.reshape(chains, -1, tasks)[:, kept]
     return {
-        "observed_data": xarray.Dataset({"sojourn_time": ("task", check.observed)}, task),
+        "observed_data": xarray.Dataset({"sojourn_time": ("stay", check.observed)}, stay),
         "posterior_predictive": xarray.Dataset({"sojourn_time": simulated}, axes),
     }

@@ -144,11 +144,11 @@ class Fit(FitData):
     def _with_every_group(self) -> "xarray.DataTree":
         from qjax.analyses.groups import pointwise, predictive
 
-        tree, chains = labelled_draws(self.network, self.posterior), len(self.posterior.theta)
+        tree, shape = labelled_draws(self.network, self.posterior), self.posterior.theta.shape
         try:
             with ThreadPoolExecutor(1) as pool:  # Its kernel runs while the checks hold the GIL.
                 terms = pool.submit(pointwise, self)
-                _, groups = self.warnings, predictive(self._parts.check, chains)
+                _, groups = self.warnings, predictive(self._parts.check, *shape[:2])
             for name, group in (terms.result() | groups).items():
                 tree[name] = group
         except Exception as error:  # A long run must not be lost to these.

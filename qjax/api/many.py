@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -26,7 +25,7 @@ from qjax.runtime.checkpoint import Checkpoint
 from qjax.runtime.devices import cores, on_one_device
 from qjax.runtime.runner import Progress, Runner
 from qjax.samplers.choice import choose
-from qjax.samplers.exact.batch import LogBatch
+from qjax.samplers.exact.batch import LogBatch, Seat
 from qjax.samplers.preparing import pose
 from qjax.samplers.problem import Problem
 from qjax.samplers.settings import Settings
@@ -91,10 +90,10 @@ def _posed(model: Model, log: Any, number: int, settings: Settings) -> tuple[_Jo
         problem = pose(network_of(model, read), read, settings)
     checkpoint = Checkpoint(None, identity_of(model, read, settings), resume=False)
 
-    def job(beside_others: Any = None) -> Fit:
+    def job(seat: Seat | None = None) -> Fit:
         own = problem
         if isinstance(own, Problem):
-            own = replace(own, one_of_many=True, beside_others=beside_others)
+            own = replace(own, one_of_many=True, seat=seat)
         with _naming(number), on_one_device():
             return sampled(own, read, settings, Runner(checkpoint, settings.limit, False))
 
@@ -134,12 +133,13 @@ def _in_one_kernel(group: list[Any]) -> list[Fit]:
     with jax.enable_x64(True), on_one_device():
         batch = LogBatch([problem.lattice for _, problem in group])
 
-    def beside_others(seat: int) -> Fit:
+    def beside_others(number: int) -> Fit:
+        seat = Seat(batch, number)
         try:
-            return group[seat][0](partial(batch.evaluate, seat))
+            return group[number][0](seat)
         finally:
             with jax.enable_x64(True), on_one_device():
-                batch.leave()
+                seat.leave()
 
     with ThreadPoolExecutor(len(group)) as pool:
         return list(pool.map(beside_others, range(len(group))))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qjax.dynamics.simulation.engine import MAX_TASKS
-from qjax.dynamics.simulation.simulate import Runs, runs_at_values, tables_of
+from qjax.dynamics.simulation.simulate import Runs, runs_at_values, tables_of, warn_of_horizon
 from qjax.errors import InputError, check_whole
 from qjax.files import PathLike
 from qjax.model import fields as check
@@ -85,6 +85,7 @@ def _runs_of_fit(
                 f"horizon must be a finite time after {start.max():g}, when arrivals start in the "
                 f"fitted log, not {horizon:g}."
             )
+        warn_of_horizon(fit.model, horizon)
         windows = windows._replace(end=windows.base + horizon)
     columns = {
         column: staff[:, fit.network.stations.index(name)]

@@ -73,7 +73,12 @@ class PathSampler:
         self._conditionals = make_conditionals(network, prior_for(network, read))
 
     def init(self, key: Any, values: Values | None = None, chains: int = 1) -> PathState:
-        """A state in which each chain's path is an exact draw, given its `values`."""
+        """A state in which each chain's path is an exact draw, given its `values`.
+
+        Values with an element for each chain need no `chains`.
+        """
+        if chains == 1 and values is not None:
+            chains = next(iter(thetas_from(self._network, values).shape[:-1]), 1)
         theta = thetas_from(self._network, values, (Settings(chains=chains).chains,))
         given = list(zip(theta, _seeds(key, 0, len(theta))[:, None], strict=True))
         paths = on_every_core(lambda own: self._bridges.draw(*own), given)

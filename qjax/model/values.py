@@ -118,8 +118,11 @@ def _distribution(network: Network, group: Sequence[int], theta: np.ndarray) -> 
     return list(check.distribution(shares, f'values.routing."{place}:{task_class}"').values())
 
 
-def look_up(network: Network, values: Mapping[str, Any]) -> dict[int, Any]:
-    """The entry of `values` for each unknown parameter, untouched, so that it may be a tracer."""
+def look_up(network: Network, values: Mapping[str, Any], defaults: bool = True) -> dict[int, Any]:
+    """The entry of `values` for each unknown parameter, untouched, so that it may be a tracer.
+
+    Without `defaults`, even those that a simulation can do without must be there.
+    """
     values = check.table(values, "[values]", VALUE_KEYS)
     for kind in _BY_STATION:
         check.table(values.get(kind, {}), f"values.{kind}", network.stations)
@@ -137,12 +140,25 @@ def look_up(network: Network, values: Mapping[str, Any]) -> dict[int, Any]:
     for index in network.unknown:
         parameter = network.parameters[index]
         value = _value(network, parameter, values, routing)
-        if value is None:
+        usual = parameter.kind in _UNLESS_GIVEN
+        if value is None or (
+            usual and not defaults and parameter.station not in values.get(parameter.kind, {})
+        ):
             raise InputError(
                 f"[values] gives no number for {parameter.label}. Add one, as in "
                 f"{_example(parameter)}."
             )
         found[int(index)] = value
+    return found
+
+
+def drawn_in_vain(network: Network, values: Mapping[str, Any]) -> list[str]:
+    """The rates that the model states, for which `values` has draws nonetheless."""
+    stated = (p for p in network.parameters if p.known is not None and p.kind.endswith("_rate"))
+    found = []
+    for parameter in stated:
+        with suppress(InputError):
+            found += [parameter.label] * bool(np.ndim(_value(network, parameter, values, {})))
     return found
 
 

@@ -17,7 +17,7 @@ from qjax.model.network import Network, Parameter
 from qjax.model.spec import PICKUP_KEYS, Model
 from qjax.results import folders
 from qjax.results.profile import profile_table
-from qjax.samplers.contract import Posterior
+from qjax.samplers.contract import EXTERNAL, Posterior
 from qjax.samplers.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, SMALLEST_ESS, diagnose
 from qjax.tables import interval, listing, number, printable, text_table
 
@@ -145,8 +145,9 @@ def summarise(network: Network, posterior: Posterior) -> pd.DataFrame:
     table["mean"] = flat.mean(axis=1)
     table["sd"] = flat.std(axis=1, ddof=1) if flat.shape[1] > 1 else np.nan
     table[[f"q{q:g}" for q in QUANTILES]] = np.percentile(flat, QUANTILES, axis=1).T
+    may_be_fixed = network.whole | (posterior.method == EXTERNAL)
     table[list(DIAGNOSTICS)] = (
-        np.nan if posterior.method == "map" else diagnose(draws, network.whole)
+        np.nan if posterior.method == "map" else diagnose(draws, may_be_fixed)
     )
     return table
 

@@ -1,8 +1,8 @@
 """What every sampler starts from: a log's lattice, its crowded periods, the prior and a start."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -18,6 +18,13 @@ CROWDED_SHARE = 0.2  # of the tasks; beyond it, proposals made from the light pe
 _LARGE_LOG, _LARGE_EFFORT = 1000, 300_000  # tasks to sample, and effort to sum out
 
 
+class SharedKernel(Protocol):
+    """A log's place in a `LogBatch`."""
+
+    def evaluate(self, entries: np.ndarray, with_statistics: bool) -> np.ndarray | None: ...
+    def leave(self) -> None: ...
+
+
 @dataclass(frozen=True)
 class Problem:
     """`log` is without the periods that were set aside, whose arrivals still count."""
@@ -31,7 +38,7 @@ class Problem:
     warnings: tuple[str, ...]
     summing: bool = True  # False once summing out the light periods has proved a poor way
     one_of_many: bool = False  # Then its run should be no longer than it must.
-    beside_others: Callable[[np.ndarray, bool], np.ndarray | None] | None = None  # see `LogBatch`
+    seat: SharedKernel | None = None
 
     @property
     def crowded_tasks(self) -> int:

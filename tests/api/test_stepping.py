@@ -1,5 +1,6 @@
 """`PathSampler`, through its public methods."""
 
+from dataclasses import replace
 from unittest import mock
 
 import jax
@@ -67,6 +68,20 @@ def test_the_statistics_and_the_frames_are_those_of_the_paths(tandem):
     assert (frames["virtual"] == (frames["move"] == "")).all()
     assert stats.binomtest(int(frames["clamped"].sum()), len(frames), 0.3).pvalue > 1e-3
     assert frames.groupby(["chain", "realization"])["time"].is_monotonic_increasing.all()
+
+
+def test_frames_of_a_log_that_records_some_moves():
+    model = replace(TANDEM, observed_fraction=0.5)
+    log = qjax.simulate(model, realizations=8, seed=2)
+    sampler = qjax.PathSampler(model, log)
+    frames = sampler.frames(sampler.step(KEY(1), sampler.init(KEY(0)))[1])
+    assert frames["virtual"].any() and not (frames["virtual"] & frames["observed"]).any()
+    assert frames["observed"].sum() <= log["event"].notna().sum()
+
+
+def test_values_by_chain_say_how_many_chains_there_are(tandem):
+    values = RATES | {"service_rate": {"a": np.ones(3), "b": 2.0}}
+    assert set(tandem[0].paths(tandem[0].init(KEY(0), values))["chain"]) == {0, 1, 2}
 
 
 def test_a_step_depends_on_its_arguments_alone(tandem):

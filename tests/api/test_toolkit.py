@@ -1,5 +1,6 @@
 """`fit_many`, `Fit.from_draws`, `simulate` from a fit, and what ArviZ reads in a saved fit."""
 
+import threading
 from dataclasses import replace
 
 import arviz as az
@@ -9,8 +10,9 @@ import pytest
 from scipy import stats
 
 import qjax
+import qjax.api.many
 from qjax import InputError
-from qjax.samplers.exact import batch
+from qjax.samplers.exact import batch, collapsed, nuts
 from tests.networks import NETWORKS
 from tests.queues import in_a_row
 from tests.samplers.agreement import assert_agrees, expected, fit, ordinary_log, table_of
@@ -39,6 +41,32 @@ def test_each_of_many_logs_gets_its_own_posterior(layout, monkeypatch):
     assert not first.summary.equals(third.summary)
     with pytest.raises(AssertionError):
         assert_agrees(second, expected(NAME))
+
+
+def test_a_long_tail_is_found_among_many(log):
+    """The faster of two stations may be far faster, which short rounds of tuning would miss."""
+    top = fit(TANDEM, log, draws=4000).summary["q97.5"].iloc[-1]
+    fits = qjax.fit_many(TANDEM, [log] * 6, progress=False, time_limit=60)
+    beyond = [(one.draws["posterior"]["service_rate"][..., 1] > top).mean() for one in fits]
+    assert np.mean(beyond) == pytest.approx(0.025, abs=4 * (0.025 / (6 * 400)) ** 0.5)
+    assert max(one.posterior.theta.shape[1] for one in fits) < 2000
+
+
+def test_a_log_that_needs_nuts_does_not_hold_up_its_batch(log, monkeypatch):
+    finished, sampled, tune = threading.Event(), qjax.api.many.sampled, collapsed.tune_proposal
+
+    def hopeless_for_the_first(target, *rest):
+        tuned = tune(target, *rest)
+        return tuned if target.problem.seat._log else tuned._replace(efficiency=0.0)
+
+    def waiting(*_):
+        raise InputError("the other went on" if finished.wait(30) else "the other waited")
+
+    monkeypatch.setattr(collapsed, "tune_proposal", hopeless_for_the_first)
+    monkeypatch.setattr(nuts, "Nuts", waiting)
+    monkeypatch.setattr(qjax.api.many, "sampled", lambda *a: (sampled(*a), finished.set())[0])
+    with pytest.raises(InputError, match="went on"):
+        qjax.fit_many(TANDEM, [log, log], progress=False)
 
 
 def test_many_logs_name_the_one_at_fault():
@@ -97,6 +125,24 @@ def test_draws_that_are_refused(log, a, message):
         qjax.Fit.from_draws(TANDEM, log, own_draws(a))
 
 
+def test_doubts_about_draws_of_ones_own(log):
+    a = np.random.default_rng(0).gamma(400, 1 / 400, (2, 300)) + np.array([[0], [1]])
+    values = {"arrival_rate": 0.5, "service_rate": {"a": a, "b": a / 2}}
+    said = " ".join(qjax.Fit.from_draws(TANDEM, log, values).warnings)
+    for words in ("Every draw of arrival_rate", "break the model's rate_order", "chains disagree"):
+        assert words in said
+    stated = in_a_row({"a": {}, "b": {"rate": 3.0}}, window_start=0, window_end=10)
+    assert "draws are ignored" in " ".join(qjax.Fit.from_draws(stated, log, values).warnings)
+
+
+def test_no_draws_are_made_up_for_an_unknown_that_is_left_out():
+    values = {"arrival_rate": 0.5, "service_rate": {"a": 2.0}, "pickup_time": {"a": 0.5}}
+    model = in_a_row({"a": {}}, values=values, window_start=0, window_end=40)
+    draws = {"arrival_rate": 0.5, "service_rate": {"a": np.ones((2, 5))}}
+    with pytest.raises(InputError, match="no number for pickup_time"):
+        qjax.Fit.from_draws(model, qjax.simulate(model), draws)
+
+
 def test_each_simulated_realization_has_a_draw_of_its_own(log):
     found = qjax.Fit.from_draws(TANDEM, log, own_draws(np.array([[2.0, 2000.0]])))
     events, path = qjax.simulate(found, realizations=20, horizon=60, hidden=True)
@@ -107,6 +153,8 @@ def test_each_simulated_realization_has_a_draw_of_its_own(log):
     usual = qjax.simulate(found, realizations=20)
     assert 9 < usual.query("event == 'arrival'")["time"].max() < 10
     assert len(qjax.read_log(usual, TANDEM).realizations) == 20
+    with pytest.warns(qjax.QjaxWarning, match="too low an arrival rate"):
+        qjax.simulate(found, horizon=5)
     with pytest.raises(InputError, match="own draws"):
         qjax.simulate(found, values=RATES)
 
@@ -134,6 +182,7 @@ def test_arviz_reads_a_saved_exact_fit(log, hidden, tmp_path):
     data = az.from_netcdf(tmp_path / "posterior.nc")
     assert found.method == "exact" and len(az.plot_ppc(data).lines) > 48
     assert set(qjax.load_fit(tmp_path).draws) == set(found.draws) == set(data.groups())
+    assert data.posterior_predictive["draw"].values.tolist() == [200 * n // 12 for n in range(12)]
     rates = dict(zip("ab", data.posterior["service_rate"][1, 7].values.tolist(), strict=True))
     whole = qjax.Likelihood(model, log).by_stretch(RATES | {"service_rate": rates}).sum()
     assert float(data.log_likelihood["busy_periods"][1, 7].sum()) == pytest.approx(whole)

@@ -7,7 +7,7 @@ from scipy import special, stats
 import qjax
 from qjax.model.network import resolve
 from qjax.model.priors import make_prior
-from qjax.samplers.exact.proposal import Copula
+from qjax.samplers.exact.proposal import Copula, Proposal
 from qjax.samplers.exact.space import make_space
 from tests import reference
 from tests.networks import NETWORKS
@@ -44,12 +44,15 @@ def test_fold_undoes_unfold(name):
     np.testing.assert_allclose(space.fold(space.unfold(points)[0]), points, atol=1e-9)
 
 
-def test_a_copula_draws_from_the_density_that_it_states():
+@pytest.mark.parametrize("paired", [False, True])
+def test_a_copula_draws_from_the_density_that_it_states(paired):
     """Weights of any other density against it then have a constant mean, on any region."""
     rng = np.random.default_rng(0)
     knots = np.cumsum(rng.uniform(0.4, 1.0, (2, 7)), axis=1) - 2.8
     copula = Copula(knots, np.array([[1, 0.6], [0.6, 1]]))
-    points = copula.draw(400_000, rng)
+    points = Proposal([copula], np.ones(1)).draw(400_000, rng, paired=paired)[
+        -200_000 * (2 - paired) :
+    ]
     normal = stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])
     weights = np.exp(normal.logpdf(points) - copula.log_density(points))
     for limit in (-3.0, -1.0, 0.0, 2.0):

@@ -161,13 +161,18 @@ def _window(model: Model, horizon: float | None) -> tuple[float, float]:
         raise InputError(
             f"horizon must be a finite time after {start:g}, when arrivals start, not {end:g}."
         )
-    if stated is not None and end != stated:
+    warn_of_horizon(model, end)
+    return start, end
+
+
+def warn_of_horizon(model: Model, end: float) -> None:
+    """Say so if the model would misread a log whose arrivals stop at `end`."""
+    if isinstance(stated := model.window_end, float) and end != stated:
         effect = "refuse the later arrivals" if end > stated else "find too low an arrival rate"
         warn(
             f"arrivals stop at {end:g}, but {model.source} has window_end = {stated:g}. A fit of "
             f"this log with that model would {effect}; set window_end = {end:g} for it."
         )
-    return start, end
 
 
 def _servers(model: Model, given: Mapping[str, int]) -> tuple[np.ndarray, dict[str, int]]:

@@ -47,7 +47,10 @@ def read_sheets(
         every = not names and fold(wanted or "") == "all"
         if not (names or every):
             raise findings.error(f"has no sheet {wanted!r}. {suggest(wanted, book.sheet_names)}")
-        pages = {name: book.get_sheet_by_name(name) for name in names or book.sheet_names}
+        pages = {
+            name: book.get_sheet_by_name(name, load_merged_cells=False)
+            for name in names or book.sheet_names
+        }
     except (CalamineError, zipfile.BadZipFile, OSError) as error:
         raise findings.error(
             f"cannot be opened as a workbook ({error}). If it is an archive, unpack it; if it is "

@@ -57,7 +57,7 @@ class LogBatch:
         return None if len(request.left) else np.concatenate(request.found)
 
     def leave(self) -> None:
-        """One fit is over, for whatever reason."""
+        """One fit will ask for no more."""
         with self._turn:
             self._running -= 1
             self._serve()
@@ -87,6 +87,24 @@ class LogBatch:
             request.left = request.left[part:]
             if not len(request.left):
                 del self._waiting[log]
+
+
+class Seat:
+    """One log's place in a batch, which it may give up."""
+
+    def __init__(self, batch: LogBatch, log: int) -> None:
+        self._batch: LogBatch | None = batch
+        self._log = log
+
+    def evaluate(self, entries: np.ndarray, with_statistics: bool) -> np.ndarray | None:
+        """See `LogBatch.evaluate`."""
+        return self._batch.evaluate(self._log, entries, with_statistics) if self._batch else None
+
+    def leave(self) -> None:
+        """Let the others go on without this log."""
+        batch, self._batch = self._batch, None
+        if batch:
+            batch.leave()
 
 
 def _by_log(packed: Packed, entries: Array, *, with_statistics: bool) -> Array:

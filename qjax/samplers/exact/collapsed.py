@@ -12,6 +12,7 @@ from qjax.samplers.settings import Settings
 
 # A draw by NUTS costs about as much as a hundred batched evaluations.
 LEAST_EFFICIENCY = 0.03
+_PLAIN = 0.3  # the standard deviation of a log rate or logit, under which its tails are short
 
 
 class Independent:
@@ -122,6 +123,8 @@ def start_collapsed(
             return sampler
         from qjax.samplers.exact.nuts import WARMUP, Nuts
 
+        if problem.seat:  # Its steps never come to the batch, which would wait for them.
+            problem.seat.leave()
         nuts = Nuts(target, modes, tuned, settings.chains, rng)
         nuts.warm_up(WARMUP if settings.warmup is None else settings.warmup)
         return nuts
@@ -137,7 +140,12 @@ def search_modes(
 
 
 def tune_proposal(target: Target, modes: list[Mode], rng: np.random.Generator) -> Tuned:
-    """Tune in rounds that are large enough to learn from, and larger where they are cheap."""
-    least, cheap = 128 + 32 * target.space.size, target.block * (not target.problem.one_of_many)
+    """Tune in rounds that are large enough to learn from, and larger where they are cheap.
+
+    One of a batch saves those only at a lone, sharp peak. A small round would miss a long tail.
+    """
+    plain = len(modes) == 1 and modes[0].at_peak and modes[0].covariance.max() < _PLAIN**2
+    least = 128 + 32 * target.space.size
+    cheap = 0 if target.problem.one_of_many and plain else target.block
     with target.runner.phase("tune", "Tuning proposals"):
         return tune(target, modes, 128 * -(-max(least, cheap) // 128), rng)

@@ -115,8 +115,8 @@ class Target:
 
     def _spread(self, theta: np.ndarray, part: int, with_statistics: bool) -> np.ndarray:
         stiff = bool((theta * self.reach).max() > STIFF)
-        shared = None if stiff else self.problem.beside_others
-        if shared and (found := shared(extend(theta), with_statistics)) is not None:
+        seat = None if stiff else self.problem.seat
+        if seat and (found := seat.evaluate(extend(theta), with_statistics)) is not None:
             return found
         function = (_EXPECTATIONS if with_statistics else _TOTALS)[stiff]
         return spread(function, self.packed, pad_entries(extend(theta)), part)

@@ -57,6 +57,7 @@ class PathStepper:
         self.host, self.edge_entry = _lay_tables(lattice, values, clamp, omega)
         self.entry_edge = np.full(len(self.host.entry_value), -1, np.int32)
         self.entry_edge[self.edge_entry] = np.arange(len(self.edge_entry))
+        self.entry_edge[0] = -1  # a virtual jump, which the edges of settled gaps point to as well
         with jax.enable_x64(True):
             self.plan = jax.device_put(self.host, device)
         self.room: Room | None = None

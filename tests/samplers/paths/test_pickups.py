@@ -166,9 +166,11 @@ def test_a_first_path_meets_the_starts_of_a_busy_priority_station(pickup, tick, 
     )
 
 
-def test_starts_on_a_loop_are_taken_in_their_order():
+@pytest.mark.parametrize("fraction", [1.0, "unknown"])
+def test_starts_on_a_loop_are_taken_in_their_order(fraction):
     routes = {"entry": "a", "a": ["a", "b", "exit"], "b": ["a", "exit"]}
-    model = qjax.Model(stations={"a": {}, "b": {}}, routes=routes)
+    stations = {name: {"start_fraction": fraction} for name in "ab"}
+    model = qjax.Model(stations=stations, routes=routes)
     rows = [
         (0, "arrival", None),
         *((at + 1, "start", s) for at, s in enumerate("abaa")),
@@ -176,6 +178,9 @@ def test_starts_on_a_loop_are_taken_in_their_order():
     ]
     table = pd.DataFrame(rows, columns=["time", "event", "station"]).assign(task=1)
     path = qjax.sample_paths(fit(model, table, chains=1, draws=5, warmup=5))
+    # Unless every start is recorded, further visits may lie between.
+    if fraction == "unknown":
+        path = path[(path["leave"] - path["service"]).round(9).isin([1, 2, 3, 4])]
     assert "".join(path["station"]) == "abaa"
     np.testing.assert_allclose(path["leave"] - path["service"], [1, 2, 3, 4])
 

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from qjax.report.day import plot_day as plot_day
     from qjax.runtime.devices import use_all_cores as use_all_cores
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 _MODULES = {
     "analyses.backtest": "backtest",

@@ -45,7 +45,7 @@ def _doubts(
 ) -> list[str]:
     labels, rates = np.array([p.label for p in network.parameters]), list(prior.service)
     flat, free = theta.reshape(-1, len(labels)), network.unknown[~network.whole]
-    outside = ((flat < prior.low) | (flat > prior.high)).any(0)
+    outside = (flat.min(0) < prior.low) | (flat.max(0) > prior.high)
     for slower, faster in prior.order:
         outside[[slower, faster]] |= (flat[:, slower] > flat[:, faster]).any()
     sentences = {

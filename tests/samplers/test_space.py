@@ -50,9 +50,8 @@ def test_a_copula_draws_from_the_density_that_it_states(paired):
     rng = np.random.default_rng(0)
     knots = np.cumsum(rng.uniform(0.4, 1.0, (2, 7)), axis=1) - 2.8
     copula = Copula(knots, np.array([[1, 0.6], [0.6, 1]]))
-    points = Proposal([copula], np.ones(1)).draw(400_000, rng, paired=paired)[
-        -200_000 * (2 - paired) :
-    ]
+    proposal = Proposal([copula], np.ones(1))
+    points = proposal.draw(400_000 * (1 + paired), rng, paired=paired)[-400_000:]
     normal = stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])
     weights = np.exp(normal.logpdf(points) - copula.log_density(points))
     for limit in (-3.0, -1.0, 0.0, 2.0):

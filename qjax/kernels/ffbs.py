@@ -72,7 +72,7 @@ def lanes_for(size: np.ndarray, nodes: np.ndarray, degree: int, chains: int) -> 
         steps = np.bincount(frame, nodes * -(-size // tile))
         room = capacity(1.1 * _WIDE_LANE + 1.5 * steps.max(), 256)
         options.append(Lanes(tile, degree, capacity(steps.sum() / _WIDE_LANE, 4), room))
-        if steps.max() <= 1.5 * np.bincount(frame, nodes).max():
+        if steps.max() <= 1.25 * np.bincount(frame, nodes).max():
             break
     over = [-(-chains * own.number * own.steps * own.tile // most_floats()) for own in options]
     fewer, best = min(zip(over[::-1], options[::-1], strict=True), key=lambda pair: pair[0])

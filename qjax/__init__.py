@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from qjax.analyses.predict.table import predict as predict
     from qjax.analyses.reconstruct import reconstruct as reconstruct
     from qjax.analyses.staff import staff as staff
+    from qjax.api.checking import check as check
     from qjax.api.fit import Fit as Fit
     from qjax.api.fit import load_fit as load_fit
-    from qjax.api.fitting import check as check
     from qjax.api.fitting import fit as fit
     from qjax.api.likelihood import Likelihood as Likelihood
     from qjax.api.many import fit_many as fit_many
@@ -44,7 +44,8 @@ _MODULES = {
     "analyses.reconstruct": "reconstruct",
     "analyses.staff": "staff",
     "api.fit": "Fit load_fit",
-    "api.fitting": "check fit",
+    "api.checking": "check",
+    "api.fitting": "fit",
     "api.likelihood": "Likelihood",
     "api.many": "fit_many",
     "api.simulating": "simulate",

@@ -20,10 +20,12 @@ def warn(message: str) -> None:
     warnings.warn(message, QjaxWarning, stacklevel=3)
 
 
-def check_whole(value: object, name: str, least: int) -> None:
-    """Refuse an option that is not a whole number of at least `least`."""
+def check_whole(value: object, name: str, least: int, most: int | None = None) -> None:
+    """Refuse an option that is not a whole number in this range."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r:.60}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} may be at most {most:,}, for memory's sake. Ask for fewer.")
 
 
 def check_type(value: object, kind: Any, wanted: str) -> None:

@@ -1,12 +1,13 @@
 """Reading small text files, and writing files so that an interruption leaves the old one whole."""
 
 import codecs
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from qjax.errors import InputError
+from qjax.errors import InputError, check_type
 
 PathLike = str | os.PathLike[str]
 
@@ -14,6 +15,7 @@ PathLike = str | os.PathLike[str]
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path to write, which takes the place of `path` once it is complete."""
+    check_type(path, str | os.PathLike, "the path of a file to write")
     target = Path(path)
     if target.exists() and not target.is_file() and not target.is_dir():
         yield target  # A pipe or a device is written, never replaced.
@@ -33,8 +35,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror or error}). "
-            "Free some space or choose another place; nothing was overwritten."
+            f"{what_to_do(error)}; nothing was overwritten."
         ) from error
+
+
+def what_to_do(error: OSError) -> str:
+    """Advice on a failure to write, as a sentence without its stop."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "Free some space or choose another place"
+    if isinstance(error, PermissionError):
+        return "Close any program that has it open, check its permissions, or choose another place"
+    return "Choose another place"
 
 
 def decoded(raw: bytes) -> str:

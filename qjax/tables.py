@@ -9,7 +9,11 @@ import pandas as pd
 
 from qjax.files import PathLike, replacing
 
-_FORMULA = re.compile(r"\s*[=+\-@].", re.DOTALL)
+SIGNS = "=+\\-@\uff1d\uff0b\uff0d\uff20"  # with which a formula begins, and their wide forms
+# Where semicolons or tabs separate the cells, a spreadsheet splits a text at these, quoted or not.
+BREAKS = ";\t\r\n"
+_FORMULA = re.compile(rf"\s*[{SIGNS}].", re.DOTALL)
+_INNER_FORMULA = re.compile(rf"(?<=[{BREAKS}])(?='*[ \"]*[{SIGNS}])")
 _SIGNED_NUMBER = re.compile(r"\s*[+-]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
 SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _SAID_UP_TO = {"ms": 1, "s": 100, "min": 100 * 60, "h": 48 * 3600}  # seconds
@@ -17,9 +21,10 @@ _SAID_UP_TO = {"ms": 1, "s": 100, "min": 100 * 60, "h": 48 * 3600}  # seconds
 
 def escape(value: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run, and before nothing else."""
-    if isinstance(value, str) and _FORMULA.match(value) and not _SIGNED_NUMBER.fullmatch(value):
-        return f"'{value}"
-    return value
+    if not isinstance(value, str) or _SIGNED_NUMBER.fullmatch(value):
+        return value
+    safe = "'" * bool(_FORMULA.match(value)) + _INNER_FORMULA.sub("'", value)
+    return value if safe == value else safe
 
 
 def write_csv(frame: pd.DataFrame, path: PathLike) -> None:

@@ -22,7 +22,8 @@ from qjax.files import PathLike
 from qjax.logs.log import ARRIVAL
 from qjax.logs.scales import Periods, busy_periods
 from qjax.logs.stamps.clock import Clock
-from qjax.results.fit import FitData, as_fit, convergence_warnings
+from qjax.results.convergence import convergence_warnings
+from qjax.results.fit import FitData, as_fit
 
 Fits = Iterable[FitData | PathLike] | Mapping[str, FitData | PathLike]
 _MOST_FOLDS = 1000  # Beyond this, neighbouring busy periods are left out together.

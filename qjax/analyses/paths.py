@@ -19,6 +19,8 @@ from qjax.model.spec import Model
 from qjax.model.values import theta_from
 from qjax.results.fit import FitData, as_fit
 
+MOST_PATHS = 1_000_000
+
 
 def sample_paths(
     source: FitData | Model | PathLike,
@@ -36,7 +38,7 @@ def sample_paths(
     The columns are draw, realization, task, class (during that stay), station, stage, enter and
     leave (on the log's clock), waiting and service (in the model's unit).
     """
-    check_whole(draws, "draws", 1)
+    check_whole(draws, "draws", 1, MOST_PATHS)
     check_whole(seed, "seed", 0)
     found: Iterator[HiddenPath]
     if log is None:

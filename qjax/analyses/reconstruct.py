@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qjax.analyses.paths import drawn_paths, tasks_present, waiting_of, warn_of_doubts
+from qjax.analyses.paths import MOST_PATHS, drawn_paths, tasks_present, waiting_of, warn_of_doubts
 from qjax.dynamics.path import HiddenPath
 from qjax.errors import InputError, check_whole, suggest, warn
 from qjax.files import PathLike
@@ -14,7 +14,7 @@ from qjax.logs.log import Log
 from qjax.logs.outcomes import GAVE_UP, OUTCOME_NAMES, TURNED_AWAY
 from qjax.logs.scales import busy_periods
 from qjax.logs.stamps.clock import to_log_time, to_user_time
-from qjax.results.fit import FitData, as_fit
+from qjax.results.fit import FitData, as_fit, require_draws
 
 # The most draws x tasks x stations held at once, which bounds the memory at about 300 MB.
 _CELLS = 8_000_000
@@ -44,8 +44,8 @@ def reconstruct(
         raise InputError(f"the level must lie between 0 and 1, as 0.9 does, not {level!r}.")
     check_whole(seed, "seed", 0)
     if draws is not None:
-        check_whole(draws, "draws", 1)
-    fit = as_fit(fit)
+        check_whole(draws, "draws", 1, MOST_PATHS)
+    require_draws(fit := as_fit(fit))
     runs = _chosen_runs(fit.log, realization)
     tails = ((1 - level) / 2, (1 + level) / 2)
     if at is None:

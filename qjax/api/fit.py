@@ -4,6 +4,7 @@ They import the analyses and the report when called, so that opening a fit stays
 """
 
 import gc
+import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from qjax.errors import warn
+from qjax.errors import check_type, warn
 from qjax.files import PathLike, replacing
 from qjax.logs.log import Log
 from qjax.logs.reader import as_log, network_of
@@ -22,6 +23,7 @@ from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.results import folders
 from qjax.results.fit import FitData, labelled_draws
+from qjax.results.guards import claiming, spare_folder
 from qjax.tables import write_csv
 
 if TYPE_CHECKING:
@@ -81,7 +83,7 @@ class Fit(FitData):
 
         split = _guarded(lambda: split_warnings(self, lambda: self._parts.check))
         of_model = _guarded(lambda: trust_warnings(self))
-        return list(dict.fromkeys([*split, *super().warnings, *of_model]))
+        return list(dict.fromkeys([*self._first_warnings, *split, *super().warnings, *of_model]))
 
     def predictive_check(self) -> pd.DataFrame:
         """Percentiles of the log's sojourn times by class, beside those of the fitted network.
@@ -113,14 +115,21 @@ class Fit(FitData):
             from qjax.report.page import render
 
             self.predictive_check()
-            page = render(self._parts.assemble(self.warnings))
+            page = render(self._parts.assemble(self.warnings), self.converged)
         with replacing(path) as scratch:
             scratch.write_text(page, encoding="utf-8")
 
     def save(self, folder: PathLike, *, report: bool = True, overwrite: bool = False) -> None:
         """Write the fit's folder. Other files in it are left alone."""
-        if folders.is_finished(folder) and not overwrite:
-            raise folders.already_finished(folder)
+        check_type(folder, str | os.PathLike, "the path of a folder")
+        with claiming(folder):
+            if folders.is_finished(folder) and not overwrite:
+                raise folders.already_finished(folder)
+            inputs = self.model.source, self.log.source
+            spare_folder(folder, inputs, overwrite=overwrite, report=report)
+            self._write(folder, report)
+
+    def _write(self, folder: PathLike, report: bool) -> None:
         began = time.perf_counter()
         tree, summary, _ = self._with_every_group(), self.summary, self.warnings
         checked = time.perf_counter()
@@ -133,7 +142,7 @@ class Fit(FitData):
             folders.write_state(stage, self.network, self.log, self.posterior)
             seconds = {"summary": checked - began, **self.posterior.seconds}
             seconds["write"] = time.perf_counter() - checked
-            folders.write_run(stage, self.log, self.posterior, seconds, self.warnings)
+            self._write_run(stage, seconds)
             try:
                 if report:
                     self._add_report(stage, seconds)
@@ -155,12 +164,15 @@ class Fit(FitData):
             warn(f"{folders.POSTERIOR} lacks some of ArviZ's groups ({_cause(error)}).")
         return tree
 
+    def _write_run(self, stage: Path, seconds: dict[str, float]) -> None:
+        folders.write_run(stage, self.log, self.posterior, seconds, self.warnings, self.converged)
+
     def _add_report(self, stage: Path, seconds: dict[str, float]) -> None:
         began = time.perf_counter()
         try:
             self.report(stage / folders.REPORT)
             seconds["report"] = time.perf_counter() - began
-            folders.write_run(stage, self.log, self.posterior, seconds, self.warnings)
+            self._write_run(stage, seconds)
         except Exception as error:
             warn(
                 f"The fit is saved, but its report could not be completed ({_cause(error)}). "

@@ -1,10 +1,11 @@
-"""From a model and a log to a posterior and its folder: `fit`, and `check`, its dry run."""
+"""From a model and a log to a posterior and its folder."""
 
 import hashlib
 import json
 import os
 import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -14,39 +15,34 @@ import numpy as np
 import pandas as pd
 
 from qjax import __version__
-from qjax.analyses.trust import early_warnings
 from qjax.api.fit import Fit, load_fit
-from qjax.errors import InputError, warn
+from qjax.errors import InputError, check_type, warn
 from qjax.files import PathLike
 from qjax.logs.log import DUTY_FIELDS, REFUSED_FIELDS, Log
 from qjax.logs.reader import as_log, network_of
-from qjax.logs.scales import describe
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.results import folders
+from qjax.results.convergence import ran_out_of_time
+from qjax.results.guards import claiming, spare_folder
 from qjax.runtime.checkpoint import Checkpoint, require_same
+from qjax.runtime.cluster import connect, meet
 from qjax.runtime.compiled import SOURCE_DIGEST
-from qjax.runtime.devices import cores, from_the_leader, gather, is_leader, make_room_to_compile
+from qjax.runtime.deadline import OutOfTime
+from qjax.runtime.devices import from_the_leader, gather, is_leader, make_room_to_compile
 from qjax.runtime.runner import Runner, say
-from qjax.samplers.choice import choose
 from qjax.samplers.driver import sample
-from qjax.samplers.leaving import hinting_at_leavers
-from qjax.samplers.preparing import pose
+from qjax.samplers.preparing import pose_in_time
 from qjax.samplers.problem import Problem
 from qjax.samplers.profile import with_profile
 from qjax.samplers.recorded.problem import RecordedProblem
 from qjax.samplers.settings import TIME_LIMIT, Settings
-from qjax.tables import printable
 
 # All of a log that the draws depend on. The order of its rows and its file's name are not in it.
 _LOG_FIELDS = (
     *("tick", "start", "end", "servers", "task_realization", "task_class"),
     *("event_task", "event_time", "event_kind", "event_station"),
 )
-# Core-seconds of a default fit, for each unit of the lattice's effort and for each crowded task
-# (0.2 to 0.4 on three networks); then the seconds to start and to write the report.
-_EFFORT_COST, _CROWDED_COST, _FIXED_SECONDS = 3e-4, 0.3, 7.0
-_RECORDED_COST = 3e-4  # for each visit of a log that hides no move
 
 
 def fit(
@@ -77,38 +73,94 @@ def fit(
     - `clamp`, `omega`: the paper's p, and its dominating rate as a factor (2), for "gibbs".
     - `max_states`: the most states in a gap (5,000). Paths of more crowded periods are sampled.
     - `set_aside`: leave out the busy periods that the model cannot explain.
-    - `resume`: continue the run in `out`. `overwrite`: replace a finished fit there.
+    - `resume`: continue the run in `out`, even one that a lower `time_limit` stopped.
+    - `overwrite`: replace a finished fit there.
 
     Raises `InputError` for input to mend, and a `QjaxWarning` for each reason to doubt the result.
     """
     keywords = locals()
     settings = Settings(**{setting.name: keywords[setting.name] for setting in fields(Settings)})
+    check_type(out, str | os.PathLike | None, "the path of a folder for `out`")
+    connect()
     model, folder = as_model(model), None if out is None else Path(out)
-    finished = from_the_leader(lambda: inspect_folder(folder, resume, overwrite))["finished"]
-    log = as_log(log, model)
-    identity = identity_of(model, log, settings)
-    _require_one_run(identity | {"resume": resume, "out": folder is None, "version": __version__})
-    if finished and folder:
-        found = _reopen(folder)
-        require_same(found.posterior.settings.get("identity", {}), identity, folder)
-        if progress and is_leader():
-            say(f"The fit in {folder} has already finished.")
-        return _with_warnings(found)
+    source = log.source if isinstance(log, Log) else log
+    inputs = [own for own in (model.source, source) if isinstance(own, str | os.PathLike)]
+    with ExitStack() as held:
 
-    path = folder / folders.CHECKPOINT if folder else None
-    version = f"{__version__}+{SOURCE_DIGEST}"  # A checkpoint fits only the code that wrote it.
-    checkpoint = Checkpoint(path, identity | {"version of qjax": version}, resume)
-    runner = Runner(checkpoint, settings.limit, progress)
-    if checkpoint.replaying:
-        runner.say(f"Resuming the run in {folder}.")
-    with runner.phase("lattice", "Listing what the log allows"):
-        problem = pose(network_of(model, log), log, settings)
-    found = sampled(problem, log, settings, runner)
-    if folder and is_leader():
-        runner.say("Checking the fit and writing " + ("the report..." if report else "it..."))
-        found.save(folder, report=report, overwrite=overwrite)
-        checkpoint.discard()
+        def claim() -> dict[str, np.ndarray]:
+            if folder:
+                _require_writable(folder)
+                held.enter_context(claiming(folder))
+            state = inspect_folder(folder, resume, overwrite)
+            if folder and not state["finished"]:
+                spare_folder(folder, inputs, overwrite=overwrite, report=report)
+            return state
+
+        state, log = from_the_leader(claim), as_log(log, model)
+        identity = identity_of(model, log, settings)
+        asked = {"resume": resume, "out": folder is None, "version": __version__}
+        _require_one_run(identity | asked)
+        if state["finished"] and folder:
+            found = _reopen(folder)
+            require_same(found.posterior.settings.get("identity", {}), identity, folder)
+            if not _goes_on(found, settings, bool(state["begun"])):
+                if progress and is_leader():
+                    say(f"The fit in {folder} has already finished.")
+                return _with_warnings(found)
+
+        path = folder / folders.CHECKPOINT if folder else None
+        version = f"{__version__}+{SOURCE_DIGEST}"  # A checkpoint fits only the code that wrote it.
+        checkpoint = Checkpoint(path, identity | {"version of qjax": version}, resume)
+        runner = Runner(checkpoint, settings.limit, progress)
+        if checkpoint.replaying:
+            runner.say(f"Resuming the run in {folder}.")
+        with explaining_lateness(runner):
+            problem = pose_in_time(network_of(model, log), log, settings, runner)
+            found = sampled(problem, log, settings, runner)
+        if folder:
+            _save(found, folder, runner, report)
     return _with_warnings(found)
+
+
+def _goes_on(found: Fit, settings: Settings, has_checkpoint: bool) -> bool:
+    """Whether a saved fit was stopped by a lower time limit than it has now."""
+    then = found.posterior.settings.get("time_limit") or TIME_LIMIT
+    if not ran_out_of_time(found.posterior) or (settings.limit or 0) <= then:
+        return False
+    if not has_checkpoint:
+        raise InputError(
+            f"{found.folder}: this fit has no {folders.CHECKPOINT} to carry on from. Run it again "
+            "with --overwrite in place of --resume."
+        )
+    return True
+
+
+def _save(found: Fit, folder: Path, runner: Runner, report: bool) -> None:
+    """A fit that ran out of time keeps its checkpoint."""
+    if unfinished := ran_out_of_time(found.posterior):
+        runner.checkpoint.save()
+    try:
+        if is_leader():
+            runner.say("Checking the fit and writing " + ("the report..." if report else "it..."))
+            found._write(folder, report)
+            if not unfinished:
+                runner.checkpoint.discard()
+    finally:
+        meet()
+
+
+@contextmanager
+def explaining_lateness(runner: Runner) -> Iterator[None]:
+    """Turn a time limit that came before the first draw into an `InputError`."""
+    try:
+        yield
+    except OutOfTime:
+        runner.checkpoint.save()
+        carry_on = ", and add --resume to keep what was done" * bool(runner.checkpoint.path)
+        raise InputError(
+            f"the time limit of {runner.limit:g} s ran out while {runner.doing.lower()}, before "
+            f"any draw was made. Raise --time-limit{carry_on}."
+        ) from None
 
 
 def sampled(
@@ -123,22 +175,26 @@ def sampled(
 
 
 def inspect_folder(folder: Path | None, resume: bool, overwrite: bool) -> dict[str, np.ndarray]:
-    """Refuse a folder before any work is done, and say whether its fit needs no resuming."""
+    """Refuse a folder before any work is done, and say whether it holds a fit and a checkpoint."""
     if folder is None:
         if resume:
             raise InputError("resume needs the folder of the run. Give `out`.")
         return {"finished": np.array(False)}
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
-    if not (existing.is_dir() and os.access(existing, os.W_OK)):
-        cause = "cannot be written" if existing.is_dir() else "is a file"
-        raise InputError(f"{folder}: {existing} {cause}. Give --out a folder that can be made.")
+    _require_writable(folder)
     finished, begun = folders.is_finished(folder), os.path.exists(folder / folders.CHECKPOINT)
     finished &= not (overwrite and (begun or not resume))
     if finished and not resume:
         raise folders.already_finished(folder)
     if begun and not resume:
         warn(f"{folder} holds an unfinished run, which --resume would continue. Starting afresh.")
-    return {"finished": np.array(finished)}
+    return {"finished": np.array(finished), "begun": np.array(begun)}
+
+
+def _require_writable(folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        cause = "cannot be written" if existing.is_dir() else "is a file"
+        raise InputError(f"{folder}: {existing} {cause}. Give --out a folder that can be made.")
 
 
 def _require_one_run(identity: dict[str, Any]) -> None:
@@ -196,69 +252,3 @@ def _with_warnings(found: Fit) -> Fit:
     for sentence in found.warnings if is_leader() else ():
         warn(sentence)
     return found
-
-
-def check(
-    model: Model | PathLike,
-    log: Log | pd.DataFrame | PathLike,
-    *,
-    max_states: int | None = None,
-    set_aside: bool = False,
-) -> str:
-    """What `qjax check` prints. Raises `InputError` if the model cannot explain the log."""
-    model = as_model(model)
-    return "\n".join(sentences(model, as_log(log, model), max_states, set_aside))
-
-
-def sentences(model: Model, log: Log, max_states: int | None, set_aside: bool) -> Iterator[str]:
-    """The lines of `check`, each as soon as it is known."""
-    settings = Settings(max_states=max_states, set_aside=set_aside)
-    yield printable(f"The log {log.source}")
-    yield from (f"  {printable(line)}" for line in describe(log))
-    network = network_of(model, log)
-    problem = pose(network, log, settings)
-    if isinstance(problem, Problem) and problem.crowded is not None:
-        from qjax.samplers.paths.thaw import why_no_path
-
-        if error := why_no_path(problem.crowded):
-            with hinting_at_leavers(network, log):
-                raise error
-    yield printable(f"The model {model.source}")
-    yield f"  It explains {'the rest of ' * (len(problem.log.tasks) < len(log.tasks))}the log."
-    yield f"  Stations: {len(network.stations):,}. Unknown parameters: {len(network.unknown):,}."
-    yield "A fit"
-    if isinstance(problem, Problem) and not network.beyond_markov:
-        yield f"  {_lattice_size(problem)}"
-    yield f"  {choose(problem, settings)}"
-    yield f"  Rough cost: {_cost(problem)}, and half a minute to compile on the first run."
-    for sentence in (*problem.warnings, *early_warnings(network, problem.log)):
-        warn(sentence)
-
-
-def _lattice_size(problem: Problem) -> str:
-    lattice = problem.lattice
-    if not len(lattice.gaps):
-        return f"The lattice passes {problem.max_states:,} states in a gap of every busy period."
-    return (
-        f"The lattice has {len(lattice.state_load):,} states in {len(lattice.gaps):,} gaps, "
-        f"and {lattice.largest:,} in the largest"
-        f"{', without the crowded periods' if len(lattice.crowded) else ''}."
-    )
-
-
-def _cost(problem: Problem | RecordedProblem) -> str:
-    if isinstance(problem, RecordedProblem):
-        each = _RECORDED_COST * (
-            50 if problem.recorded.hides_counts else 10 if problem.recorded.queues else 1
-        )
-        sampled, work = 0, each * len(problem.recorded.visits)
-    else:
-        beyond = problem.network.beyond_markov
-        sampled = len(problem.log.tasks) if beyond else problem.crowded_tasks
-        work = _EFFORT_COST * problem.lattice.gap_effort.sum() + _CROWDED_COST * sampled
-    seconds = _FIXED_SECONDS + work / cores()
-    if seconds > TIME_LIMIT:
-        return f"about {seconds / 60:,.0f} minutes, which needs a longer --time-limit"
-    rounded = 5 * np.ceil(seconds / 5)
-    shown = f"{rounded:.0f} seconds" if seconds < 90 else f"{seconds / 60:.0f} minutes"
-    return f"{shown} or more" if sampled else f"about {shown}"

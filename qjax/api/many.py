@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from qjax.api.fit import Fit
-from qjax.api.fitting import identity_of, sampled
+from qjax.api.fitting import explaining_lateness, identity_of, sampled
 from qjax.errors import InputError, check_type, warn
 from qjax.files import PathLike
 from qjax.logs.log import Log
 from qjax.logs.reader import as_log, network_of
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
-from qjax.results.fit import convergence_warnings
+from qjax.results.convergence import convergence_warnings
 from qjax.runtime.blocks import is_wide
 from qjax.runtime.checkpoint import Checkpoint
 from qjax.runtime.devices import cores, on_one_device
@@ -95,7 +95,9 @@ def _posed(model: Model, log: Any, number: int, settings: Settings) -> tuple[_Jo
         if isinstance(own, Problem):
             own = replace(own, one_of_many=True, seat=seat)
         with _naming(number), on_one_device():
-            return sampled(own, read, settings, Runner(checkpoint, settings.limit, False))
+            runner = Runner(checkpoint, settings.limit, False)
+            with explaining_lateness(runner):
+                return sampled(own, read, settings, runner)
 
     summed = isinstance(problem, Problem) and choose(problem, settings).method != "gibbs"
     return job, problem if summed else None  # type: ignore[return-value]

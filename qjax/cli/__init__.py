@@ -19,6 +19,7 @@ from qjax import __version__
 from qjax.cli.arguments import COMMANDS
 from qjax.errors import InputError, QjaxWarning, suggest
 
+_EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|Out of memory")  # as JAX says it
 _BROKEN_CACHE = re.compile(r"Error \w+ persistent compilation cache entry for '([^']+)'")
 
 
@@ -50,8 +51,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             _drop_output()
             place = error.filename or "the output or the cache of compilations"
             return _refuse(f"{place} cannot be written ({error.strerror}). Free some space.")
-        except MemoryError:
-            return _refuse("out of memory. Use a shorter log, fewer draws or a lower --max-states.")
+        except (MemoryError, RuntimeError, ValueError) as error:
+            if not (isinstance(error, MemoryError) or _EXHAUSTED.search(str(error))):
+                raise
+            return _refuse(f"out of memory. {_how_to_need_less(args)}")
     return 0
 
 
@@ -72,6 +75,13 @@ def run(argv: Sequence[str] | None = None) -> int:
         status = main()
     gc.freeze()
     return status
+
+
+def _how_to_need_less(args: argparse.Namespace) -> str:
+    sizes = ("max_states", "chains", "draws", "realizations", "horizon", "effort")
+    flags = [f"--{name.replace('_', '-')}" for name in sizes if hasattr(args, name)]
+    ways = [f"lower {' or '.join(flags)}"] * bool(flags) + ["use a shorter log"] * ("log" in args)
+    return f"Free some memory{''.join(f', or {way}' for way in ways)}."
 
 
 def _refuse(message: str) -> int:

@@ -44,7 +44,7 @@ def _fit(parser: ArgumentParser) -> None:
     add("--clamp", type=float, metavar="P", help="gibbs: the chance of clamping a node (default 0)")
     add("--omega", type=float, metavar="FACTOR", help="gibbs: the dominating rate (default 2)")
     _add_lattice_options(parser)
-    add("--resume", action="store_true", help="continue the run in DIR")
+    add("--resume", action="store_true", help="continue the run in DIR, with any --time-limit")
     _add_folder_options(parser)
     model = "the model file; without one, a starter is written to DIR/model.toml and fitted"
     add("model", metavar="[MODEL]", help=model)
@@ -53,6 +53,8 @@ def _fit(parser: ArgumentParser) -> None:
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     add("--processes", type=int, metavar="N", help="how many there are")
     add("--process-id", type=int, metavar="I", help="this one, from 0")
+    bind = "this machine's address on the network, if its own name does not lead there"
+    add("--bind", metavar="ADDRESS", help=bind)
 
 
 def _reconstruct(parser: ArgumentParser) -> None:
@@ -67,6 +69,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
     )
     _add_whole(parser, "--draws N", "paths to draw (default: 1000, falling to 100 for large logs)")
     _add_whole(parser, "--seed S", default=0)
+    _add_overwrite(parser)
 
 
 def _predict(parser: ArgumentParser) -> None:
@@ -126,6 +129,12 @@ def _add_simulation_options(parser: ArgumentParser) -> None:
     effort = "simulate this many times longer where no formula is exact (default 1)"
     parser.add_argument("--effort", type=float, default=1.0, metavar="FACTOR", help=effort)
     _add_whole(parser, "--seed S", default=0)
+    _add_overwrite(parser)
+
+
+def _add_overwrite(parser: ArgumentParser) -> None:
+    text = "replace an output file even if this command did not write it"
+    parser.add_argument("--overwrite", action="store_true", help=text)
 
 
 def _compare(parser: ArgumentParser) -> None:
@@ -134,6 +143,7 @@ def _compare(parser: ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", help="also write the ranking to a CSV file")
     limit = "leave out busy periods with more states than this in one gap"
     _add_whole(parser, "--max-states N", limit, default=100_000)
+    _add_overwrite(parser)
 
 
 def _simulate(parser: ArgumentParser) -> None:
@@ -148,6 +158,7 @@ def _simulate(parser: ArgumentParser) -> None:
     _add_repeatable(parser, "--servers STATION=N", servers)
     parser.add_argument("--out", required=True, metavar="LOG", help="the event table to write")
     parser.add_argument("--hidden", metavar="FILE", help="also write the path, one row a visit")
+    _add_overwrite(parser)
 
 
 def _loglik(parser: ArgumentParser) -> None:

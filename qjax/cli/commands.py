@@ -10,7 +10,8 @@ import sys
 import tomllib
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -18,10 +19,12 @@ from typing import Any
 import pandas as pd
 
 import qjax
+from qjax.cli.outputs import PLOT_MARK, check_outputs, rotas_of
 from qjax.errors import InputError, check_whole, warn
 from qjax.files import replacing
 from qjax.logs.options import Options
-from qjax.results.folders import REPORT, protect
+from qjax.results.folders import REPORT
+from qjax.results.guards import spare_folder
 from qjax.tables import escape, printable, text_table, write_csv
 
 _FIT_KEYWORDS = (
@@ -63,7 +66,7 @@ def init(args: Namespace) -> None:
 
 
 def check(args: Namespace) -> None:
-    from qjax.api.fitting import sentences
+    from qjax.api.checking import sentences
 
     # What was read is printed even if the model then proves unable to explain it.
     for sentence in sentences(*_read_inputs(args), args.max_states, args.set_aside):
@@ -71,16 +74,20 @@ def check(args: Namespace) -> None:
 
 
 def fit(args: Namespace) -> None:
-    from qjax.runtime import devices
+    from qjax.runtime import cluster, devices
 
     _start_jax(all_cores=True)
-    devices.join(args.coordinator, args.processes, args.process_id)
-    if args.coordinator:
-        _keep_native_code_off_stdout()
+    with _native_code_kept_off_stdout() if args.coordinator else nullcontext():
+        cluster.join(args.coordinator, args.processes, args.process_id, args.bind)
+        _fit(args, devices.is_leader())
+
+
+def _fit(args: Namespace, leading: bool) -> None:
+    spare_folder(args.out, rotas_of(Path(args.model)), overwrite=True, report=args.report)
     keywords = {name: getattr(args, name) for name in _FIT_KEYWORDS}
-    inputs = _read_inputs(args) if args.log else _inputs_by_starter(args, devices.is_leader())
+    inputs = _read_inputs(args) if args.log else _inputs_by_starter(args, leading)
     found = qjax.fit(*inputs, args.out, **keywords)
-    if devices.is_leader():
+    if leading:
         print(found)
         _point_to_folder(found)
         if not args.log:
@@ -92,7 +99,7 @@ def fit(args: Namespace) -> None:
 
 
 def reconstruct(args: Namespace) -> None:
-    protect(args.fit, args.out)
+    check_outputs(args, [args.fit])
     table = qjax.reconstruct(
         args.fit,
         at=args.at or None,
@@ -120,7 +127,7 @@ def predict(args: Namespace) -> None:
     from qjax.analyses.predict.text import describe
 
     rotas = _pairs(args.rota, "--rota", "STATION=FILE")
-    _check_outputs(args, rotas.values())
+    check_outputs(args, [args.folder, *rotas.values()])
     if args.plot and not args.by:
         raise InputError("--plot draws the intervals of the day. Add --by, as in --by 1h.")
     _start_jax()
@@ -139,7 +146,7 @@ def predict(args: Namespace) -> None:
 def staff(args: Namespace) -> None:
     from qjax.analyses.staff import describe
 
-    _check_outputs(args)
+    check_outputs(args, [args.folder])
     _start_jax()
     names = ("station", "target", "within", "max_gave_up", "max_utilisation", "confidence", "by")
     keywords = {name: getattr(args, name) for name in (*names, *_OF_SIMULATION)}
@@ -150,20 +157,11 @@ def staff(args: Namespace) -> None:
 def backtest(args: Namespace) -> None:
     from qjax.analyses.backtest import describe
 
-    _check_outputs(args, [args.log])
+    check_outputs(args, [args.folder, args.log])
     _start_jax()
     keywords = {name: getattr(args, name) for name in ("within", "by", *_OF_SIMULATION)}
     table = qjax.backtest(args.folder, args.log, **keywords, **_log_options(args))
     _hand_over(args, table, describe(table), "every row")
-
-
-def _check_outputs(args: Namespace, inputs: Iterable[str] = ()) -> None:
-    plot = getattr(args, "plot", None)
-    for out in filter(None, (args.out, plot)):
-        for source in (args.folder, *inputs):
-            protect(source, out)
-    if plot and (Path(plot).suffix.lower() not in (".svg", ".png", ".pdf") or plot == args.out):
-        raise InputError(f"--plot {plot} must be a file of its own, ending in .svg, .png or .pdf.")
 
 
 def _hand_over(args: Namespace, table: pd.DataFrame, text: str, content: str) -> None:
@@ -178,14 +176,13 @@ def _hand_over(args: Namespace, table: pd.DataFrame, text: str, content: str) ->
     if getattr(args, "plot", None):
         figure = qjax.plot_day(table)
         with replacing(args.plot) as scratch:
-            figure.savefig(scratch)
+            figure.savefig(scratch, metadata={"Creator": PLOT_MARK})
 
 
 def compare(args: Namespace) -> None:
     from qjax.analyses.compare import verdict
 
-    for folder in args.fits if args.out else ():
-        protect(folder, args.out)
+    check_outputs(args, args.fits)
     _start_jax(all_cores=True)
     table = qjax.compare(args.fits, max_states=args.max_states)
     if args.out:
@@ -206,6 +203,7 @@ def simulate(args: Namespace) -> None:
     files = [Path(name).resolve() for name in (args.model, args.out, args.hidden) if name]
     if len(set(files)) < len(files):
         raise InputError("MODEL, --out and --hidden must be different files. Rename one.")
+    check_outputs(args, [args.model])
     _start_jax()
     log, path = qjax.simulate(
         args.model,
@@ -309,11 +307,19 @@ def _log_options(args: Namespace) -> dict[str, Any]:
     return {key: given[key] for key in vars(Options()) if given[key] is not None}
 
 
-def _keep_native_code_off_stdout() -> None:
+@contextmanager
+def _native_code_kept_off_stdout() -> Iterator[None]:
     """JAX's collectives announce each connection there, among the results."""
     sys.stdout.flush()
-    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    kept, results = os.dup(1), io.StringIO()
+    try:
+        with open(os.devnull, "w") as nowhere, redirect_stdout(results):
+            os.dup2(nowhere.fileno(), 1)
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+        sys.stdout.write(results.getvalue())
 
 
 def _point_to_folder(found: "qjax.Fit") -> None:

@@ -69,13 +69,14 @@ class Job(NamedTuple):
     kept: int  # states in a gap, after pruning
     explored: int  # states in a gap, before
     edges: int  # in all, beyond an allowance for each gap
+    late: np.ndarray  # a deadline's flag, which ends the job with any outcomes
 
 
 @compiled
 def explore(arrays: NetworkArrays, store: Store, layers: Layers, job: Job) -> tuple[int, int]:
     """Returns the next period to build, and which array was too small for it."""
     used, pruner, outcomes, period = store.used, layers.pruner, job.outcomes, job.first
-    while period < job.stop:
+    while period < job.stop and not job.late[0]:
         gaps, states, edges = used[GAPS], used[STATES], used[EDGES]
         pruner.blame[0] = -1
         first, end = job.period_gaps[period], job.period_gaps[period + 1]
@@ -142,7 +143,7 @@ def _forward(
                 used[EDGES] += 1
             if opening:
                 opened = used[EDGES]
-            if size > job.explored or used[EDGES] > most_edges:
+            if size > job.explored or used[EDGES] > most_edges or job.late[0]:
                 return CROWDED, gap
         if size == 0:
             return IMPOSSIBLE, gap

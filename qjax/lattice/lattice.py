@@ -11,6 +11,7 @@ from qjax.dynamics.arrays import LoggedNetwork
 from qjax.dynamics.states import MOVE
 from qjax.lattice import explore as walk
 from qjax.lattice.pruning import make_pruner
+from qjax.runtime.deadline import late_flag, stop_if_late
 from qjax.runtime.devices import cores
 from qjax.runtime.padding import offsets, owners
 
@@ -137,9 +138,10 @@ def build_lattice(logged: LoggedNetwork, max_states: int, *, prune: bool = True)
     size = max(min(_GAPS_IN_A_JOB, period_gaps[-1] // 4 + 256), period_gaps[-1] // 64)
     cuts = np.searchsorted(period_gaps, np.arange(size, period_gaps[-1], size))
     spans = pairwise([0, *np.unique(cuts).tolist(), len(outcomes)])
-    jobs = [walk.Job(period_gaps, outcomes, *span, *budget) for span in spans]
+    jobs = [walk.Job(period_gaps, outcomes, *span, *budget, late_flag()) for span in spans]
     with ThreadPoolExecutor(cores()) as pool:
         parts = list(pool.map(lambda job: _build(logged, job, prune), jobs))
+    stop_if_late()
     gaps, state_load, edges, entries, keys = zip(*parts, strict=True)
 
     # Number the loads across the jobs, keeping only those of surviving states.

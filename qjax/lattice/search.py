@@ -34,6 +34,7 @@ from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
 from qjax.dynamics.timeline import PLACEMENT
 from qjax.lattice.pruning import Pruner, is_viable, make_pruner
 from qjax.runtime.compiled import compiled, helper, inlined, wide
+from qjax.runtime.deadline import late_flag, stop_if_late
 from qjax.runtime.rng import scramble, uniform
 
 _FULL, _EXHAUSTED, _STALLED = -1, -2, -3
@@ -65,6 +66,7 @@ class _Stack(NamedTuple):
     deepest: np.ndarray
     detours: float
     attempts: int
+    late: np.ndarray  # a deadline's flag
 
 
 def find_path(
@@ -96,11 +98,13 @@ def find_path(
             np.zeros(1, np.int64),
             0.0 if has_cycle(arrays) else detours,
             attempts,
+            late_flag(),
         )
         while period < len(period_gaps) - 1:
             found = _search(
                 arrays, pruner, stack, rng, period_gaps[period], period_gaps[period + 1]
             )
+            stop_if_late()
             if found == _FULL:
                 room *= 4
                 break
@@ -156,7 +160,7 @@ def _search(
         stalled += 1
         if level < 0 or stalled > _PATIENCE * min(1 + attempts // 8, 30) + 20 * crowd:
             stalled, attempts, level = 0, attempts + 1, max(level, 0)
-            if attempts > stack.attempts:
+            if attempts > stack.attempts or stack.late[0]:
                 return _STALLED
             back = (4 * crowd + 4) * 2.0 ** (min(attempts / 4, 5) - 6 * uniform(rng))
             while level > 0 and (

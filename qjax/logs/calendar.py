@@ -7,8 +7,8 @@ import numpy as np
 from qjax.errors import InputError
 from qjax.logs.log import Log
 from qjax.logs.stamps.clock import Clock
-from qjax.logs.stamps.dates import offsets_at_local
 from qjax.logs.stamps.parse import DATETIME, TIME_OF_DAY
+from qjax.logs.stamps.zones import offsets_at_local
 from qjax.model.durations import DAY
 from qjax.model.intervals import Cells, Intervals, Windows
 from qjax.model.rotas import Rota

@@ -11,12 +11,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from qjax.tables import BREAKS, SIGNS
+
 TEXT = pa.large_string()
 _DASHES = "-\u2013\u2014"
 # What R, SQL and spreadsheets write for no value. As a name, each is just a name.
 MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", *_DASHES)
 NO_TIME = (*MISSING, "unknown")
-_ESCAPED = r"^'('*\s*[=+\-@\t\r])"
+_ESCAPED = rf"^'('*\s*[{SIGNS}\t\r])"
+_ESCAPED_INSIDE = rf"([{BREAKS}])'('*[ \"]*[{SIGNS}])"
 
 
 class Names(NamedTuple):
@@ -29,6 +32,8 @@ class Names(NamedTuple):
 def as_text(column: pd.Series | pa.Array | pa.ChunkedArray) -> pa.Array:
     """Trimmed text, empty where there is no value. Numbers and times lose no digit."""
     if isinstance(column, pd.Series):
+        if isinstance(column.dtype, pd.PeriodDtype):
+            column = column.dt.start_time
         if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype == object:
             return text_of(column.tolist())
         try:
@@ -39,6 +44,10 @@ def as_text(column: pd.Series | pa.Array | pa.ChunkedArray) -> pa.Array:
         column = column.combine_chunks()
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    if getattr(column.type, "extension_name", "") == "pandas.period":
+        return as_text(column.to_pandas())
+    if "binary" in str(column.type):
+        return text_of(column.to_pylist())
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
     if pa.types.is_timestamp(column.type) and column.type.tz:
@@ -52,8 +61,16 @@ def as_text(column: pd.Series | pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def text_of(values: Iterable[Any]) -> pa.Array:
-    """`as_text` for Python objects."""
-    return pa.array([cell_text(value) for value in values], TEXT)
+    """`as_text` for Python objects. Bytes are text if all of them are, or else hexadecimal."""
+    cells = list(values)
+    if not all(_is_text(cell) for cell in cells if type(cell) is bytes):
+        cells = [cell.hex() if type(cell) is bytes else cell for cell in cells]
+    return pa.array(list(map(cell_text, cells)), TEXT)
+
+
+def _is_text(raw: bytes) -> bool:
+    text = raw.decode(errors="replace")
+    return "\ufffd" not in text and text.isprintable()
 
 
 def cell_text(value: Any) -> str:
@@ -64,6 +81,8 @@ def cell_text(value: Any) -> str:
         return ""
     if isinstance(value, float | np.floating):
         return "" if value != value else str(value).removesuffix(".0")
+    if isinstance(value, pd.Period):
+        return str(value.start_time)
     if isinstance(value, datetime.timedelta):
         return str(pd.Timedelta(value))
     return value.decode(errors="replace").strip() if isinstance(value, bytes) else str(value)
@@ -111,7 +130,8 @@ def names_in(cells: pa.Array) -> Names:
     """The names in a column, with accents composed and spreadsheet escapes taken off."""
     coded = pc.dictionary_encode(cells)
     words = normalized(coded.dictionary, "NFC")
-    if mask(pc.starts_with(words, "'")).any():
+    if mask(pc.match_substring(words, "'")).any():
+        words = pc.replace_substring_regex(words, _ESCAPED_INSIDE, r"\1\2")
         words = pc.replace_substring_regex(words, _ESCAPED, r"\1")
     codes, names = distinct(words)
     return Names(codes[coded.indices.to_numpy()], names)

@@ -16,7 +16,7 @@ from qjax.logs.options import Options
 from qjax.logs.records import Records
 from qjax.logs.seats import EARLY_STARTS, are_rare
 from qjax.logs.stamps.clock import Clock, day_begins
-from qjax.logs.stamps.dates import DAY, offsets_at_local
+from qjax.logs.stamps.dates import DAY
 from qjax.logs.stamps.durations import in_unit_of
 from qjax.logs.stamps.parse import (
     DATETIME,
@@ -29,6 +29,7 @@ from qjax.logs.stamps.parse import (
     in_zone,
 )
 from qjax.logs.stamps.ticks import infer_tick, last_digit, neighbours, without_rounding_noise
+from qjax.logs.stamps.zones import offsets_at_local
 from qjax.logs.window import Window, extreme
 from qjax.model.spec import PROFILE
 

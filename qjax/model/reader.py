@@ -17,6 +17,8 @@ MAX_BYTES = 16 << 20
 _TYPOGRAPHY = str.maketrans(
     "\u00a0\u202f\u3000\u201c\u201d\u201e\u2018\u2019", '   """' + "''", "\u200b\ufeff\x1a"
 )
+_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,999}+"|'[^'\n]{0,999}+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_PART}\.){{32}}")
 _LOG_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".gz")
 _SLIPS = {
     r"\d,\d": "Write numbers with a decimal point, as in 0.5.",
@@ -40,13 +42,23 @@ def load_model(path: PathLike) -> Model:
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: over {MAX_BYTES >> 20} MiB, too large for a model. Is it a log?")
     text = re.sub(r"\r\n?", "\n", decoded(raw))
+    # The parser's memory grows with the square of a key's length.
+    if deep := _DEEP_KEY.search(plain := text.translate(_TYPOGRAPHY)):
+        line = plain.count("\n", 0, deep.end()) + 1
+        raise InputError(
+            f"{path}: the key on line {line} has too many dotted parts. "
+            "No key of a model has more than five."
+        )
     try:
         content = _parse(text, path)
     except (RecursionError, ValueError) as error:
         if isinstance(error, InputError):
             raise
         raise InputError(f"{path}: not valid TOML: a value is too long. Shorten it.") from None
-    return Model.from_dict(content, source=str(path))
+    try:
+        return Model.from_dict(content, source=str(path))
+    except RecursionError:
+        raise InputError(f"{path}: its tables are nested too deeply. Flatten them.") from None
 
 
 def as_model(model: Model | PathLike) -> Model:

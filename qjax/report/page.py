@@ -15,11 +15,12 @@ from qjax.analyses.split import OPENING
 from qjax.report.plots import PLOTS, parts_of, plot
 from qjax.report.style import styled
 from qjax.report.words import percent, sentences, station_table
-from qjax.results.fit import APPROXIMATE, sections
+from qjax.results.convergence import APPROXIMATE, is_a_handful, verdict
+from qjax.results.fit import sections
 from qjax.tables import printable
 
 
-def render(overview: Overview) -> str:
+def render(overview: Overview, converged: bool = True) -> str:
     """The page."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -34,6 +35,8 @@ def render(overview: Overview) -> str:
         version=__version__,
         source=Path(estimates.log.source).name,
         approximate=APPROXIMATE if estimates.posterior.method == "map" else None,
+        unconverged=None if converged else verdict(estimates.posterior),
+        handful=is_a_handful(estimates.posterior),
         doubts=[sentence for sentence in overview.warnings if sentence.startswith(OPENING)],
         findings=sentences(estimates, usage),
         waiting=percent(usage.waiting.sum() / total if total else np.nan),
@@ -42,7 +45,7 @@ def render(overview: Overview) -> str:
         figures={
             name: _svg(overview, name)
             for name in PLOTS
-            if name != "day" or overview.day is not None
+            if (name != "day" or overview.day is not None) and not is_a_handful(estimates.posterior)
         },
     )
 

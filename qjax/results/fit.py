@@ -1,5 +1,6 @@
 """A finished fit as data: its network, log, draws, estimates and warnings."""
 
+import os
 from functools import cached_property
 from html import escape
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qjax import __version__
+from qjax.errors import InputError, check_type
 from qjax.files import PathLike
 from qjax.logs.calendar import unit_of
 from qjax.logs.findings import counted
@@ -16,19 +18,22 @@ from qjax.logs.log import Log
 from qjax.model.network import Network, Parameter
 from qjax.model.spec import PICKUP_KEYS, Model
 from qjax.results import folders
+from qjax.results.convergence import (
+    APPROXIMATE,
+    convergence_warnings,
+    is_a_handful,
+    ran_out_of_time,
+    verdict,
+)
 from qjax.results.profile import profile_table
 from qjax.samplers.contract import EXTERNAL, Posterior
-from qjax.samplers.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, SMALLEST_ESS, diagnose
-from qjax.tables import interval, listing, number, printable, text_table
+from qjax.samplers.diagnostics import DIAGNOSTICS, diagnose
+from qjax.tables import interval, number, printable, text_table
 
 if TYPE_CHECKING:
     import xarray
 
 QUANTILES = (2.5, 25, 50, 75, 97.5)
-APPROXIMATE = (
-    "This fit is approximate: method map draws from a normal (Laplace) approximation around "
-    "the posterior's mode. Confirm it with method exact or gibbs."
-)
 _DIMENSIONS = {
     "arrival_rate": "class",
     "service_rate": "service",
@@ -57,6 +62,7 @@ class FitData:
 
     @classmethod
     def _load(cls, folder: PathLike) -> Self:
+        check_type(folder, str | os.PathLike, "a fit, or the folder that `fit` wrote")
         network, log, posterior, warnings = folders.read(folder)
         fit = cls(network, log, posterior)
         fit.warnings, fit.folder = warnings, Path(folder)
@@ -91,7 +97,23 @@ class FitData:
     def warnings(self) -> list[str]:
         """Reasons to doubt the run. A fit from a folder has all that it was saved with."""
         of_chains = convergence_warnings(self.network, self.posterior, self.summary)
-        return [*self.posterior.warnings, *of_chains]
+        return list(dict.fromkeys([*self._first_warnings, *self.posterior.warnings, *of_chains]))
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat and ESS are adequate; or under method map, whether a peak was found."""
+        if self.method == "map":
+            at_peak = self.posterior.diagnostics.get("at_peak", True)
+            return bool(at_peak) and not is_a_handful(self.posterior)
+        return not self._first_warnings
+
+    @property
+    def _first_warnings(self) -> list[str]:
+        """Those that say that the run has not converged."""
+        if self.method == "map":
+            return []
+        stopped = self.posterior.warnings[:1] * ran_out_of_time(self.posterior)
+        return [*stopped, *convergence_warnings(self.network, self.posterior, self.summary)]
 
     def __repr__(self) -> str:
         return f"<Fit: {_headline(self)}>"
@@ -101,10 +123,12 @@ class FitData:
             f"{section.title}\n{text_table(section.table, left=section.names)}"
             for section in sections(self.summary, self.time_unit)
         )
-        return "\n\n".join([_headline(self), *tables])
+        first = [] if self.converged else [verdict(self.posterior)]
+        return "\n\n".join([*first, _headline(self), *tables])
 
     def _repr_html_(self) -> str:
-        parts = [f"<p><b>{escape(_headline(self))}</b></p>"]
+        first = [] if self.converged else [verdict(self.posterior)]
+        parts = [f"<p><b>{escape(line)}</b></p>" for line in (*first, _headline(self))]
         parts += [f"<p>&#9888; {escape(sentence)}</p>" for sentence in self.warnings]
         for section in sections(self.summary, self.time_unit):
             parts.append(f"<p><b>{section.title}</b></p>")
@@ -128,6 +152,17 @@ def as_fit(fit: FitData | PathLike) -> FitData:
     return fit if isinstance(fit, FitData) else FitData._load(fit)
 
 
+def require_draws(fit: FitData) -> None:
+    """Refuse to build on a run that the time limit stopped after a handful of draws."""
+    if ran_out_of_time(fit.posterior) and is_a_handful(fit.posterior):
+        draws = counted(fit.posterior.theta.shape[1], "draw")
+        raise InputError(
+            f"{fit.folder or 'the fit'}: it has not converged. Its time limit stopped it after "
+            f"{draws} a chain, which is too few to build on. Run it again with a higher "
+            f"--time-limit{', and add --resume to carry it on' * bool(fit.folder)}."
+        )
+
+
 class Section(NamedTuple):
     """A table of text for display. The columns in `names` hold names and the rest numbers."""
 
@@ -145,41 +180,13 @@ def summarise(network: Network, posterior: Posterior) -> pd.DataFrame:
     table["mean"] = flat.mean(axis=1)
     table["sd"] = flat.std(axis=1, ddof=1) if flat.shape[1] > 1 else np.nan
     table[[f"q{q:g}" for q in QUANTILES]] = np.percentile(flat, QUANTILES, axis=1).T
+    if is_a_handful(posterior):
+        table[["sd", *(f"q{q:g}" for q in QUANTILES if q != 50)]] = np.nan
     may_be_fixed = network.whole | (posterior.method == EXTERNAL)
     table[list(DIAGNOSTICS)] = (
         np.nan if posterior.method == "map" else diagnose(draws, may_be_fixed)
     )
     return table
-
-
-def convergence_warnings(network: Network, posterior: Posterior, table: pd.DataFrame) -> list[str]:
-    """Reasons to doubt that the draws stand for the posterior."""
-    if posterior.method == "map":
-        said = any("approximat" in sentence for sentence in posterior.warnings)
-        return [] if said else [APPROXIMATE]
-    labels = np.array([printable(network.parameters[i].label) for i in network.unknown])
-    r_hat, ess = table["r_hat"].to_numpy(), table[["ess_bulk", "ess_tail"]].min(axis=1).to_numpy()
-    if np.isnan(ess).any():
-        return [
-            "The run is too short, or its chains never moved, so that R-hat and the effective "
-            "sample size (ESS) cannot be measured. Do not rely on it; run again with more --draws."
-        ]
-    found = []
-    if (apart := np.flatnonzero(r_hat > LARGEST_R_HAT)).size:
-        apart = apart[np.argsort(-r_hat[apart])]
-        found.append(
-            f"The chains disagree on {listing(list(labels[apart]), 3)}: R-hat reaches "
-            f"{r_hat[apart[0]]:.3f} and should be under {LARGEST_R_HAT}. These estimates have not "
-            "converged; run again with more --draws and --warmup."
-        )
-    if (scarce := np.flatnonzero(ess < SMALLEST_ESS)).size:
-        scarce = scarce[np.argsort(ess[scarce])]
-        found.append(
-            f"There are few effective draws of {listing(list(labels[scarce]), 3)}: the ESS falls "
-            f"to {ess[scarce[0]]:.0f} and should be over {SMALLEST_ESS}. These intervals are "
-            "rough; run again with more --draws."
-        )
-    return found
 
 
 def short_label(parameter: Parameter) -> str:

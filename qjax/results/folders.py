@@ -1,6 +1,6 @@
 """A fit's folder: what it holds, and writing it so that two fits are never mixed.
 
-run.json marks a finished fit. It is removed before any other file changes and is put back last.
+run.json marks a finished fit. It is moved away before any other file changes and is put back last.
 """
 
 import json
@@ -22,7 +22,7 @@ import numpy as np
 
 from qjax import __version__
 from qjax.errors import InputError
-from qjax.files import PathLike, replacing
+from qjax.files import PathLike, replacing, what_to_do
 from qjax.logs.log import CALL_FIELDS, DUTY_FIELDS, REFUSED_FIELDS, Log
 from qjax.logs.reader import network_of
 from qjax.model.network import Network
@@ -35,9 +35,12 @@ FORMAT = 2
 RUN, SUMMARY, POSTERIOR, REPORT = "run.json", "summary.csv", "posterior.nc", "report.html"
 MODEL, LOG, DRAWS = "fit-model.json", "fit-log.npz", "fit-draws.npz"
 CHECKPOINT, PROFILE = "checkpoint.npz", "profile.csv"
+FILES = (RUN, SUMMARY, POSTERIOR, REPORT, MODEL, LOG, DRAWS, PROFILE)
 _LATER_FIELDS = (*CALL_FIELDS, *REFUSED_FIELDS, *DUTY_FIELDS, "task_gave_up")  # left out if empty
 _STAGING = ".partial-fit-"
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numba", "scipy", "arviz-stats")
+_KINDS = {"method": str, "settings": dict, "seconds": dict, "diagnostics": dict}
+_KINDS |= dict.fromkeys(("notes", "warnings", "sampler_warnings"), list)
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile, zlib.error)
 
 
@@ -54,13 +57,11 @@ def already_finished(folder: PathLike) -> InputError:
     )
 
 
-def protect(folder: PathLike, out: PathLike) -> None:
-    """Refuse an output file that would take the place of one of a fit's own."""
-    if os.path.realpath(out) == os.path.realpath(folder):
-        raise InputError(f"{out}: this is the input. Give --out another name.")
-    own = (RUN, SUMMARY, POSTERIOR, REPORT, MODEL, LOG, DRAWS, PROFILE)
-    if os.path.realpath(out) in (os.path.realpath(Path(folder) / name) for name in own):
-        raise InputError(f"{out}: this file is part of the fit. Give --out another name.")
+def unwritable(folder: PathLike, error: OSError) -> InputError:
+    """The refusal of a folder that the system will not let a fit write."""
+    return InputError(
+        f"{folder}: the fit cannot be written ({error.strerror or error}). {what_to_do(error)}."
+    )
 
 
 @contextmanager
@@ -73,27 +74,38 @@ def staging(folder: PathLike) -> Iterator[Path]:
         stage.mkdir(parents=True)
         yield stage
     except OSError as error:
-        raise InputError(
-            f"{folder}: the fit cannot be written ({error.strerror or error}). "
-            "Free some space or choose another folder."
-        ) from error
+        raise unwritable(folder, error) from error
     finally:
         shutil.rmtree(stage, ignore_errors=True)
 
 
 def publish(stage: Path) -> None:
-    """Move a complete fit into its folder. Only renames remain, which need no space."""
+    """Move a complete fit into its folder. Only renames remain, and if one fails all are undone."""
     folder = stage.parent
     files = sorted(stage.iterdir(), key=lambda file: file.name == RUN)
     for file in files:
         with file.open("rb+") as written:
             os.fsync(written.fileno())
-    (folder / RUN).unlink(missing_ok=True)
+    names = [file.name for file in files[::-1]]
     if (folder / MODEL).exists():  # Then these describe an earlier fit.
-        for name in (REPORT, PROFILE):
-            (folder / name).unlink(missing_ok=True)
-    for file in files:
-        file.replace(folder / file.name)
+        names += [name for name in (REPORT, PROFILE) if name not in names]
+    (earlier := stage / "earlier").mkdir()
+    moves = [(folder / name, earlier / name) for name in names if os.path.isfile(folder / name)]
+    done = []
+    try:
+        for source, target in (*moves, *((file, folder / file.name) for file in files)):
+            source.replace(target)
+            done.append((source, target))
+    except BaseException as error:
+        for back, moved in reversed(done):
+            moved.replace(back)
+        if not isinstance(error, OSError):
+            raise
+        again = " Then add --resume to the same command." * (folder / CHECKPOINT).exists()
+        raise InputError(
+            f"{folder / source.name}: cannot be replaced ({error.strerror or error}), so the "
+            f"folder is as it was. {what_to_do(error)}.{again}"
+        ) from error
 
 
 def write_state(stage: Path, network: Network, log: Log, posterior: Posterior) -> None:
@@ -115,7 +127,12 @@ def write_state(stage: Path, network: Network, log: Log, posterior: Posterior) -
 
 
 def write_run(
-    stage: Path, log: Log, posterior: Posterior, seconds: Mapping[str, float], warnings: list[str]
+    stage: Path,
+    log: Log,
+    posterior: Posterior,
+    seconds: Mapping[str, float],
+    warnings: list[str],
+    converged: bool,
 ) -> None:
     """Write run.json."""
     versions = {"qjax": __version__, "python": platform.python_version()}
@@ -124,6 +141,7 @@ def write_run(
             versions[name] = metadata.version(name)
     later = posterior.profile or any(len(getattr(log, name)) for name in _LATER_FIELDS)
     content = {
+        "converged": converged,
         "format": 2 if later or posterior.diagnostics.get("sampler") == RECORDED else 1,
         "method": posterior.method,
         "approximate": posterior.method == "map",
@@ -135,6 +153,7 @@ def write_run(
         "notes": posterior.notes,
         "warnings": warnings,
         "sampler_warnings": posterior.warnings,
+        "checksums": _checksums(log, posterior.theta),
     }
     with replacing(stage / RUN) as scratch:
         scratch.write_text(json.dumps(_strict(content), indent=1) + "\n", encoding="utf-8")
@@ -173,11 +192,22 @@ def read(folder: PathLike) -> tuple[Network, Log, Posterior, list[str]]:
         column = {tuple(name): index for index, name in enumerate(content["parameters"])}
         order = [column[parameter[:4]] for parameter in network.parameters]
     with _reading(path / DRAWS), np.load(path / DRAWS) as arrays:
-        theta = arrays["theta"][:, :, order]
+        stored = arrays["theta"]
+        theta = stored[:, :, order]
         paths, profile, traces = (
             {name.removeprefix(part): arrays[name] for name in arrays if name.startswith(part)}
             for part in ("paths.", "profile.", "traces.")
         )
+    with _reading(path / RUN):
+        for key, kind in _KINDS.items():
+            if not isinstance(run[key], kind):
+                raise TypeError(f"{key} is {json.dumps(run[key]):.40}")
+        sums, asked = dict(run.get("checksums", {})), run["settings"]
+    wanted = asked.get("chains") or len(theta), asked.get("draws") or theta.shape[1], len(column)
+    for name, checksum in _checksums(log, stored).items():
+        with _reading(path / name):
+            if sums.get(name, checksum) != checksum or (name == DRAWS and stored.shape != wanted):
+                raise ValueError(f"it does not belong with this {RUN}")
     with _reading(path / RUN):
         posterior = Posterior(
             theta,
@@ -193,6 +223,12 @@ def read(folder: PathLike) -> tuple[Network, Log, Posterior, list[str]]:
         )
         log = replace(log, read_with=json.dumps(run.get("log_options", {})))
         return network, log, posterior, list(run["warnings"])
+
+
+def _checksums(log: Log, theta: np.ndarray) -> dict[str, int]:
+    """By file, of the numbers that tell one fit from another."""
+    numbers = {LOG: log.event_time, DRAWS: theta}
+    return {name: zlib.crc32(own.astype("<f8").tobytes()) for name, own in numbers.items()}
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from qjax.logs.log import Log
 from qjax.model.network import Network
 from qjax.model.rotas import in_order
 from qjax.model.spec import ROTA, VARYING
+from qjax.results.convergence import is_a_handful
 from qjax.samplers.contract import Posterior
 
 _COLUMNS = ["measure", "station", "class", "period", "mean", "q2.5", "q97.5"]
@@ -18,7 +19,8 @@ def profile_table(network: Network, log: Log, posterior: Posterior) -> pd.DataFr
     rows, theta = [], posterior.theta.reshape(-1, len(network.parameters))
 
     def add(key: tuple[str, str, str, str], draws: np.ndarray) -> None:
-        rows.append((*key, draws.mean(), *np.quantile(draws, [0.025, 0.975])))
+        ends = [np.nan] * 2 if is_a_handful(posterior) else np.quantile(draws, [0.025, 0.975])
+        rows.append((*key, draws.mean(), *ends))
 
     watched: list[tuple[int, str]] = []
     if posterior.profile or network.staffed(VARYING):

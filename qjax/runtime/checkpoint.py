@@ -28,6 +28,7 @@ class Checkpoint:
         self.path, self.identity = path, identity
         self.state: dict[str, np.ndarray] = {}
         self.seconds: dict[str, float] = {}  # by phase, of all attempts
+        self.worked: dict[str, float] = {}  # the same without compiling
         self._journal: list[np.ndarray] = []
         self._replayed, self._due = 0, time.monotonic() + _PAUSE
         if resume:
@@ -38,6 +39,15 @@ class Checkpoint:
         """Whether the run is still catching up."""
         return self._replayed < len(self._journal)
 
+    @property
+    def upcoming(self) -> np.ndarray:
+        """What the next step of a replay will give."""
+        return self._journal[self._replayed]
+
+    def forget_the_rest(self) -> None:
+        """End the replay here, so that the run may take another course."""
+        del self._journal[self._replayed :]
+
     def recall(self, step: Callable[[], Any]) -> np.ndarray:
         """The result of a costly step, as floats: from the journal, or else by taking it."""
         if not self.replaying:
@@ -47,8 +57,13 @@ class Checkpoint:
 
     def save_if_due(self) -> None:
         """Write the file, unless it was written a moment ago."""
+        if self.path and not self.replaying and as_the_leader_says(time.monotonic() >= self._due):
+            self.save()
+
+    def save(self) -> None:
+        """Write the file now."""
         began = time.monotonic()
-        if self.path is None or self.replaying or not as_the_leader_says(began >= self._due):
+        if self.path is None:
             return
         try:
             from_the_leader(self._write)
@@ -67,6 +82,7 @@ class Checkpoint:
         header = {
             "identity": self.identity,
             "seconds": self.seconds,
+            "worked": self.worked,
             "shapes": [entry.shape for entry in self._journal],
         }
         arrays: dict[str, Any] = {
@@ -97,17 +113,17 @@ class Checkpoint:
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in header["shapes"]], dtype=int)
         parts = zip(np.split(journal, ends), header["shapes"], strict=False)
         self._journal = [part.reshape(shape) for part, shape in parts]
-        self.state, self.seconds = arrays, header["seconds"]
+        self.state, self.seconds, self.worked = arrays, header["seconds"], header["worked"]
 
 
 def require_same(then: dict[str, Any], now: dict[str, Any], place: object) -> None:
-    """Refuse to resume a run of another model, log or settings."""
+    """Refuse to resume a run of another model, log or settings. The time limit may change."""
     changes = [
         f"the {key} has changed"
         if key in ("model", "log", "version of qjax")
         else f"--{key.replace('_', '-')} was {_shown(then[key])} and is now {_shown(value)}"
         for key, value in now.items()
-        if then.get(key, value) != value
+        if then.get(key, value) != value and key != "time_limit"
     ]
     if changes:
         raise InputError(

@@ -7,14 +7,17 @@ reports that it is full. That keeps reference counting out of the loops and comp
 import hashlib
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 from qjax.files import cache_folder
+from qjax.runtime.cache import trim_numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -24,6 +27,7 @@ _PACKAGES = ("runtime", "model", "logs", "dynamics", "lattice", "kernels", "samp
 _FILES = (file for name in _PACKAGES for file in (Path(__file__).parents[1] / name).rglob("*.py"))
 SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_FILES)))).hexdigest()[:12]
 _FOLDER = cache_folder() / f"numba-{SOURCE_DIGEST}"
+trim_numba(_FOLDER)
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _NO_C_ENTRY: dict[str, Any] = {"no_cfunc_wrapper": True}
 _NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True, **_NO_C_ENTRY}
@@ -38,16 +42,31 @@ def record(**names_by_type: str) -> np.dtype:
     return np.dtype(fields, align=True)
 
 
+class _MendingCache(FunctionCache):
+    """Numba's cache, in which a damaged file costs a compilation and nothing else."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling can raise anything.
+            try:
+                self.flush()
+            except OSError:
+                self.disable()
+            return None
+
+
 def compiled(function: F) -> F:
     """An entry point: called from Python without the GIL, and cached on disk."""
     before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = os.fspath(_FOLDER)  # type: ignore[attr-defined]
+    dispatcher: Any = numba.njit(function, **_OPTIONS, **_NO_C_ENTRY)
     try:
-        return cast(F, numba.njit(function, cache=True, **_OPTIONS, **_NO_C_ENTRY))
-    except RuntimeError:  # No folder can be written.
-        return cast(F, numba.njit(function, **_OPTIONS))
+        with suppress(RuntimeError):  # No folder can be written.
+            dispatcher._cache = _MendingCache(function)
     finally:
         numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+    return cast(F, dispatcher)
 
 
 def is_missing_from_cache(name: str) -> bool:

@@ -18,8 +18,9 @@ from jax.experimental import multihost_utils
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from qjax.errors import InputError, check_whole
+from qjax.errors import InputError
 from qjax.files import cache_folder
+from qjax.runtime.cache import trim_jax
 
 AXIS = "batch"
 _REFUSAL = "the refusal"
@@ -59,6 +60,7 @@ def cache_compilations() -> None:
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
+            trim_jax()
             jax.config.update("jax_compilation_cache_dir", os.fspath(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
@@ -105,33 +107,6 @@ def as_one_function(function: Callable[..., Any], *arguments: Any, widest: int =
     if jax.default_backend() != "cpu" or widest >= 4096:
         return result
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-
-
-def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Join the other processes of a run over several machines, if there are any."""
-    if coordinator is None and processes is None and process_id is None:
-        return
-    if coordinator is None or processes is None or process_id is None:
-        raise InputError("--coordinator, --processes and --process-id go together. Give all three.")
-    check_whole(processes, "--processes", 1)
-    if not 0 <= process_id < processes:
-        raise InputError(f"--process-id {process_id} must be from 0 to {processes - 1}.")
-    host, _, port = coordinator.rpartition(":")
-    if not (host and port.isdecimal() and 0 < int(port) < 1 << 16):
-        raise InputError(f"--coordinator {coordinator!r} must be HOST:PORT, such as node0:7654.")
-    jax.distributed.initialize(
-        coordinator,
-        processes,
-        process_id,
-        coordinator_bind_address=coordinator,
-        cluster_detection_method="deactivate",
-    )
-    counts = [len(jax.local_devices(process)) for process in range(processes)]
-    if len(set(counts)) > 1:
-        raise InputError(
-            f"the processes have {', '.join(map(str, counts))} devices, and each needs the same "
-            f"number. On CPUs, set JAX_NUM_CPU_DEVICES={min(counts)} for every one."
-        )
 
 
 def is_leader() -> bool:

@@ -3,27 +3,38 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
+from functools import partial
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
 from qjax.runtime.checkpoint import Checkpoint
-from qjax.runtime.devices import as_the_leader_says, is_leader
+from qjax.runtime.deadline import OutOfTime, deadline, working_time
+from qjax.runtime.devices import as_the_leader_says, gather, is_leader
 
+T = TypeVar("T")
+GRACE = 4.0  # seconds past the limit, for a step to end in
+_SETTING_UP = ("lattice", "start")
 _FIRST_LINE, _LONGEST_SILENCE = 10.0, 60.0  # seconds
 _COUNTED = "{desc}: {percentage:3.0f}%|{bar}| {n:,}/{total:,} [{elapsed}<{remaining}]"
 _UNCOUNTED = "{desc}... [{elapsed}]"
 
 
 class Runner:
-    """What a sampler needs from the run around it. A `limit` of None never runs out."""
+    """What a sampler needs from the run around it. A `limit` of None never runs out.
+
+    The limit leaves out compiling. Each phase plans for a share of it, by `has_time`. A step that
+    is still going a little after the whole limit raises `OutOfTime`.
+    """
 
     def __init__(self, checkpoint: Checkpoint, limit: float | None, progress: bool) -> None:
         self.checkpoint, self.limit, self.progress = checkpoint, limit, progress and is_leader()
-        self.seconds = checkpoint.seconds
-        self._phase, self._since = "", time.perf_counter()
+        self.seconds, self._worked = checkpoint.seconds, checkpoint.worked
+        self._phase, self._since = "", _clocks()
+        self.doing = ""  # the label of the latest phase
         self.bar = Progress(None)
 
     def say(self, sentence: str) -> None:
@@ -32,40 +43,81 @@ class Runner:
             say(sentence)
 
     @contextmanager
-    def phase(self, name: str, label: str | None = None) -> Iterator[None]:
-        """Count the time inside toward `name`, and show a bar if there is a `label`."""
-        self._phase, self._since = name, time.perf_counter()
-        with closing(Progress(label if self.progress else None)) as self.bar:
-            yield
-        self._count_time()
+    def phase(self, name: str, label: str = "", *, quiet: bool = False) -> Iterator[None]:
+        """Count the time inside toward `name`, and unless it is `quiet` show a bar."""
+        self._phase, self._since, self.doing = name, _clocks(), label
+        with closing(Progress(label if self.progress and not quiet else None)) as self.bar:
+            try:
+                yield
+            finally:
+                self._count_time()
 
-    def recall(self, step: Callable[[], Any]) -> np.ndarray:
-        """Take a costly step, or replay it. See `Checkpoint.recall`."""
+    def recall(self, step: Callable[[], Any], *, brief: bool = False) -> np.ndarray:
+        """Take a costly step, or replay it from the journal. A `brief` one is never late."""
         if self.checkpoint.replaying:
-            self._since = time.perf_counter()
+            self._since = _clocks()
+        elif not brief and self.limit is not None and as_the_leader_says(self._left() < -GRACE):
+            raise OutOfTime
         found = self.checkpoint.recall(step)
         self._count_time()
         self.checkpoint.save_if_due()
         return found
 
-    def spent(self, phase: str | None = None) -> float:
-        """The seconds spent on a phase or on all, the same in every process and every replay."""
+    def has_time(self, share: float = 1.0, *, for_good: bool = False) -> bool:
+        """Whether less than this share of the limit is gone, the same in each process and replay.
 
-        def clock() -> float:
-            self._count_time()
-            seconds = self.seconds.get(phase, 0.0) if phase else sum(self.seconds.values())
-            return as_the_leader_says(seconds)
+        A run that resumes with a higher limit takes a "no" back, unless it was `for_good`. That is
+        for where chains move on afterwards, since a checkpoint holds only their latest state.
+        """
+        if self.limit is None:
+            return True
+        if not for_good:
+            self._reconsider(share)
+        return bool(self.recall(partial(self._is_early, share), brief=True))
 
-        return float(self.recall(clock))
+    def attempt(self, step: Callable[[], T], share: float) -> T | None:
+        """The result of a step that no checkpoint holds, or None if it outlasts its share."""
+        if self.limit is None:
+            return step()
+        if share == 1:  # After any other, the run went on by another way.
+            self._reconsider(share)
+        if self.checkpoint.replaying:
+            return step() if self.recall(bool) else None
+        found = None
+        with suppress(OutOfTime), deadline(max(self._left(share), 0) + GRACE):
+            found = step()
+        everywhere = all(gather({f"done {jax.process_index()}": np.array(bool(found))}).values())
+        return found if self.recall(lambda: everywhere, brief=True) else None
 
-    def has_time(self, share: float = 1.0) -> bool:
-        """Whether less than this share of the time limit is gone."""
-        return self.limit is None or self.spent() < share * self.limit
+    def deadline(self) -> AbstractContextManager[None]:
+        """That of the whole run, for work that can stop halfway."""
+        return nullcontext() if self.limit is None else deadline(self._left() + GRACE)
+
+    def _reconsider(self, share: float) -> None:
+        if self.checkpoint.replaying and not self.checkpoint.upcoming:
+            self._since = _clocks()
+            if self._is_early(share):
+                self.checkpoint.forget_the_rest()
+
+    def _is_early(self, share: float) -> bool:
+        return bool(as_the_leader_says(self._left(share) > 0))
+
+    def _left(self, share: float = 1.0) -> float:
+        """The seconds left of a share, which is of the time that setting up has left over."""
+        assert self.limit is not None
+        self._count_time()
+        ready = sum(self._worked.get(name, 0.0) for name in _SETTING_UP if name != self._phase)
+        return ready + share * (self.limit - ready) - sum(self._worked.values())
 
     def _count_time(self) -> None:
-        now = time.perf_counter()
-        self.seconds[self._phase] = self.seconds.get(self._phase, 0.0) + now - self._since
+        now = _clocks()
+        for by_phase, gone in zip((self.seconds, self._worked), now - self._since, strict=True):
+            by_phase[self._phase] = by_phase.get(self._phase, 0.0) + float(gone)
         self._since = now
+
+
+def _clocks() -> np.ndarray:
+    return np.array([time.perf_counter(), working_time()])
 
 
 class Progress:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache
 from typing import Any, NamedTuple, get_type_hints
 
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from qjax.runtime.blocks import is_wide
+from qjax.runtime.deadline import OutOfTime, stop_if_late
 from qjax.runtime.devices import as_the_leader_says, cores, gather
 from qjax.runtime.rng import stream
 from qjax.runtime.runner import Runner
@@ -17,6 +19,7 @@ from qjax.samplers.contract import Chain, Iteration, Outcome
 
 _WARMUP, _TRIAL = 500, 60  # iterations by default, and the fewest in the first part
 _BLOCK_SECONDS, _MOST_IN_A_BLOCK = 1.0, 2000
+_LATE = "late"
 
 
 class ChainGroup(NamedTuple):
@@ -54,12 +57,13 @@ class ChainSampler:
 
         def start(group: ChainGroup) -> Iterator[tuple[Chain, Any]]:
             for number in group.numbers:
+                stop_if_late()
                 chain = Chain(
                     theta=starts[number].copy(), rng=stream(seed, 1, number), number=number
                 )
                 yield group.iteration.start(chain), ()
 
-        with runner.phase("start"):
+        with runner.phase("start", "Finding a first path for each chain", quiet=True):
             self._on_every_thread(start)
 
     def warm_up(self, iterations: int | None, going_well: Callable[[], bool] | None = None) -> bool:
@@ -88,7 +92,9 @@ class ChainSampler:
 
     def read(self, part: Callable[[Any], Any]) -> np.ndarray:
         """[chain, ...] a part of each chain's state, as it was here if the run is replaying."""
-        return self.runner.recall(lambda: list(map(part, self._chains(range(self.count)))))
+        return self.runner.recall(
+            lambda: list(map(part, self._chains(range(self.count)))), brief=True
+        )
 
     def run_block(self, draws: int, stride: int, warming: bool) -> np.ndarray:
         """[chain, draw, parameter] after each `stride` of `draws * stride` iterations."""
@@ -97,6 +103,7 @@ class ChainSampler:
             chains = self._chains(group.numbers)
             theta = np.empty((len(chains), draws, len(chains[0].theta)))
             for i in range(draws * stride):
+                stop_if_late()
                 group.iteration(chains, warming)
                 for at, chain in enumerate(chains):
                     theta[at, i // stride] = chain.theta
@@ -108,14 +115,16 @@ class ChainSampler:
 
     def _warm(self, iterations: int, share_of_time: float) -> None:
         done = 0
-        while done < iterations and (not done or self.runner.has_time(share_of_time)):
+        while done < iterations and (
+            not done or self.runner.has_time(share_of_time, for_good=True)
+        ):
             self.run_block(made := self._affordable(iterations - done, 1), 1, warming=True)
             self.runner.bar.advance(made)
             done += made
         self.skipped += iterations - done
 
     def _affordable(self, draws: int, stride: int) -> int:
-        pace = self.runner.recall(lambda: as_the_leader_says(self._pace))
+        pace = self.runner.recall(lambda: as_the_leader_says(self._pace), brief=True)
         return int(np.clip(_BLOCK_SECONDS / (pace * stride), 1, min(draws, _MOST_IN_A_BLOCK)))
 
     def _chains(self, numbers: Sequence[int]) -> list[Any]:
@@ -133,11 +142,17 @@ class ChainSampler:
 
         def step() -> list[np.ndarray]:
             began, mine = time.perf_counter(), {}
-            with ThreadPoolExecutor(len(self.groups)) as pool:
-                for chain, result in (p for ps in pool.map(on_thread, self.groups) for p in ps):
-                    mine[f"result {chain.number}"] = np.asarray(result)
-                    mine |= _to_arrays(chain, str(chain.number))
-            self.runner.checkpoint.state = merged = gather(mine)
+            try:
+                with self.runner.deadline(), ThreadPoolExecutor(len(self.groups)) as pool:
+                    jobs = [pool.submit(copy_context().run, on_thread, own) for own in self.groups]
+                    for chain, result in (pair for job in jobs for pair in job.result()):
+                        mine[f"result {chain.number}"] = np.asarray(result)
+                        mine |= _to_arrays(chain, str(chain.number))
+            except OutOfTime:
+                mine = {_LATE: np.zeros(0)}
+            if _LATE in (merged := gather(mine)):  # in any process
+                raise OutOfTime
+            self.runner.checkpoint.state = merged
             if iterations:
                 self._pace = (time.perf_counter() - began) / iterations
             return [merged.pop(f"result {number}") for number in range(self.count)]
@@ -157,8 +172,8 @@ def _to_arrays(record: Any, name: str) -> dict[str, np.ndarray]:
 
 
 def _from_arrays(kind: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    if name in arrays:
-        return kind(arrays[name]) if kind in (int, float) else arrays[name]
+    if name in arrays:  # A copy, so that a step which is given up leaves no trace.
+        return kind(arrays[name]) if kind in (int, float) else arrays[name].copy()
     return kind(
         **{own: _from_arrays(t, f"{name}.{own}", arrays) for own, t in _fields(kind).items()}
     )

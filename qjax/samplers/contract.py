@@ -8,6 +8,7 @@ import numpy as np
 
 RECORDED = "recorded"  # in run.json, the sampler of a log that hides no move
 EXTERNAL = "external"  # the method of a fit that was made from a user's draws
+OUT_OF_TIME = "time limit"  # in run.json, why a run stopped before it was adequate
 
 
 @dataclass

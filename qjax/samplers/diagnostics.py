@@ -12,7 +12,7 @@ from scipy.special import ndtri
 DIAGNOSTICS = ("ess_bulk", "ess_tail", "r_hat", "mcse_mean")
 # The usual limits, from Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021).
 LARGEST_R_HAT, SMALLEST_ESS = 1.01, 400
-_FEWEST_DRAWS = 8  # Each half of a split chain needs four.
+FEWEST_DRAWS = 8  # Each half of a split chain needs four.
 
 
 def diagnose(draws: np.ndarray, whole: np.ndarray | None = None) -> np.ndarray:
@@ -21,7 +21,7 @@ def diagnose(draws: np.ndarray, whole: np.ndarray | None = None) -> np.ndarray:
     A parameter that is marked as a `whole` number may well be the same in every draw.
     """
     found = np.full((len(draws), len(DIAGNOSTICS)), np.nan)
-    if draws.shape[2] < _FEWEST_DRAWS:
+    if draws.shape[2] < FEWEST_DRAWS:
         return found
     if whole is not None:
         sure = whole & (np.ptp(draws, axis=(1, 2)) == 0)

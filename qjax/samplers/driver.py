@@ -2,13 +2,15 @@
 
 from dataclasses import asdict
 from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
 
+from qjax.runtime.deadline import OutOfTime
 from qjax.runtime.runner import Runner
 from qjax.samplers.choice import choose, start_sampler
-from qjax.samplers.contract import Outcome, Posterior, Sampler
+from qjax.samplers.contract import OUT_OF_TIME, Outcome, Posterior, Sampler
 from qjax.samplers.diagnostics import is_adequate
 from qjax.samplers.problem import Problem
 from qjax.samplers.recorded.problem import RecordedProblem
@@ -27,7 +29,7 @@ class Drawn(NamedTuple):
     theta: np.ndarray  # with the sampler's traces as further parameters
     stride: int
     dropped: float
-    stopped: str  # "draws", "adequate" or "time limit"
+    stopped: str  # "draws", "adequate" or OUT_OF_TIME
 
 
 def sample(problem: Problem | RecordedProblem, settings: Settings, runner: Runner) -> Posterior:
@@ -54,10 +56,12 @@ def sample(problem: Problem | RecordedProblem, settings: Settings, runner: Runne
     if drawn.stopped == "adequate":
         told.notes.append(f"Stopped because R-hat and ESS were adequate, with {size}.")
         runner.say(told.notes[-1])
-    elif drawn.stopped == "time limit":
-        told.warnings.append(
+    elif drawn.stopped == OUT_OF_TIME:
+        carry_on = ", and add --resume to carry on from here" * bool(runner.checkpoint.path)
+        told.warnings.insert(
+            0,
             f"Stopped at the time limit of {runner.limit:g} s, with {size}, before R-hat and ESS "
-            "were adequate. Raise --time-limit."
+            f"were adequate. Raise --time-limit{carry_on}.",
         )
     outcome = sampler.outcome(drawn.dropped)
     for note in outcome.notes:
@@ -96,24 +100,28 @@ def _draw(
     parts, count = [], 0
     while True:
         runner.bar.expect(wanted * stride)
-        in_time = True
-        while count < wanted and in_time:
-            parts.append(
-                np.dstack([sampler.advance(wanted - count, stride), *sampler.traces.values()])
-            )
-            count += parts[-1].shape[1]
-            runner.bar.advance(parts[-1].shape[1] * stride)
-            in_time = fixed or runner.has_time()
+        in_time, judge = True, partial(runner.recall, brief=True)
+        try:
+            while count < wanted and in_time:
+                new = sampler.advance(wanted - count, stride)
+                parts.append(np.dstack([new, *sampler.traces.values()]))
+                count += new.shape[1]
+                runner.bar.advance(new.shape[1] * stride)
+                in_time = fixed or runner.has_time()
+        except OutOfTime:
+            if not parts:
+                raise
+            in_time, judge = False, partial(call)  # A resumed run goes on from the journal's end.
         theta = np.concatenate(parts, axis=1)
         if fixed:
             return Drawn(theta, stride, 0.0, "draws")
         for dropped in sorted({0.0, droppable}):
             kept = theta[:, int(dropped * count) :]
             unknowns = np.moveaxis(kept[..., problem.network.unknown], -1, 0)
-            if runner.recall(partial(is_adequate, unknowns, problem.network.whole)):
+            if judge(partial(is_adequate, unknowns, problem.network.whole)):
                 return Drawn(kept, stride, dropped, "adequate")
         if not in_time:
-            return Drawn(kept, stride, dropped, "time limit")
+            return Drawn(kept, stride, dropped, OUT_OF_TIME)
         if count * growth > _MOST_KEPT:
             theta, stride = theta[:, (count + 1) % 2 :: 2], 2 * stride
         parts, count = [theta], theta.shape[1]

@@ -1,6 +1,7 @@
 """From a network and a log to a `Problem`: which busy periods to sum out, sample or set aside."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from qjax.lattice.lattice import Lattice, build_lattice
 from qjax.logs.log import Log, drop_tasks
 from qjax.logs.scales import busy_periods, prior_for
 from qjax.model.network import Network
+from qjax.runtime.deadline import OutOfTime
+from qjax.runtime.runner import Runner
 from qjax.samplers.leaving import check_rooms, hinting_at_leavers
 from qjax.samplers.problem import CROWDED_SHARE, Problem
 from qjax.samplers.recorded.conflicts import Overloaded
@@ -30,6 +33,20 @@ def pose(network: Network, log: Log, settings: Settings) -> Problem | RecordedPr
         raise InputError(f"{log.source}: there is no task to fit. Check that it is the right file.")
     with hinting_at_leavers(network, log):
         return _pose(network, log, settings)
+
+
+def pose_in_time(
+    network: Network, log: Log, settings: Settings, runner: Runner
+) -> Problem | RecordedProblem:
+    """The same, with a small lattice if the one that it wants would take half of the time limit."""
+    with runner.phase("lattice", "Listing what the log allows"):
+        if problem := runner.attempt(partial(pose, network, log, settings), 0.5):
+            return problem
+        cheap = replace(settings, max_states=min(settings.max_states or MAX_STATES, CHEAP_BUDGET))
+        if not (problem := runner.attempt(partial(pose, network, log, cheap), 1.0)):
+            raise OutOfTime
+    runner.say(f"That took half of the time limit, so --max-states is {cheap.max_states} instead.")
+    return problem
 
 
 def _pose(network: Network, log: Log, settings: Settings) -> Problem | RecordedProblem:

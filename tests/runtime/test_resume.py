@@ -155,7 +155,7 @@ def test_a_run_that_goes_on_until_it_is_adequate_resumes(command, interrupt, tmp
 
 def test_the_time_limit_counts_every_attempt(tmp_path):
     first = Checkpoint(tmp_path / "checkpoint.npz", {}, resume=False)
-    first.seconds["sample"], first._due = 100.0, 0
+    first.worked["sample"], first._due = 100.0, 0
     first.save_if_due()
     runner = Runner(Checkpoint(first.path, {}, resume=True), 99.0, progress=False)
     with runner.phase("sample"):

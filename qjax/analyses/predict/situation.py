@@ -1,5 +1,6 @@
 """What a prediction is about: a fit or a model at its values, as it is or with changes."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -12,7 +13,7 @@ import numpy as np
 from qjax.analyses.predict.formulas import Scenario
 from qjax.dynamics.simulation.simulate import at_values, timetable_at
 from qjax.dynamics.simulation.timetable import Timetable, timetable_of
-from qjax.errors import InputError, suggest, warn
+from qjax.errors import InputError, check_type, suggest, warn
 from qjax.files import PathLike
 from qjax.logs.calendar import tells_dates, traffic_in, windows_in
 from qjax.logs.log import Log
@@ -82,6 +83,7 @@ def source_of(given: FitData | Model | PathLike) -> FitData | Model:
         return given
     if isinstance(given, Model | Mapping):
         return as_model(given)
+    check_type(given, str | os.PathLike, "a fit or a model, or the path of either")
     path = Path(given)
     named = path.suffix.lower() == ".toml" and not path.is_dir()
     if named or (path.is_file() and not path.with_name(RUN).exists()):

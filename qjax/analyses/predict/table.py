@@ -35,7 +35,8 @@ from qjax.model.durations import duration
 from qjax.model.intervals import WHOLE, Intervals
 from qjax.model.network import Network
 from qjax.model.spec import COLUMN, Model
-from qjax.results.fit import FitData
+from qjax.results.convergence import is_a_handful
+from qjax.results.fit import FitData, require_draws
 from qjax.tables import listing
 
 MAX_EFFORT = 30
@@ -113,6 +114,8 @@ def predict(
     table = table.join(
         pd.DataFrame([_difference(pair, (measures[0], measures[-1])) for pair in pairs])
     )
+    if isinstance(source, FitData) and is_a_handful(source.posterior):
+        table[[name for name in table if name.endswith(("q2.5", "q97.5"))]] = np.nan
     order = np.lexsort((table["measure"].map(_ORDER.index), table["period"] != ""))
     table = table.iloc[order].reset_index(drop=True)
     table.attrs = {"changes": phrases + more, "time_unit": source.time_unit, "within": limit}
@@ -203,6 +206,7 @@ def _check(logged: Logged, fitted_table: pd.DataFrame, replay: bool) -> str:
 
 def warn_of_fit(fit: FitData, situation: Situation, replay: bool = False) -> None:
     """Pass on a fit's doubts, but for those that a check against its log replaces."""
+    require_draws(fit)
     for station in () if replay else fit.network.staffed(COLUMN):
         name, counts = fit.network.stations[station], fit.log.servers[:, station]
         if counts.min() < counts.max():

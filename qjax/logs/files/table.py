@@ -28,6 +28,7 @@ from qjax.logs.files.xes import XesEvents, is_xes
 from qjax.logs.findings import Findings, quote, rows_named
 from qjax.logs.log import EVENT_COLUMNS
 from qjax.logs.options import Options, is_timed
+from qjax.logs.stamps.zones import zone_of
 
 MAX_ROWS = 10_000_000
 MAX_BYTES = 2 << 30
@@ -174,13 +175,13 @@ def _from_frame(frame: pd.DataFrame, columns: Columns, findings: Findings) -> Ta
     header = [cell_text(name[-1] if isinstance(name, tuple) else name) for name in frame.columns]
     chosen = {role: frame.iloc[:, at] for role, at in columns.assign(header).items()}
     findings.note(f"Rows are named by their {'index' if labelled else 'position, from 0'}.")
-    zones = [getattr(column.dtype, "tz", None) for column in chosen.values()]
-    return _typed(chosen, rows, zones, columns, findings)
+    return _typed(chosen, rows, columns, findings)
 
 
 def _from_parquet(raw: bytes, columns: Columns, findings: Findings) -> Table:
     import pyarrow.parquet as pq
 
+    pa.array(pd.array([], "period[D]"))  # Or else Arrow takes pandas' periods for counts.
     try:
         file = pq.ParquetFile(pa.BufferReader(raw))
         _check_rows(file.metadata.num_rows, findings)
@@ -192,8 +193,7 @@ def _from_parquet(raw: bytes, columns: Columns, findings: Findings) -> Table:
         raise findings.error(f"not a whole Parquet file ({error}). Export it again.") from None
     findings.note("It is a Parquet file, whose rows are counted from 1.")
     chosen = {role: content[names[at]] for role, at in positions.items()}
-    zones = [getattr(column.type, "tz", None) for column in chosen.values()]
-    return _typed(chosen, np.arange(content.num_rows) + 1, zones, columns, findings)
+    return _typed(chosen, np.arange(content.num_rows) + 1, columns, findings)
 
 
 def _from_xes(blocks: Iterator[bytes], columns: Columns, findings: Findings) -> Table:
@@ -208,18 +208,12 @@ def _from_xes(blocks: Iterator[bytes], columns: Columns, findings: Findings) -> 
     findings.aside = "Its rows are its events, counted from 1."
     findings.note(f"It is an XES file. {findings.aside}")
     chosen = {role: pa.array(values[at], TEXT) for role, at in positions.items()}
-    return _typed(chosen, np.arange(events.count) + 1, [], columns, findings)
+    return _typed(chosen, np.arange(events.count) + 1, columns, findings)
 
 
-def _typed(
-    chosen: dict[str, Any],
-    rows: np.ndarray,
-    zones: Sequence[object],
-    columns: Columns,
-    findings: Findings,
-) -> Table:
+def _typed(chosen: dict[str, Any], rows: np.ndarray, columns: Columns, findings: Findings) -> Table:
     cells = {role: as_text(column) for role, column in chosen.items()}
-    zone = next((str(z) for z in zones if re.fullmatch(r"[A-Z]\w+(/[\w+-]+)+", str(z))), "")
+    zone = next(filter(None, map(zone_of, chosen.values())), "")
     table = Table(cells, rows, columns.headers, zone=zone)
     used = _used(table)
     _report_skipped(rows[~used], findings)

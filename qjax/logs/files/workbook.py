@@ -1,12 +1,16 @@
 """Workbooks: which sheets hold a log, and their cells."""
 
+import datetime
 import io
 import posixpath
 import re
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
+
+import pandas as pd
 
 from qjax.errors import suggest
 from qjax.logs.cells import cell_text, fold
@@ -14,11 +18,12 @@ from qjax.logs.files.columns import Columns
 from qjax.logs.files.header import HEADER_ROWS, Header, check_numbers, find_header, likeliest_header
 from qjax.logs.findings import Findings, listing, quote
 
-# Cells that hold an error, or a formula that no spreadsheet has yet worked out.
-_VALUELESS = re.compile(
-    rb'<c r="([A-Z]+)(\d+)"(?:[^>]* t="e"[^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>([^<]*)'
-    rb'|(?![^>]* t="str")[^>]*><f[^>]*>([^<]*)</f>(?:<v ?/>|<v></v>)?</c>)'
+# A formula that no spreadsheet has yet worked out.
+_UNWORKED = re.compile(
+    rb"(?:[</:]f>|[<:]f [^>]*/>)\s*(?:<(?:\w+:)?v ?/>|<(?:\w+:)?v></[\w:]+>)?\s*</"
 )
+# The day before a workbook's first, by either of Excel's calendars.
+_DAY_ZERO = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
 
 
 class Sheet(NamedTuple):
@@ -71,10 +76,12 @@ def read_sheets(
     sheets = []
     for name, header in found.items():
         header.report(f"It is a workbook, read from sheet {quote(name)}", findings)
-        cells: list[list[Any]] = pages[name].to_python(False)
+        cells: list[list[Any]] = pages[name].to_python(False, preserve_errors=True)
         if archive:
-            _show_errors(cells, _sheet_xml(archive, name))
-        sheets.append(Sheet(header, cells[header.above :], name if every else ""))
+            with suppress(ElementTree.ParseError, ValueError):
+                _show_formulas(cells, _sheet_xml(archive, name))
+        _as_shown(body := cells[header.above :])
+        sheets.append(Sheet(header, body, name if every else ""))
     return sheets
 
 
@@ -109,10 +116,35 @@ def _sheet_xml(archive: zipfile.ZipFile, name: str) -> bytes:
         return b""
 
 
-def _show_errors(cells: list[list[Any]], xml: bytes) -> None:
-    """Calamine reads #REF! as an empty cell, which in a log would mean a task that was cut off."""
-    for letters, number, error, formula in _VALUELESS.findall(xml):
-        row = int(number) - 1
-        column = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(letters))) - 1
-        if row < len(cells) and column < len(cells[row]):
-            cells[row][column] = (error or b"=" + formula).decode(errors="replace")
+def _show_formulas(cells: list[list[Any]], xml: bytes) -> None:
+    """Calamine reads these as empty cells, which in a log would mean tasks that were cut off."""
+    if not _UNWORKED.search(xml):
+        return
+    row = -1
+    for _, line in ElementTree.iterparse(io.BytesIO(xml)):
+        if line.tag.rpartition("}")[2] != "row":
+            continue
+        row, column = int(line.get("r", row + 2)) - 1, -1
+        for cell in line.iterfind("{*}c"):
+            letters = cell.get("r", "").rstrip("0123456789").upper().encode()[::-1]
+            column = (sum((c - 64) * 26**i for i, c in enumerate(letters)) or column + 2) - 1
+            formula = cell.findtext("{*}f")
+            unworked = formula is not None and not cell.findtext("{*}v") and cell.get("t") != "str"
+            if unworked and row < len(cells) and column < len(cells[row]):
+                cells[row][column] = f"={formula}"
+        line.clear()
+
+
+def _as_shown(body: list[list[Any]]) -> None:
+    """Put errors as text, and likewise times of day from 24:00 on, which come as early dates."""
+    from python_calamine import CellError
+
+    kinds = [set(map(type, column)) for column in zip(*body, strict=True)]
+    timed = any(datetime.time in own for own in kinds)
+    for at, own in enumerate(kinds):
+        for row in body if CellError in own else ():
+            row[at] = row[at].value if isinstance(row[at], CellError) else row[at]
+        dated = [row for row in body if isinstance(row[at], datetime.date)] if timed else []
+        if all(row[at].year in _DAY_ZERO and row[at].month < 3 for row in dated):
+            for row in dated:
+                row[at] = pd.Timestamp(row[at]) - _DAY_ZERO[row[at].year]

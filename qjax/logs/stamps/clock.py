@@ -12,8 +12,9 @@ from qjax.logs.cells import text_of
 from qjax.logs.findings import Findings, quote
 from qjax.logs.log import Log
 from qjax.logs.options import Options
-from qjax.logs.stamps.dates import DAY, offsets_at_local, offsets_at_utc
+from qjax.logs.stamps.dates import DAY
 from qjax.logs.stamps.parse import DATETIME, NUMBER, TIME_OF_DAY, Stamps, read_stamps
+from qjax.logs.stamps.zones import offsets_at_local, offsets_at_utc
 from qjax.model.spec import SECONDS_IN
 
 _EXAMPLES = {

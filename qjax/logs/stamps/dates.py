@@ -1,4 +1,4 @@
-"""The calendar in a stamp: which day a date means, and how far a zone is from UTC."""
+"""The calendar in a stamp: which day a date means."""
 
 import datetime
 import re
@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from dateutil import parser
 
 from qjax.logs.findings import Findings, quote
@@ -16,14 +15,8 @@ ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 _EPOCH = datetime.date(1970, 1, 1)
 _NUMERIC = re.compile(r"(?:[^\W\d]+[.,]* )?(\d{1,4})([^\d]{1,2})(\d{1,2})[^\d]{1,2}(\d{1,4})\D?")
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d{1,2}):?(\d\d)?(?: ?[\[(]?[A-Z][\w/ +-]*[\])]?)?")
-# Abbreviations that come in pairs; only the hour between the two matters to a duration.
-_ZONES = {
-    **dict.fromkeys(("Z", "UTC", "GMT", "WET"), 0),
-    **{"BST": 1, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11},
-    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
-    **{"NZST": 12, "NZDT": 13, "JST": 9, "KST": 9, "HKT": 8, "SGT": 8, "MSK": 3, "IST": 5.5},
-}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_ABBREVIATED = re.compile(rf"(?i)(\d\d?)[-/. ]*({'|'.join(_MONTHS)})[a-z]*[-/., ]*(\d\d)")
 _MOST_FAULTY = 1000  # Past this many unreadable dates, the rest are not tried.
 
 
@@ -36,7 +29,12 @@ class Days(NamedTuple):
 
 def read_dates(dates: Sequence[str], order: str | None, matters: bool, findings: Findings) -> Days:
     """Read distinct dates. Unless their order `matters`, an open one is only a warning."""
-    found = [_NUMERIC.fullmatch(date) for date in dates]
+    # 24-Mar-14 has its month in words, but may still have its year first.
+    worded = [_ABBREVIATED.fullmatch(date) for date in dates]
+    found = [
+        _NUMERIC.fullmatch(f"{w[1]}-{_MONTHS.index(w[2].lower()) + 1}-{w[3]}" if w else date)
+        for date, w in zip(dates, worded, strict=True)
+    ]
     days, faulty = np.full(len(dates), np.nan), 0
     local = []
     for index, (date, parts) in enumerate(zip(dates, found, strict=True)):
@@ -50,6 +48,7 @@ def read_dates(dates: Sequence[str], order: str | None, matters: bool, findings:
     if not local:
         return Days(days, "")
     readings = {o: np.array([_numeric(found[i], o) for i in local]) for o in ORDERS}
+    readings["mdy"] = np.where([bool(worded[i]) for i in local], readings["dmy"], readings["mdy"])
     dotted = all(parts[2][0] == "." for i in local if (parts := found[i]))
     order = order or _order(readings, dotted, [dates[i] for i in local], matters, findings)
     findings.note(f"Its dates are read {ORDERS[order]}.")
@@ -127,30 +126,3 @@ def _spelled(text: str, order: str | None) -> float:
     except (ValueError, OverflowError):
         return np.nan
     return (first - _EPOCH).days if first == second else np.nan
-
-
-def zone_offset(zone: str) -> float:
-    """The seconds by which `+01:00` or `CET` is ahead of UTC, or NaN if it is neither."""
-    if found := _OFFSET.fullmatch(zone):
-        hours, minutes = int(found[2]), int(found[3] or 0)
-        seconds = (hours * 3600 + minutes * 60) * (-1 if found[1] == "-" else 1)
-        return seconds if hours <= 18 and minutes < 60 else np.nan
-    return _ZONES.get(zone.upper(), np.nan) * 3600
-
-
-def offsets_at_local(seconds: np.ndarray, zone: str, *, strict: bool = False) -> np.ndarray:
-    """A zone's offsets at wall-clock times. An hour that is skipped or repeated gives NaN if
-    `strict`, and otherwise the offset that held before it."""
-    wall = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
-    placed = wall.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").tz_convert(None)
-    offsets = np.array((wall - placed).total_seconds())
-    if not strict and (unclear := np.isnan(offsets)).any():
-        offsets[unclear] = offsets_at_local(seconds[unclear] - DAY, zone, strict=True)
-    return offsets
-
-
-def offsets_at_utc(seconds: np.ndarray, zone: str) -> np.ndarray:
-    """A zone's offsets at instants."""
-    utc = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
-    wall = utc.tz_localize("UTC").tz_convert(zone).tz_localize(None)
-    return np.array((wall - utc).total_seconds())

@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 from qjax.logs.cells import TEXT, blanked, distinct, filled, mask, matching, normalized
 from qjax.logs.findings import Findings, quote
 from qjax.logs.options import Options
-from qjax.logs.stamps.dates import DAY, offsets_at_local, read_dates, zone_offset
+from qjax.logs.stamps.dates import DAY, read_dates
 from qjax.logs.stamps.ticks import last_digit
+from qjax.logs.stamps.zones import offsets_at_local, zone_offsets
 
 NUMBER, DATETIME, TIME_OF_DAY = "number", "datetime", "time of day"
 
@@ -136,7 +137,7 @@ def _read_clock(
     dated = filled(date)
     whole, rest, elapsed = _time_of_day(parts, dated)
     codes, zones = distinct(_field(parts, "zone"))
-    offset = np.array([*map(zone_offset, zones), np.nan])[codes]
+    offset = np.array([*zone_offsets(zones, options.timezone, findings), np.nan])[codes]
     rest[(codes >= 0) & np.isnan(offset)] = np.nan
     if 2 * dated.sum() < len(cells):
         rest[dated] = np.nan

@@ -59,16 +59,22 @@ def infer_tick(
             return min(common * digit, smallest)
     if len(gaps) > 2 and gaps.max() - smallest <= 2 * noise:
         return smallest
+    if digit == 1 and (seconds or 0.9e9 < origin < 2.5e9):  # a clock, or seconds since 1970
+        return min(1.0, smallest)
     # Hours written to six decimals count seconds, not millionths of an hour. Spans from a
     # realization's first stamp add to the evidence.
+    distinct = len(np.unique(gaps))
     first = np.flatnonzero(np.r_[True, earlier[1:] != later[:-1]])
     starts = earlier[first].repeat(np.diff(first, append=len(gaps)))
     earlier, later = np.concatenate([earlier, starts]), np.tile(later, 2)
     printed = np.maximum(digit, _last_significant(earlier, later) if not origin else 0)
     of_origin = 0.0 if digit > 4 * np.spacing(origin) else np.spacing(origin)
     error = 0.999 * printed + _noise(earlier, later) + of_origin
-    tick = _divisor(later - earlier, error) or digit or _CONTINUOUS * float(gaps.mean())
-    return min(tick, smallest)
+    tick = _divisor(later - earlier, error) or 0.0
+    # Those spans are sums of the gaps, which alone must make a fit by chance unlikely.
+    if digit and tick > 2 * digit:
+        tick *= (distinct - 1) * np.log(tick / (2 * digit)) > np.log(_ODDS * smallest / tick)
+    return min(tick or digit or _CONTINUOUS * float(gaps.mean()), smallest)
 
 
 def _round_factor(number: int, seconds: bool) -> int:

@@ -84,7 +84,7 @@ class Laplace:
             return Outcome(
                 notes=["Only arrival rates are unknown, and their posterior is a Gamma."]
             )
-        found = Outcome({"sampler": "laplace"})
+        found = Outcome({"sampler": "laplace", "at_peak": self.modes[0].at_peak})
         if not self.modes[0].at_peak:
             found.warnings.append(
                 "The search for the mode did not come to rest at a peak, so these estimates are "

@@ -46,12 +46,14 @@ def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
     starts = space.fold(starting_values(problem.network, problem.log, problem.prior, _STARTS, rng))
     modes: list[Mode] = []
     peak = -np.inf
-    while len(starts) and len(modes) < _MOST_MODES:
+    while len(starts) and len(modes) < _MOST_MODES and not target.hurried:
         points, heights, rested = _climb(target, starts, modes)
         if not np.isfinite(peak := max(peak, heights.max())):
             raise InputError(f"{problem.log.source}: {IMPOSSIBLE_RATES}")
         known = len(modes)
         for at in np.argsort(-heights, kind="stable"):
+            if target.hurried and modes and not rested[at]:  # It is only on its way to one.
+                continue
             if heights[at] > peak - 2 * _NEGLIGIBLE and _is_new(points[at], modes, 1.0):
                 modes.append(_describe(target, points[at], heights[at], rested[at]))
         target.allow(np.array([mode.point for mode in modes]))
@@ -104,6 +106,11 @@ def hop(
 
 def mode_warnings(network: Network, target: Target, modes: list[Mode]) -> list[str]:
     """A sentence on the second mode, if it holds a hundredth of the mass and stands apart."""
+    if target.hurried:
+        return [
+            "The time limit cut the search for the posterior's modes short, so the log may have an "
+            "explanation that this fit missed. Raise --time-limit."
+        ]
     weights = shares(modes)
     rivals = [
         at
@@ -162,7 +169,8 @@ def _climb(
     for _ in range(_MOST_STEPS):
         rested = np.abs(slope / np.sqrt(information)).max(1) < tolerance
         going = ~rested & (step > 1e-6) & [_is_new(point, sharp, 1.0) for point in points]
-        if not going.any() or not target.runner.has_time(0.4):
+        target.hurried = bool(going.any()) and not target.runner.has_time(0.4)
+        if target.hurried or not going.any():
             break
         state, fresh = _direction(state, points * scale, slope / scale, moved)
         direction[moved] = (np.asarray(fresh) / scale)[moved]

@@ -34,6 +34,7 @@ class Target:
     def __init__(self, problem: Problem, runner: Runner) -> None:
         self.problem, self.runner, lattice = problem, runner, problem.lattice
         self.space = make_space(problem.network, problem.prior, len(problem.log.tasks))
+        self.hurried = False  # whether the time limit cut the search for its modes short
 
         self.effort = effort = lattice.gap_effort[~lattice.settled].sum() + 100
         self.part = 64 if effort < 100_000 else 32 if effort < 3_000_000 else 16

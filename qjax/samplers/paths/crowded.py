@@ -126,7 +126,7 @@ class CrowdedIteration(Iteration[CrowdedChain]):
 
     def __init__(self, problem: Problem, settings: Settings, device: Any) -> None:
         assert problem.crowded is not None
-        self.problem, self.chains = problem, settings.chains
+        self.problem, self.chains, self.clamp = problem, settings.chains, settings.clamp
         self.update = PathUpdate(problem.crowded, problem.max_states, settings.clamp or 0.0, device)
 
     def start(self, chain: Chain) -> CrowdedChain:
@@ -184,10 +184,15 @@ class CrowdedIteration(Iteration[CrowdedChain]):
             f"iterations. Of {windows:,} clamped frames, {redrawn / windows:.0%} changed and "
             f"{overflowed / windows:.1%} overflowed the capacity."
         )
-        if updates >= 1 / _STUCK and (stuck := periods[(changes < _STUCK).any(0)]).size:
+        # Only hidden moves give a path more than one shape, and then the chains' starts differ.
+        shapes = np.array([chain.shapes[np.isin(carried, periods)] for chain in chains])
+        hides = self.update.logged.arrays.route_hides.any()
+        others = hides & ((shapes != shapes[0]).any(0) | (changes > 0).any(0) | (len(chains) == 1))
+        if updates >= 1 / _STUCK and (stuck := periods[(changes < _STUCK).any(0) & others]).size:
+            advice = f"{self.problem.max_states:,}" + ", or lower --clamp" * bool(self.clamp)
             outcome.warnings.append(
                 f"The hidden paths are stuck in {len(stuck):,} crowded period(s), the first "
                 f"opening with task {log.tasks[busy_periods(log).first_task[stuck[0]]]}: they "
                 f"moved in under {_STUCK:.0%} of a chain's iterations. The result may depend on "
-                "the starting paths. Raise --max-states, or lower --clamp."
+                f"the starting paths. Raise --max-states from {advice}."
             )

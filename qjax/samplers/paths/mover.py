@@ -12,6 +12,7 @@ from qjax.lattice.search import has_cycle
 from qjax.logs.log import SERVICE
 from qjax.logs.scales import service_scale
 from qjax.runtime.compiled import compiled, helper, inlined, pasted, wide
+from qjax.runtime.deadline import late_flag, stop_if_late
 from qjax.runtime.rng import uniform
 from qjax.samplers.conjugate import Conditionals, draw_parameters
 from qjax.samplers.contract import Chain
@@ -137,12 +138,16 @@ class Mover:
             lines, index, out = lay_out(self.logged, self.heads, self.places, path, self.spare)
             calls = self.pickups.calls if self.pickups else lines.calls
             lines = lines._replace(penalty=self.penalty, calls=calls)
-            job = Sweeps(*plan, self.borders, self.tasks, self.ends, self.in_step, out, total)
+            job = Sweeps(
+                *plan, self.borders, self.tasks, self.ends, self.in_step, out, total, late_flag()
+            )
             rng, scratch.theta[:], scratch.counts[:] = chain.rng.copy(), chain.theta, 0
             if (stays := run_sweeps(self.logged.arrays, lines, index, scratch, job, rng)) >= 0:
                 chain.rng, chain.theta = rng, scratch.theta.copy()
                 break
+            stop_if_late()
             self.spare *= 2
+        stop_if_late()
         path = out.path.select(slice(stays))
         if self.pickups:
             split_work(lines, index, path, chain.rng)
@@ -179,6 +184,7 @@ class Sweeps(NamedTuple):
     in_step: int  # the most tasks that change their rounds together; 0 if hidden moves cannot cycle
     out: Readout
     statistics: np.ndarray  # gets `others` plus those of the last path
+    late: np.ndarray  # a deadline's flag
 
 
 @compiled
@@ -190,7 +196,7 @@ def run_sweeps(
     job: Sweeps,
     rng: np.ndarray,
 ) -> int:
-    """Returns the number of stays in the last path, or -1 if the spare stays ran out."""
+    """Returns the number of stays in the last path, or -1 if the spare stays or time ran out."""
     stays, loose = read_out(arrays, lines, index, job.out, wide(0)), False
     for place in lines.places:
         loose |= place.strictness_at >= 0
@@ -209,10 +215,12 @@ def run_sweeps(
                 spread_parameters(arrays, lines, scratch)
             thorough, hemmed = uniform(rng) < job.schedule.thorough, job.schedule.hemmed
             for task in job.tasks[first.retimed : last.retimed]:
+                if job.late[0]:
+                    return -1
                 retime(arrays, lines, scratch, rng, index.entrances[task], (thorough, hemmed))
             ends = job.ends[first.rerouted : last.rerouted]
             for end in range(len(ends)):
-                if index.spare[0] < 2 * LONGEST * LARGEST_GROUP:
+                if index.spare[0] < 2 * LONGEST * LARGEST_GROUP or job.late[0]:
                     return -1
                 legs = _group(arrays, scratch, rng, ends, end)
                 if legs:

@@ -22,6 +22,7 @@ from qjax.kernels.ffbs import (
     sample_frames,
 )
 from qjax.lattice.pruning import make_pruner
+from qjax.runtime.deadline import stop_if_late
 from qjax.runtime.padding import power_of_two
 from qjax.samplers.contract import Chain
 from qjax.samplers.paths.clamps import reindex
@@ -92,6 +93,7 @@ class ClampedSweep:
     def __call__(self, chains: Sequence[ClampedChain], warming: bool) -> None:
         fronts = [_Front(chain, self.logged) for chain in chains]
         while going := [front for front in fronts if front.old.done[0] < len(front.old.jumps)]:
+            stop_if_late()
             trellises = [self._clamp_and_index(front, slot) for slot, front in enumerate(going)]
             drawn = self._filter_and_sample([front.chain for front in going], trellises)
             for front, trellis, nodes in zip(going, trellises, drawn, strict=True):

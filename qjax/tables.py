@@ -23,7 +23,9 @@ def escape(value: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run, and before nothing else."""
     if not isinstance(value, str) or _SIGNED_NUMBER.fullmatch(value):
         return value
-    safe = "'" * bool(_FORMULA.match(value)) + _INNER_FORMULA.sub("'", value)
+    text = value.lstrip()
+    indent = value.removesuffix(text)
+    safe = "'" * bool(_FORMULA.match(value)) + indent + _INNER_FORMULA.sub("'", text)
     return value if safe == value else safe
 
 

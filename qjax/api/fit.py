@@ -115,7 +115,7 @@ class Fit(FitData):
             from qjax.report.page import render
 
             self.predictive_check()
-            page = render(self._parts.assemble(self.warnings), self.converged)
+            page = render(self._parts.assemble(self.warnings))
         with replacing(path) as scratch:
             scratch.write_text(page, encoding="utf-8")
 

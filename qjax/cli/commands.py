@@ -83,7 +83,8 @@ def fit(args: Namespace) -> None:
 
 
 def _fit(args: Namespace, leading: bool) -> None:
-    spare_folder(args.out, rotas_of(Path(args.model)), overwrite=True, report=args.report)
+    sources = [args.model, *rotas_of(Path(args.model))]
+    spare_folder(args.out, sources, overwrite=True, report=args.report)
     keywords = {name: getattr(args, name) for name in _FIT_KEYWORDS}
     inputs = _read_inputs(args) if args.log else _inputs_by_starter(args, leading)
     found = qjax.fit(*inputs, args.out, **keywords)

@@ -14,14 +14,18 @@ from qjax.results.guards import spare_inputs, spare_others
 
 PLOT_MARK = "Drawn by qjax"
 # How each file begins, in every release; so a script may be run twice.
+_RECONSTRUCTED = ["realization,task,station,p_visited,", "realization,time,station,"]
+# Released scripts may let these take each other's place, as all can be made again.
+_RESULTS = [
+    *_RECONSTRUCTED,
+    *("measure,station,class,mean,", "measure,station,realization,period,", "rank,fit,elpd,"),
+]
 _MARKS = {
     ("simulate", "out"): [",".join(EVENT_COLUMNS)],
     ("simulate", "hidden"): ["realization,task,class,station,stage,enter,"],
-    ("reconstruct", "out"): ["realization,task,station,p_visited,", "realization,time,station,"],
-    ("predict", "out"): ["measure,station,class,mean,"],
-    ("staff", "out"): ["station,period,servers,service_level,"],
-    ("backtest", "out"): ["measure,station,realization,period,"],
-    ("compare", "out"): ["rank,fit,elpd,"],
+    ("reconstruct", "out"): _RECONSTRUCTED,
+    ("staff", "out"): [*_RESULTS, "station,period,servers,service_level,"],
+    **{(command, "out"): _RESULTS for command in ("predict", "backtest", "compare")},
 }
 
 

@@ -15,12 +15,12 @@ from qjax.analyses.split import OPENING
 from qjax.report.plots import PLOTS, parts_of, plot
 from qjax.report.style import styled
 from qjax.report.words import percent, sentences, station_table
-from qjax.results.convergence import APPROXIMATE, is_a_handful, verdict
+from qjax.results.convergence import APPROXIMATE, has_converged, is_a_handful, verdict
 from qjax.results.fit import sections
 from qjax.tables import printable
 
 
-def render(overview: Overview, converged: bool = True) -> str:
+def render(overview: Overview) -> str:
     """The page."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -29,6 +29,7 @@ def render(overview: Overview, converged: bool = True) -> str:
     environment.filters["percent"] = percent
     template = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
     estimates, usage = overview.estimates, overview.usage
+    converged = has_converged(estimates.network, estimates.posterior, estimates.summary)
     total = usage.waiting.sum() + usage.service.sum()
     return environment.from_string(template).render(
         **overview._asdict(),

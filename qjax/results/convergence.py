@@ -27,6 +27,13 @@ def is_a_handful(posterior: Posterior) -> bool:
     return bool(chains * draws < least or (draws < FEWEST_DRAWS and posterior.method != "map"))
 
 
+def has_converged(network: Network, posterior: Posterior, table: pd.DataFrame) -> bool:
+    """See `Fit.converged`."""
+    if posterior.method == "map":
+        return bool(posterior.diagnostics.get("at_peak", True)) and not is_a_handful(posterior)
+    return not (ran_out_of_time(posterior) or convergence_warnings(network, posterior, table))
+
+
 def remedy(posterior: Posterior) -> str:
     """How to get more draws of this run, as the end of a sentence."""
     if ran_out_of_time(posterior):

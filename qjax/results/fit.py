@@ -21,6 +21,7 @@ from qjax.results import folders
 from qjax.results.convergence import (
     APPROXIMATE,
     convergence_warnings,
+    has_converged,
     is_a_handful,
     ran_out_of_time,
     verdict,
@@ -102,10 +103,7 @@ class FitData:
     @property
     def converged(self) -> bool:
         """Whether R-hat and ESS are adequate; or under method map, whether a peak was found."""
-        if self.method == "map":
-            at_peak = self.posterior.diagnostics.get("at_peak", True)
-            return bool(at_peak) and not is_a_handful(self.posterior)
-        return not self._first_warnings
+        return has_converged(self.network, self.posterior, self.summary)
 
     @property
     def _first_warnings(self) -> list[str]:

@@ -80,6 +80,8 @@ def folder(tmp_path_factory):
 )
 def test_a_program_for_the_first_release_runs(folder, part, monkeypatch):
     monkeypatch.chdir(folder)
+    # The parts share a folder, and no command but simulate may replace the log that one left.
+    (folder / "a.csv").unlink(missing_ok=True)
     part()
 
 

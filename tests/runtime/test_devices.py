@@ -1,10 +1,13 @@
 """Several devices, or several processes, give the draws of one device."""
 
+import signal
 import socket
 
 import numpy as np
 import pytest
 
+from qjax import InputError, QjaxWarning
+from qjax.runtime import cluster
 from tests.commands import contents, draws_in, finish, run, start
 
 OPTIONS = {
@@ -60,10 +63,10 @@ def single(launch, tmp_path_factory):
 def pair(launch, tmp_path):
     """Run two processes on loopback, each with a folder of its own, as on two machines."""
 
-    def call(kind, *more, second=(), devices=(1, 1), first=""):
+    def call(kind, *more, second=(), devices=(1, 1), first="", host="127.0.0.1"):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
-            joining = "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2
+            joining = "--coordinator", f"{host}:{probe.getsockname()[1]}", "--processes", 2
         processes = [
             launch(kind, tmp_path / str(i), devices[i], *joining, "--process-id", i, *more, *own,
                    first=first)
@@ -135,3 +138,77 @@ def test_a_checkpoint_moves_between_one_process_and_two(pair, launch, single, tm
     leader, _ = (ran.succeeded() for ran in pair(kind, "--resume"))
     assert "Resuming" in leader.err
     np.testing.assert_array_equal(draws_in(tmp_path / "0"), single(kind))
+
+
+LATE = """
+import jax, time, qjax.cli.commands as commands
+read = commands._read_inputs
+commands._read_inputs = lambda args: time.sleep(36 * args.process_id) or read(args)
+"""
+SLOW_TO_SAVE = """
+import functools, time, jax
+from qjax.api.fit import Fit
+start, write = jax.distributed.initialize, Fit._write
+jax.distributed.initialize = functools.partial(start, shutdown_timeout_seconds=3)
+Fit._write = lambda *arguments: time.sleep(10) or write(*arguments)
+"""
+TERMINATED = """
+import os, signal, time, qjax.cli.commands as commands
+commands._read_inputs = lambda args: os.kill(os.getpid(), signal.SIGTERM) or time.sleep(5)
+"""
+# Each process's own name leads nowhere, as it does for the others where it maps to 127.0.1.1.
+BOUND = """
+import jaxlib._jax as native
+make = native.make_gloo_tcp_collectives
+def insisting(distributed_client, hostname=None):
+    assert hostname, "Gloo would use the machine's name"
+    return make(distributed_client, hostname=hostname)
+native.make_gloo_tcp_collectives = insisting
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [LATE, SLOW_TO_SAVE], ids=["late", "slow to save"])
+def test_the_processes_wait_for_each_other(pair, single, tmp_path, first):
+    for ran in pair("exact", first=first, devices=(2, 2)):
+        ran.succeeded()
+    np.testing.assert_array_equal(draws_in(tmp_path / "0"), single("exact"))
+
+
+@pytest.mark.slow
+def test_sigterm_ends_a_process(pair):
+    assert [ran.status for ran in pair("exact", first=TERMINATED)] == [-signal.SIGTERM] * 2
+
+
+@pytest.mark.slow
+def test_each_process_listens_where_it_is_told(pair, single, tmp_path):
+    bind = "--bind", "127.0.0.1"
+    for ran in pair("exact", *bind, first=BOUND, host="localhost"):
+        ran.succeeded()
+    np.testing.assert_array_equal(draws_in(tmp_path / "0"), single("exact"))
+
+
+def test_a_busy_port_is_refused(inputs, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as busy:
+        joining = "--coordinator", f"127.0.0.1:{busy.getsockname()[1]}", "--processes", 2
+        ran = run("fit", *inputs, "--out", tmp_path, *joining, "--process-id", 0)
+    assert "a port that is free" in ran.refusal()
+
+
+def test_a_name_that_only_its_own_machine_can_reach_is_explained(monkeypatch):
+    with socket.socket() as idle:
+        idle.bind(("127.0.0.1", 0))
+        monkeypatch.setattr(cluster, "PATIENCE", 0.0)
+        with pytest.raises(InputError, match=r"did not answer.*127\.0\.1\.1.*--bind"):
+            cluster.join(f"127.0.0.1:{idle.getsockname()[1]}", 2, 1)
+    with pytest.raises(InputError, match="every network"):
+        cluster.join("127.0.0.1:7654", 2, 0, "0.0.0.0")
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: [(0, 0, 0, "", ("127.0.1.1", 0))])
+    monkeypatch.setattr(cluster, "_check_listening", lambda *_: None)
+    monkeypatch.setattr(cluster.jax.config, "update", stop)
+    with pytest.warns(QjaxWarning, match="--bind"), pytest.raises(KeyboardInterrupt):
+        cluster.join("node0:7654", 2, 0)

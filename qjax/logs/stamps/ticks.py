@@ -126,7 +126,7 @@ def _divisor(gaps: np.ndarray, error: np.ndarray) -> float | None:
         telling = chance < 1
         low = np.where(telling, np.maximum(low, (gap - error[index]) / count), low)
         high = np.where(telling, np.minimum(high, (gap + error[index]) / count), high)
-        evidence = evidence - np.where(telling & (count != previous), np.log(chance), 0)
+        evidence = evidence - np.where(telling & (count != previous), np.log(abs(chance)), 0)
         alive = low <= high
         ticks, low, high, evidence, previous = (
             values[alive] for values in (ticks, low, high, evidence, count)

@@ -11,6 +11,7 @@ import pytest
 import qjax
 from qjax.dynamics.density import statistics
 from qjax.dynamics.jumps import jumps_of, path_of
+from qjax.kernels.ffbs import FAILED
 from qjax.model.network import resolve
 from qjax.model.values import theta_from
 from qjax.runtime.rng import stream
@@ -195,7 +196,28 @@ def test_paths_that_do_not_move_are_reported(monkeypatch):
     monkeypatch.setattr(Mover, "move", keep_still)
     stuck = fit(model, log, clamp=0.999, **options).posterior
     assert stuck.diagnostics["paths_moved"] < 0.02
-    assert any("stuck" in warning for warning in stuck.warnings)
+    assert any("stuck" in warning and "lower --clamp" in warning for warning in stuck.warnings)
+    monkeypatch.setattr(ClampedSweep, "_splice", unchanged)
+    (advice,) = (said for said in fit(model, log, **options).posterior.warnings if "stuck" in said)
+    assert "--max-states from 2" in advice and "--clamp" not in advice
+
+
+def unchanged(self, front, trellis, nodes, warming, splice=ClampedSweep._splice):
+    """As if no frame could be redrawn."""
+    nodes["choice"] = FAILED
+    splice(self, front, trellis, nodes, warming)
+
+
+def test_paths_with_nothing_to_hide_are_not_called_stuck():
+    model = {
+        "stations": {"desk": {"discipline": "lcfs"}},
+        "routes": {"entry": "desk", "desk": "exit"},
+    }
+    model |= {"values": {"arrival_rate": 1.0, "service_rate": {"desk": 1.1}}}
+    log = qjax.simulate(model, horizon=60).round({"time": 0})
+    found = fit(model, log, max_states=1, draws=100, warmup=20).posterior
+    assert found.diagnostics["crowded_periods"] and found.diagnostics["paths_moved"] < 0.5
+    assert not any("stuck" in warning for warning in found.warnings)
 
 
 HARD_TO_MOVE = {

@@ -10,7 +10,6 @@ Beyond a Markov network no likelihood is exact, and `estimated` scores the fit i
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
-from os import PathLike as OsPath
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +88,7 @@ def _named(fits: Fits) -> dict[str, FitData]:
     named: dict[str, FitData] = {}
     if isinstance(fits, Mapping):
         named = {str(name): as_fit(fit) for name, fit in fits.items()}
-    elif not isinstance(fits, FitData | str | OsPath):
+    elif isinstance(fits, Iterable) and not isinstance(fits, str):
         for position, fit in enumerate(map(as_fit, fits), 1):
             name = str(fit.folder or f"fit {position}")
             named[f"{name} ({position})" if name in named else name] = fit

@@ -6,6 +6,7 @@ free settles it.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from qjax.model.laws import EXPONENTIAL
 from qjax.model.network import OUTSIDE, Network
 from qjax.model.twins import carried_over, gamma_twin
 from qjax.results.fit import FitData
+from qjax.runtime.deadline import OutOfTime, deadline
 from qjax.runtime.rng import stream
 from qjax.tables import number, printable
 
@@ -25,6 +27,7 @@ OPENING = "The split of the time between the stations rests on exponential servi
 _FEWEST_TASKS, _NEARLY_ALL = 15, 0.95
 _CRITICAL, _LEAST_RATIO = 3.0, 1.05  # for a doubt, in standard deviations and as a ratio
 _TASKS, _EFFORT, _CHAINS, _DRAWS = 500, 600_000, 2, 100  # of the short fit
+_MOST_STATIONS, _MOST_VISITS, _MOST_SECONDS = 50, 5000, 30.0  # likewise
 _CLEAR = 1.2  # the factor by which nearly all draws of a CV must be off 1
 
 
@@ -43,7 +46,16 @@ def split_warnings(fit: FitData, check: Callable[[], PredictiveCheck]) -> list[s
         return []
     twin = gamma_twin(network)
     theta = fit.posterior.theta.mean(axis=(0, 1))
-    draws = _short_fit(fit, twin, carried_over(network, theta, twin))
+    draws = None
+    with suppress(OutOfTime), deadline(_MOST_SECONDS):
+        if len(network.stations) <= _MOST_STATIONS:
+            draws = _short_fit(fit, twin, carried_over(network, theta, twin))
+    if draws is None:
+        return [
+            "The log's sojourn times differ from the fitted network's as if service were not "
+            "exponential, and it is too large for the short fit that would settle that. The split "
+            'of the time between the stations may then be wrong: fit with service = "gamma" too.'
+        ]
     pairs = [pair for pair in zip(network.places, twin.places, strict=True) if pair[0] in assumed]
     low, high = np.quantile(draws[..., [free.cv for _, free in pairs]], [0.025, 0.975], axis=1)
     clear = (low > _CLEAR) | (high < 1 / _CLEAR)
@@ -117,7 +129,8 @@ def _short_fit(fit: FitData, twin: Network, start: np.ndarray) -> np.ndarray:
     from qjax.samplers.contract import Chain
     from qjax.samplers.paths.crowded import PathUpdate
 
-    logged = attach_log(twin, fit.log, scattered_periods(busy_periods(fit.log), _TASKS))
+    tasks = min(_TASKS, _MOST_VISITS // len(twin.stations))
+    logged = attach_log(twin, fit.log, scattered_periods(busy_periods(fit.log), tasks))
     update, prior = (
         PathUpdate(logged, 2, 0.0, None),
         make_conditionals(twin, prior_for(twin, fit.log)),

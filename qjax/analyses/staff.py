@@ -31,7 +31,7 @@ from qjax.analyses.predict.situation import (
 )
 from qjax.analyses.predict.table import check_options, warn_of_fit
 from qjax.analyses.predict.tally import WHOLE_TIME, Row
-from qjax.errors import InputError, warn
+from qjax.errors import InputError, check_type, warn
 from qjax.files import PathLike
 from qjax.model import fields as check
 from qjax.model.durations import duration
@@ -98,6 +98,7 @@ def staff(
     names = list((source if isinstance(source, Model) else source.model).stations)
     if station is None and len(names) > 1:
         raise InputError(f"say which station to staff with --station: {listing(names, 12)}.")
+    check_type(station, str | int | None, "the name of a station")
     (name,) = by_name({names[0] if station is None else station: 1}, "--station", "station", names)
     limit = None if within is None else duration(within, "--within", source.time_unit)
     goal = _checked(Goal(target, max_gave_up, max_utilisation, limit, confidence))

@@ -25,6 +25,8 @@ from qjax.tables import printable
 # Core-seconds of a default fit, for each unit of the lattice's effort and for each crowded task
 # (0.2 to 0.4 on three networks); then the seconds to start and to write the report.
 _EFFORT_COST, _CROWDED_COST, _FIXED_SECONDS = 3e-4, 0.3, 7.0
+# Those two grow with the network: for each station in each sampled period, and each unknown.
+_LINE_COST, _UNKNOWN_SECONDS = 0.015, 0.03
 _RECORDED_COST = 3e-4  # for each visit of a log that hides no move
 
 
@@ -86,7 +88,9 @@ def _cost(problem: Problem | RecordedProblem) -> str:
         beyond = problem.network.beyond_markov
         sampled = len(problem.log.tasks) if beyond else problem.crowded_tasks
         work = _EFFORT_COST * problem.lattice.gap_effort.sum() + _CROWDED_COST * sampled
-    seconds = _FIXED_SECONDS + work / cores()
+        carried = problem.lattice.crowded if problem.mostly_light else problem.lattice.outcomes
+        work += _LINE_COST * len(carried) * len(problem.network.stations)
+    seconds = _FIXED_SECONDS + _UNKNOWN_SECONDS * len(problem.network.unknown) + work / cores()
     if seconds > TIME_LIMIT:
         return f"about {seconds / 60:,.0f} minutes, which needs a longer --time-limit"
     rounded = 5 * np.ceil(seconds / 5)

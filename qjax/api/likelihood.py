@@ -155,7 +155,7 @@ class Likelihood:
         if all(isinstance(leaf, int | float | str) for leaf in jax.tree.leaves(values, _is_list)):
             return jnp.asarray(theta_from(self._network, values))[None]
         columns: list[Any] = list(self._network.known)
-        for index, value in look_up(self._network, values or {}).items():
+        for index, value in look_up(self._network, {} if values is None else values).items():
             columns[index] = jnp.asarray(value, float)
             if columns[index].shape not in ((), (len(self._log.realizations),)):
                 raise InputError(

@@ -2,13 +2,14 @@
 
 import datetime
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qjax.errors import InputError, suggest
+from qjax.errors import InputError, check_type, suggest
 from qjax.model import fields as check
 from qjax.model.disciplines import DISCIPLINES
 from qjax.model.durations import SECONDS_IN as SECONDS_IN
@@ -110,6 +111,7 @@ class Model:
     source: str = field(default="the model", compare=False)
 
     def __post_init__(self) -> None:
+        check_type(self.source, str | os.PathLike, "a name or a path for `source`")
         unit = self.time_unit
         with blaming(self.source):
             stations = _stations(self.stations, Path(self.source).parent)

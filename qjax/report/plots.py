@@ -33,8 +33,8 @@ _SHADES = ("#9cc3e2", "#5c9ccc", "#9cc3e2")
 
 def parts_of(name: str) -> tuple[str, ...]:
     """The fields of an `Overview` that a figure is drawn from."""
-    if name not in PLOTS:
-        raise InputError(f"there is no plot {name!r}. {suggest(name, PLOTS)}")
+    if not isinstance(name, str) or name not in PLOTS:
+        raise InputError(f"there is no plot {name!r:.60}. {suggest(name, PLOTS)}")
     return PLOTS[name][1]
 
 

@@ -1,8 +1,12 @@
 """What is too large, too deep, damaged or of the wrong type gets a message, and no traceback."""
 
 import os
+import re
+import warnings
 
 import jax
+import numpy as np
+import pandas as pd
 import pytest
 
 import qjax
@@ -68,3 +72,43 @@ def test_a_key_of_thousands_of_parts(form, part, tmp_path):
     (path := tmp_path / "deep.toml").write_text(MODEL + form.format(".".join([part] * 2000)))
     with pytest.raises(qjax.InputError, match="line 22 has too many dotted parts"):
         qjax.load_model(path)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("reconstruct", "predict", "staff", "compare", "sample_paths", "simulate", "load_fit"),
+        *("load_model", "starter_model", "plot_day"),
+    ],
+)
+def test_an_argument_of_the_wrong_type(inputs, name):
+    model = qjax.load_model(inputs[0])
+    wrong = [None, 3, [1], qjax.read_log(inputs[1], model)]
+    for given in wrong + [model] * (name not in ("predict", "staff", "simulate")):
+        with pytest.raises(qjax.InputError):
+            getattr(qjax, name)(given)
+
+
+def test_the_message_says_what_is_wanted(inputs):
+    model = qjax.load_model(inputs[0])
+    with pytest.raises(qjax.InputError, match=r"needs a fit.*A Model was given"):
+        qjax.reconstruct(model)
+    with pytest.raises(qjax.InputError, match="path of a folder"):
+        qjax.fit(*inputs, model)
+    with pytest.raises(qjax.InputError, match="name of a station"):
+        qjax.staff(model, station=["desk"])
+
+
+def test_the_cost_grows_with_the_stations():
+    def minutes(size):
+        names = [f"s{number}" for number in range(size)]
+        routes = {"entry": names, **dict.fromkeys(names, "exit")}
+        model = {"stations": {name: {} for name in names}, "routes": routes, "service": "gamma"}
+        log = pd.DataFrame(
+            {"arrival": 3.1 * np.arange(100), "departure": 3.1 * np.arange(100) + 1.3}
+        )
+        with warnings.catch_warnings(action="ignore"):
+            count, unit = re.search(r"Rough cost: \D*(\d+) (\w+)", qjax.check(model, log)).groups()
+        return int(count) / (60 if unit == "seconds" else 1)
+
+    assert minutes(500) > 3 * minutes(2)

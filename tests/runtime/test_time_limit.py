@@ -16,7 +16,7 @@ import pytest
 import qjax
 from qjax.lattice import explore, search
 from qjax.runtime import deadline, runner
-from qjax.samplers import chains, driver
+from qjax.samplers import chains, driver, preparing
 from qjax.samplers.exact import collapsed, modes
 from qjax.samplers.paths import mover
 from tests.commands import contents, draws_in, run, run_json
@@ -114,12 +114,13 @@ def test_a_search_that_was_cut_short_claims_no_modes_and_is_made_again(fit, slow
     assert run_json(tmp_path / "fit")["converged"] is True
 
 
-def test_a_lattice_that_takes_too_long_gives_way_to_a_small_one(inputs, slow):
+def test_a_lattice_that_takes_too_long_gives_way_to_a_small_one(inputs, slow, monkeypatch):
+    monkeypatch.setattr(preparing, "CHEAP_BUDGET", 8)
     slow(explore, "explore", 40, lambda call: call == 1)
     slow(driver, "_draw", 21)
     found = qjax.fit(*inputs, time_limit=60, warmup=5, progress=False)
-    assert found.posterior.diagnostics["lattice"]["largest"] <= 64
-    assert qjax.Likelihood(*inputs)._lattice.largest > 64
+    assert found.posterior.diagnostics["lattice"]["largest"] <= 8
+    assert qjax.Likelihood(*inputs)._lattice.largest > 8
 
 
 @pytest.mark.parametrize(

@@ -128,8 +128,15 @@ def test_intervals_cover_on_ciw_logs(discipline, servers):
 def test_intervals_cover_on_logs_cut_at_both_ends():
     """The prior over the places of the tasks inside at the start is not the one behind these logs,
     so this also shows that it does little harm."""
-    replicates = [feedback_replicate(seed, horizon=6) for seed in range(300, 540)]
-    replicates = [(reference.cut(log, 2, 6), values) for log, values in replicates]
-    model = FEEDBACK | {"window_start": 2, "window_end": 6}
-    table = ranks(model, replicates, method="gibbs", clamp=0, draws=700)
-    assert least_p_value(table) > LEVEL, table.describe()
+    model, tables = FEEDBACK | {"window_start": 2, "window_end": 6}, []
+    for first in range(300, 2220, 240):
+        replicates = [feedback_replicate(seed, horizon=6) for seed in range(first, first + 240)]
+        replicates = [(reference.cut(log, 2, 6), values) for log, values in replicates]
+        options = {"method": "gibbs", "clamp": 0, "draws": 700, "warmup": 100, "max_states": 800}
+        tables.append(ranks(model, replicates, **options))
+        print((abs(tables[-1] - 0.5) < 0.475).mean().round(3).to_dict())
+    table = pd.concat(tables)
+    # With 1,920 logs the error of a coverage is 0.005, so 0.93 tells 0.95 from 0.90.
+    covered = (abs(table - 0.5) < 0.475).mean()
+    assert covered.min() >= 0.93, covered
+    assert least_p_value(tables[0]) > LEVEL, tables[0].describe()

@@ -101,7 +101,9 @@ def at_values(
     network = resolve(model, (), _picking(model, given), periods)
     sought = [network.stations[at] for at in network.staffed(UNKNOWN, VARYING)]
     counts = {
-        name: n for name, n in check.table(servers or {}, "servers").items() if name in sought
+        name: n
+        for name, n in check.table({} if servers is None else servers, "servers").items()
+        if name in sought
     }
     if counts:
         values = given | {

@@ -58,6 +58,7 @@ def starter_model(source: Source, **options: Any) -> str:
 
 
 def make_starter(source: Source, options: Options) -> Starter:
+    source_name(source)  # which refuses another type
     seen = survey(source, options) if not _is_a_pipe(source) else None
     records, (_, time, tick), findings, guessed = _read(source, options, seen)
     classes, sketch = checks.log_classes(records, findings), sketch_of(records, time)

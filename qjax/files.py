@@ -3,13 +3,14 @@
 import codecs
 import errno
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from qjax.errors import InputError, check_type
 
 PathLike = str | os.PathLike[str]
+_END = 1 << 16  # bytes
 
 
 @contextmanager
@@ -46,6 +47,16 @@ def what_to_do(error: OSError) -> str:
     if isinstance(error, PermissionError):
         return "Close any program that has it open, check its permissions, or choose another place"
     return "Choose another place"
+
+
+def bears(path: PathLike, marks: Sequence[bytes]) -> bool:
+    """Whether a file has one of these near either end. One with a comma must be its beginning."""
+    with suppress(OSError), open(path, "rb") as file:
+        head = file.read(_END).removeprefix(codecs.BOM_UTF8)
+        file.seek(max(os.path.getsize(path) - _END, 0))
+        ends = head + file.read(_END)
+        return any(head.startswith(mark) if b"," in mark else mark in ends for mark in marks)
+    return False
 
 
 def decoded(raw: bytes) -> str:

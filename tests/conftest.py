@@ -50,7 +50,7 @@ WITH_PATHS = re.compile("kept_with_the_fit|starter_model_explains")
 
 # Slow tests that take minutes. They go first, or one worker would be left with them at the end.
 LONGEST = re.compile(
-    r"near_their_limit|twice_the_load|other_two_networks|gibbs_gives_tables|calibrat"
+    r"near_their_limit|twice_the_load|other_two_networks|gibbs_gives_tables|calibrat|cover_on_logs_cut"
 )
 
 

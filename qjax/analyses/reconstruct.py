@@ -14,6 +14,7 @@ from qjax.logs.log import Log
 from qjax.logs.outcomes import GAVE_UP, OUTCOME_NAMES, TURNED_AWAY
 from qjax.logs.scales import busy_periods
 from qjax.logs.stamps.clock import to_log_time, to_user_time
+from qjax.results.convergence import without_intervals
 from qjax.results.fit import FitData, as_fit, require_draws
 
 # The most draws x tasks x stations held at once, which bounds the memory at about 300 MB.
@@ -58,6 +59,7 @@ def reconstruct(
             f"Only {made:,} paths were drawn, too few for {100 * level:g}% intervals, which are "
             "therefore too narrow. Ask for more draws, here and in the fit."
         )
+    table = without_intervals(fit.posterior, table)
     table.attrs.update(draws=made, level=level)
     return table
 

@@ -37,6 +37,7 @@ from qjax.model import fields as check
 from qjax.model.durations import duration
 from qjax.model.intervals import WHOLE
 from qjax.model.spec import VARYING, Model
+from qjax.results.convergence import without_intervals
 from qjax.results.fit import FitData
 from qjax.tables import interval, listing, number, printable, spoken, text_table
 
@@ -119,6 +120,8 @@ def staff(
         np.nan if limit is None else 1
     )
     table["p_met"], table[list(_MEASURES[1:])] = trial.p_met, means[1:].T
+    if isinstance(source, FitData):
+        table = without_intervals(source.posterior, table)
     table.attrs = {
         "goal": goal._asdict(),
         "time_unit": source.time_unit,

@@ -19,12 +19,12 @@ from typing import Any
 import pandas as pd
 
 import qjax
-from qjax.cli.outputs import PLOT_MARK, check_outputs, rotas_of
+from qjax.cli.outputs import PLOT_MARK, check_outputs, rotas_of, spare_further_columns
 from qjax.errors import InputError, check_whole, warn
 from qjax.files import replacing
 from qjax.logs.options import Options
 from qjax.results.folders import REPORT
-from qjax.results.guards import spare_folder
+from qjax.results.guards import claiming, spare_folder
 from qjax.tables import escape, printable, text_table, write_csv
 
 _FIT_KEYWORDS = (
@@ -214,6 +214,7 @@ def simulate(args: Namespace) -> None:
         servers=_by_name(args.servers, "--servers"),
         hidden=True,
     )
+    spare_further_columns(args, log.columns)
     write_csv(log, args.out)
     if args.hidden:
         write_csv(path, args.hidden)
@@ -266,9 +267,10 @@ def _inputs_by_starter(args: Namespace, leading: bool) -> tuple["qjax.Model", "q
             inspect_folder(Path(args.out), args.resume, args.overwrite)
         text, assumed = make_starter(source, Options(**_log_options(args)))
     if leading:
-        _keep_an_edited_model(path, text, args.overwrite)
-        with replacing(path) as scratch:
-            scratch.write_text(text, encoding="utf-8")
+        with claiming(args.out):
+            _keep_an_edited_model(path, text, args.overwrite)
+            with replacing(path) as scratch:
+                scratch.write_text(text, encoding="utf-8")
         lines = [f"No model was given, so {path} is a starter. It assumes:", *assumed]
         print("\n  ".join(map(printable, lines)), file=sys.stderr)
     model = qjax.Model.from_dict(tomllib.loads(text), source=str(path))

@@ -1,5 +1,6 @@
 """The files that the commands write, which are checked before any work is done."""
 
+import csv
 import re
 from argparse import Namespace
 from collections.abc import Iterable
@@ -11,6 +12,7 @@ from qjax.files import decoded
 from qjax.logs.log import EVENT_COLUMNS
 from qjax.model.reader import MAX_BYTES
 from qjax.results.guards import spare_inputs, spare_others
+from qjax.tables import escape
 
 PLOT_MARK = "Drawn by qjax"
 # How each file begins, in every release; so a script may be run twice.
@@ -39,6 +41,15 @@ def check_outputs(args: Namespace, inputs: Iterable[str]) -> None:
         spare_inputs(out, [*sources, *(rota for model in sources for rota in rotas_of(model))])
         marks = _MARKS.get((args.command, key), [PLOT_MARK])
         spare_others(out, [mark.encode() for mark in marks], args.overwrite)
+
+
+def spare_further_columns(args: Namespace, columns: Iterable[str]) -> None:
+    """A log that begins like a simulated one is not one, if it has columns of its own."""
+    if Path(args.out).is_file():
+        with open(args.out, encoding="utf-8-sig", errors="replace") as file:
+            header = next(csv.reader([file.readline(100_000).replace("\0", "")]), [])
+        if set(header) - {*map(escape, columns), "outcome"}:
+            spare_others(args.out, [], args.overwrite)
 
 
 def rotas_of(model: Path) -> list[Path]:

@@ -10,9 +10,11 @@ from qjax.api.fitting import fit
 from qjax.api.simulating import simulate
 from qjax.errors import check_whole
 from qjax.files import PathLike, replacing
+from qjax.logs.log import EVENT_COLUMNS
 from qjax.model.reader import load_model
 from qjax.model.values import theta_from
 from qjax.results import folders
+from qjax.results.guards import claiming, spare_others
 from qjax.tables import interval, number, text_table, write_csv
 
 _DAYS, _DRAWS = 25, 500
@@ -25,10 +27,14 @@ def run_demo(out: PathLike, *, seed: int, overwrite: bool, report: bool) -> Fit:
     folder = Path(out)
     if folders.is_finished(folder) and not overwrite:
         raise folders.already_finished(folder)
-    with replacing(folder / MODEL) as scratch:
-        scratch.write_bytes(resources.files(__name__).joinpath("clinic.toml").read_bytes())
-    model = load_model(folder / MODEL)
-    write_csv(simulate(model, realizations=_DAYS, seed=seed), folder / LOG)
+    text = resources.files(__name__).joinpath("clinic.toml").read_bytes()
+    with claiming(folder):
+        spare_others(folder / MODEL, [text], overwrite)
+        spare_others(folder / LOG, [",".join(EVENT_COLUMNS).encode()], overwrite)
+        with replacing(folder / MODEL) as scratch:
+            scratch.write_bytes(text)
+        model = load_model(folder / MODEL)
+        write_csv(simulate(model, realizations=_DAYS, seed=seed), folder / LOG)
     return fit(
         model, folder / LOG, folder, draws=_DRAWS, seed=seed, overwrite=overwrite, report=report
     )

@@ -63,14 +63,14 @@ def as_text(column: pd.Series | pa.Array | pa.ChunkedArray) -> pa.Array:
 def text_of(values: Iterable[Any]) -> pa.Array:
     """`as_text` for Python objects. Bytes are text if all of them are, or else hexadecimal."""
     cells = list(values)
-    if not all(_is_text(cell) for cell in cells if type(cell) is bytes):
-        cells = [cell.hex() if type(cell) is bytes else cell for cell in cells]
+    if (raw := {cell for cell in cells if type(cell) is bytes}) and not _are_text(raw):
+        cells = [f"0x{cell.hex()}" if type(cell) is bytes else cell for cell in cells]
     return pa.array(list(map(cell_text, cells)), TEXT)
 
 
-def _is_text(raw: bytes) -> bool:
-    text = raw.decode(errors="replace")
-    return "\ufffd" not in text and text.isprintable()
+def _are_text(raw: set[bytes]) -> bool:
+    texts = "".join(map(cell_text, raw))
+    return not re.search("[\ufffd\0-\b\x0e-\x1f]", texts)
 
 
 def cell_text(value: Any) -> str:

@@ -22,10 +22,12 @@ class Window(NamedTuple):
     end: Stamps | None = None
 
     @classmethod
-    def of(cls, model: Model, date_order: str) -> "Window":
+    def of(cls, model: Model, date_order: str, zone: str) -> "Window":
         edges = {"window_start": model.window_start, "window_end": model.window_end}
         with blaming(model.source):
-            moments = [v if v is None else read_moment(v, k, date_order) for k, v in edges.items()]
+            moments = [
+                v if v is None else read_moment(v, k, date_order, zone) for k, v in edges.items()
+            ]
         return cls(*moments)
 
     @property

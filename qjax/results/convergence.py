@@ -1,5 +1,7 @@
 """Whether a fit's draws may be relied on, and what to tell its user if not."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -34,10 +36,16 @@ def has_converged(network: Network, posterior: Posterior, table: pd.DataFrame) -
     return not (ran_out_of_time(posterior) or convergence_warnings(network, posterior, table))
 
 
+def without_intervals(posterior: Posterior, table: pd.DataFrame) -> pd.DataFrame:
+    """An analysis's table, with its intervals emptied if they would rest on a handful of draws."""
+    ends = [name for name in table if re.search(r"(^|_)q[\d.]+$", name)]
+    return table.assign(**dict.fromkeys(ends, np.nan)) if is_a_handful(posterior) else table
+
+
 def remedy(posterior: Posterior) -> str:
     """How to get more draws of this run, as the end of a sentence."""
     if ran_out_of_time(posterior):
-        return "give the fit a higher --time-limit"
+        return "give the fit a higher --time-limit, and --resume if it has a folder"
     if posterior.method == EXTERNAL:
         return "run your sampler for longer"
     return "run again with more --draws"
@@ -50,7 +58,7 @@ def verdict(posterior: Posterior) -> str:
             "This fit has not converged. It has too few draws to give any interval, and its "
             f"estimates may be far off; {remedy(posterior)}."
         )
-    advice = "use --method exact" if posterior.method == "map" else remedy(posterior)
+    advice = "see its warnings" if posterior.method == "map" else remedy(posterior)
     return f"This fit has not converged, so do not rely on its estimates or intervals; {advice}."
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -9,18 +10,10 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from qjax.errors import InputError
-from qjax.files import PathLike
+from qjax.files import PathLike, bears
 from qjax.results import folders
 
 _LOCK = ".partial-lock"
-_HEAD = 1 << 16  # bytes, at each end of a file
-# How a file of a fit's folder shows that qjax wrote it.
-_MARKS = {
-    folders.SUMMARY: b"parameter,station,class,to,mean,",
-    folders.PROFILE: b"measure,station,class,period,mean,",
-    folders.REPORT: b"Made by qjax",
-    folders.POSTERIOR: b"inference_library_version",
-}
 
 
 def spare_inputs(out: PathLike, inputs: Iterable[PathLike]) -> None:
@@ -33,18 +26,9 @@ def spare_inputs(out: PathLike, inputs: Iterable[PathLike]) -> None:
 
 
 def spare_others(out: PathLike, marks: Sequence[bytes], overwrite: bool) -> None:
-    """Refuse to replace a file unasked, unless it is empty or bears one of these marks.
-
-    A mark that holds a comma is a CSV header, with which the file must begin.
-    """
-    if overwrite or not os.path.isfile(out) or not os.path.getsize(out):
+    """Refuse to replace a file unasked, unless it is empty or `bears` one of these marks."""
+    if overwrite or not os.path.isfile(out) or not os.path.getsize(out) or bears(out, marks):
         return
-    with suppress(OSError), open(out, "rb") as file:
-        head = file.read(_HEAD).removeprefix(b"\xef\xbb\xbf")
-        file.seek(max(os.path.getsize(out) - _HEAD, 0))
-        ends = head + file.read()
-        if any(head.startswith(mark) if b"," in mark else mark in ends for mark in marks):
-            return
     raise InputError(
         f"{out}: already exists, and is not from this command. Choose another place, or replace it "
         "with --overwrite."
@@ -57,10 +41,12 @@ def spare_folder(
     """Refuse a fit's folder in which saving would replace an input, or a file of the user's."""
     for name in (*folders.FILES, folders.CHECKPOINT):
         spare_inputs(Path(folder) / name, filter(os.path.isfile, inputs))
-    if not os.path.exists(Path(folder) / folders.MODEL):  # or else they are an earlier fit's
-        for name, mark in _MARKS.items():
-            if report or name != folders.REPORT:
-                spare_others(Path(folder) / name, [mark], overwrite)
+    for name, mark in folders.MARKS.items():
+        earlier = name == folders.POSTERIOR and os.path.exists(Path(folder) / folders.MODEL)
+        if not earlier and (report or name != folders.REPORT):
+            spare_others(Path(folder) / name, [mark], overwrite)
+    if zipfile.is_zipfile(path := Path(folder) / folders.CHECKPOINT):  # or else it is damaged
+        spare_others(path, [b"journal.npy"], overwrite)
 
 
 @contextmanager

@@ -53,11 +53,12 @@ def join(
         _wait_for(host, port)
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     own = bind or host
+    listening = f"[{own}]:{port}" if ":" in own else f"{own}:{port}"
     jax.distributed.initialize(
-        coordinator,
+        coordinator if process_id else listening,  # Its own name may not lead process 0 there.
         processes,
         process_id,
-        coordinator_bind_address=f"[{own}]:{port}" if ":" in own else f"{own}:{port}",
+        coordinator_bind_address=listening,
         cluster_detection_method="deactivate",
     )
     if bind:

@@ -18,6 +18,7 @@ from numba.core import event
 _POLL = 0.05  # seconds
 _NEVER = np.zeros(1, np.int64)
 _FLAG: ContextVar[np.ndarray] = ContextVar("flag")
+_EARLY_FLAG: ContextVar[np.ndarray] = ContextVar("early flag")
 
 
 class OutOfTime(Exception):
@@ -36,7 +37,17 @@ def stop_if_late() -> None:
 
 
 @contextmanager
-def deadline(seconds: float) -> Iterator[None]:
+def dispensable() -> Iterator[None]:
+    """Mark work that can be done without, and so is held to any early deadline."""
+    token = _FLAG.set(_EARLY_FLAG.get(late_flag()))
+    try:
+        yield
+    finally:
+        _FLAG.reset(token)
+
+
+@contextmanager
+def deadline(seconds: float, *, early: bool = False) -> Iterator[None]:
     """Raise the flag after so much `working_time`. Threads must copy the context to see it."""
     flag, over, end = np.zeros(1, np.int64), threading.Event(), working_time() + seconds
 
@@ -44,13 +55,14 @@ def deadline(seconds: float) -> Iterator[None]:
         while not (flag[0] or over.wait(_POLL)):
             flag[0] = working_time() >= end
 
-    token = _FLAG.set(flag)
+    variable = _EARLY_FLAG if early else _FLAG
+    token = variable.set(flag)
     threading.Thread(target=watch, daemon=True).start()
     try:
         yield
     finally:
         over.set()
-        _FLAG.reset(token)
+        variable.reset(token)
 
 
 def working_time() -> float:

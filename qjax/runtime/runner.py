@@ -76,16 +76,21 @@ class Runner:
         return bool(self.recall(partial(self._is_early, share), brief=True))
 
     def attempt(self, step: Callable[[], T], share: float) -> T | None:
-        """The result of a step that no checkpoint holds, or None if it outlasts its share."""
+        """The result of a step that no checkpoint holds, or None if it ran out of time.
+
+        Its `dispensable` work has only a share of the limit.
+        """
         if self.limit is None:
             return step()
         if share == 1:  # After any other, the run went on by another way.
             self._reconsider(share)
         if self.checkpoint.replaying:
-            return step() if self.recall(bool) else None
+            again = step() if self.recall(bool) else None
+            self._since = _clocks()  # That time has been counted once.
+            return again
         found = None
-        with suppress(OutOfTime), deadline(max(self._left(share), 0) + GRACE):
-            found = step()
+        with suppress(OutOfTime), self.deadline(), deadline(self._left(share) + GRACE, early=True):
+            found = step() if self._left() > -GRACE else None
         everywhere = all(gather({f"done {jax.process_index()}": np.array(bool(found))}).values())
         return found if self.recall(lambda: everywhere, brief=True) else None
 

@@ -1,11 +1,12 @@
 """From a network and a log to a `Problem`: which busy periods to sum out, sample or set aside."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from qjax.dynamics.arrays import attach_log
+from qjax.dynamics.arrays import LoggedNetwork, attach_log
 from qjax.dynamics.density import arrival_statistics
 from qjax.errors import InputError
 from qjax.lattice.conflicts import impossible_periods, require_explained
@@ -13,7 +14,7 @@ from qjax.lattice.lattice import Lattice, build_lattice
 from qjax.logs.log import Log, drop_tasks
 from qjax.logs.scales import busy_periods, prior_for
 from qjax.model.network import Network
-from qjax.runtime.deadline import OutOfTime
+from qjax.runtime.deadline import OutOfTime, dispensable
 from qjax.runtime.runner import Runner
 from qjax.samplers.leaving import check_rooms, hinting_at_leavers
 from qjax.samplers.problem import CROWDED_SHARE, Problem
@@ -45,8 +46,11 @@ def pose_in_time(
         cheap = replace(settings, max_states=min(settings.max_states or MAX_STATES, CHEAP_BUDGET))
         if not (problem := runner.attempt(partial(pose, network, log, cheap), 1.0)):
             raise OutOfTime
-    runner.say(f"That took half of the time limit, so --max-states is {cheap.max_states} instead.")
-    return problem
+    hurried = (
+        f"Listing the states took half of the time limit, so only {cheap.max_states} were kept in "
+        "a gap. The result is no less exact, but a higher --time-limit may allow a quicker method."
+    )
+    return replace(problem, warnings=(*problem.warnings, hurried))
 
 
 def _pose(network: Network, log: Log, settings: Settings) -> Problem | RecordedProblem:
@@ -78,12 +82,12 @@ def prepare(network: Network, log: Log, settings: Settings) -> Problem:
         budget = min(budget, CHEAP_BUDGET)
     elif not settings.max_states and _looks_crowded(network, log, settings.method == "auto"):
         budget = CHEAP_BUDGET
-    lattice = build_lattice(attach_log(network, log), budget)
+    lattice = _build(attach_log(network, log), budget)
     faulty = _faulty_periods(lattice) if settings.set_aside else []
     warnings: list[str] = []
     if 0 < len(faulty) < len(lattice.outcomes):
         log = _without(log, faulty, warnings)
-        lattice = build_lattice(attach_log(network, log), budget)
+        lattice = _build(attach_log(network, log), budget)
     require_explained(lattice)
     problem = Problem(network, log, prior, arrivals, lattice, budget, tuple(warnings))
     free_to_sample = settings.method == "auto" or len(lattice.crowded)
@@ -91,6 +95,11 @@ def prepare(network: Network, log: Log, settings: Settings) -> Problem:
         lattice = build_lattice(lattice.logged, CHEAP_BUDGET)
         return replace(problem, lattice=lattice, max_states=CHEAP_BUDGET)
     return problem
+
+
+def _build(logged: LoggedNetwork, budget: int) -> Lattice:
+    with dispensable() if budget > CHEAP_BUDGET else nullcontext():
+        return build_lattice(logged, budget)
 
 
 def _without(log: Log, faulty: list[int], warnings: list[str]) -> Log:
@@ -117,7 +126,7 @@ def _looks_crowded(network: Network, log: Log, or_costly: bool) -> bool:
     tasks = (np.arange(_PROBES) + 0.5) * len(log.tasks) / _PROBES
     found = np.searchsorted(busy_periods(log).first_task, tasks, side="right") - 1
     periods, weights = np.unique(found, return_counts=True)
-    probe = build_lattice(attach_log(network, log, periods), MAX_STATES)
+    probe = _build(attach_log(network, log, periods), MAX_STATES)
     effort = np.bincount(probe.gap_period, probe.gap_effort, len(periods))
     for_a_task = np.average(effort / probe.logged.timeline.period_tasks, weights=weights)
     costly = for_a_task > 2 * _most_effort(network, log) / len(log.tasks)

@@ -112,3 +112,15 @@ def test_the_cost_grows_with_the_stations():
         return int(count) / (60 if unit == "seconds" else 1)
 
     assert minutes(500) > 3 * minutes(2)
+
+
+@pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+def test_no_analysis_gives_an_interval_from_a_handful_of_draws(inputs):
+    found = qjax.fit(*inputs, draws=2, progress=False)
+    for table in (
+        qjax.reconstruct(found, draws=5),
+        qjax.predict(found, effort=0.01),
+        found.summary,
+    ):
+        ends = table.filter(regex=r"q(2\.5|5|95|97\.5)$")
+        assert ends.size and ends.isna().all(axis=None)

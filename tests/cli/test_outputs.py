@@ -5,6 +5,7 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import qjax
@@ -97,17 +98,33 @@ def test_a_fit_spares_its_log_and_the_users_files():
     assert contents(Path("own")) == before
 
 
+def test_files_that_only_resemble_qjaxs_are_kept():
+    Path("own").mkdir()
+    np.savez("own/checkpoint.npz", weights=np.ones(3))
+    Path("own/demo-model.toml").write_text("# edited")
+    Path("own/log.csv").write_text("realization,task,class,time,event,station,notes\n")
+    before = contents(Path("own"))
+    for line in ("fit model.toml real.csv --out own", "demo --out own"):
+        assert "--overwrite" in run(*line.split()).refusal()
+    assert "--overwrite" in run("simulate", "model.toml", "--out", "own/log.csv").refusal()
+    assert contents(Path("own")) == before
+    Path("fit/report.html").write_text("mine")
+    qjax.load_fit("other").save("fit", overwrite=True, report=False)
+    assert Path("fit/report.html").read_text() == "mine"
+
+
 def test_a_second_fit_into_a_folder_is_refused_at_the_start(monkeypatch):
     sampled, second = fitting.sampled, []
 
     def meanwhile(*arguments):
         monkeypatch.setattr(fitting, "sampled", None)
         second.append(run("fit", "model.toml", "real.csv", "--out", "new", *QUICK))
+        second.append(run("fit", "real.csv", "--out", "new", *QUICK))
         return sampled(*arguments)
 
     monkeypatch.setattr(fitting, "sampled", meanwhile)
     run("fit", "model.toml", "real.csv", "--out", "new", *QUICK).succeeded()
-    assert "another fit is running" in second[0].refusal()
+    assert all("another fit is running" in ran.refusal() for ran in second)
     assert set(contents(Path("new"))) == set(contents(Path("fit")))
 
 

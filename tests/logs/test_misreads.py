@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 
 from qjax import InputError, QjaxWarning, read_log
 from qjax.logs.cells import names_in, text_of
+from qjax.logs.stamps.clock import to_log_time
 from qjax.logs.stamps.ticks import infer_tick
 from qjax.tables import escape
 from tests.logs.samples import desk
@@ -33,6 +34,10 @@ def test_an_abbreviation_means_what_the_named_zone_means_by_it(read, refusal):
     assert stays(read(text, MINUTES, timezone="Europe/Dublin")) == [20]
     assert stays(read(text, MINUTES, timezone="Asia/Kolkata")) == [290]
     assert "Europe/Dublin" in refusal(text, MINUTES)
+    watched = desk(time_unit="min", window_start="2024-10-27 01:40 IST")
+    log = read(text, watched, timezone="Europe/Dublin")
+    assert (log.arrival - log.start).tolist() == [10]
+    assert to_log_time(log, 0, "2024-10-27 01:55 IST") == log.arrival[0] + 5
     china = "arrival,departure\n2024-10-27 09:00 CST,2024-10-28 01:00 UTC\n"
     assert stays(read(china, MINUTES, timezone="Asia/Shanghai")) == [1440]
     with pytest.warns(QjaxWarning, match="CST is read as in the United States"):
@@ -43,6 +48,7 @@ def test_a_two_digit_year_beside_a_month_in_words(read, refusal):
     text = "arrival,departure\n24-Mar-14 23:00,24-Mar-15 01:00\n"
     assert "--date-order ymd" in refusal(text, MINUTES)
     assert stays(read(text, MINUTES, date_order="ymd", timezone="UTC")) == [120]
+    assert "day or year" in refusal(text.replace("\n24", "\nThu 24").replace(",24", ",Fri 24"))
     usual = "arrival,departure\n14-Mar-24 23:00,15-Mar-24 01:00\n"
     for order in (None, "dmy", "mdy"):
         assert stays(read(usual, MINUTES, date_order=order, timezone="UTC")) == [120]
@@ -132,12 +138,18 @@ def test_times_of_day_from_midnight_on(read):
     hours = [[23, 23.5], [23.75, 24], [24.25, 25.5]]
     log = read(workbook((np.array(hours) / 24).tolist(), "hh:mm"), MINUTES)
     assert stays(log) == pytest.approx([30, 15, 75])
+    wrapped = workbook((np.array([[23.75, 24], [0.1, 0.25]]) / 24).tolist(), "hh:mm")
+    assert np.ptp(read(wrapped, MINUTES, day_start="06:00").arrival) == pytest.approx(21)
 
 
 def test_a_date_that_stands_for_no_time_is_not_taken_for_an_hour(read):
     day = datetime.datetime(2024, 1, 10, 9)
     with pytest.raises(InputError, match="1900"):
         read(workbook([[day, day.replace(hour=10)], [day, datetime.datetime(1900, 1, 1)]]))
+
+
+def test_bytes_that_are_text_stay_text():
+    assert text_of([b"3\t", "a\u00a0b".encode()]).to_pylist() == ["3", "a\u00a0b"]
 
 
 def test_binary_names_stay_distinct(tmp_path):

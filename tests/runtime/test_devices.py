@@ -156,8 +156,11 @@ TERMINATED = """
 import os, signal, time, qjax.cli.commands as commands
 commands._read_inputs = lambda args: os.kill(os.getpid(), signal.SIGTERM) or time.sleep(5)
 """
-# Each process's own name leads nowhere, as it does for the others where it maps to 127.0.1.1.
+# As where process 0's name leads to 127.0.1.1 on its own machine, and to its address on the other.
 BOUND = """
+import sys
+if sys.argv[sys.argv.index("--process-id") + 1] == "1":
+    sys.argv = [word.replace("127.0.1.1", "127.0.0.1") for word in sys.argv]
 import jaxlib._jax as native
 make = native.make_gloo_tcp_collectives
 def insisting(distributed_client, hostname=None):
@@ -183,7 +186,7 @@ def test_sigterm_ends_a_process(pair):
 @pytest.mark.slow
 def test_each_process_listens_where_it_is_told(pair, single, tmp_path):
     bind = "--bind", "127.0.0.1"
-    for ran in pair("exact", *bind, first=BOUND, host="localhost"):
+    for ran in pair("exact", *bind, first=BOUND, host="127.0.1.1"):
         ran.succeeded()
     np.testing.assert_array_equal(draws_in(tmp_path / "0"), single("exact"))
 

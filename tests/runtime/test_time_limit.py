@@ -88,6 +88,7 @@ def test_a_handful_of_draws_gives_no_interval_and_can_go_on(fit, slow, tmp_path,
         assert "--resume" in run(command, folder, "--out", tmp_path / "x.csv").refusal()
 
     before = contents(folder)
+    assert "Add --resume" in fit("--method gibbs --warmup 20 --time-limit 600").refusal()
     assert "already finished" in fit("--method gibbs --warmup 20 --time-limit 60 --resume").err
     assert contents(folder) == before
     with pytest.MonkeyPatch.context() as patch:
@@ -114,6 +115,7 @@ def test_a_search_that_was_cut_short_claims_no_modes_and_is_made_again(fit, slow
     assert run_json(tmp_path / "fit")["converged"] is True
 
 
+@pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 def test_a_lattice_that_takes_too_long_gives_way_to_a_small_one(inputs, slow, monkeypatch):
     monkeypatch.setattr(preparing, "CHEAP_BUDGET", 8)
     slow(explore, "explore", 40, lambda call: call == 1)
@@ -121,6 +123,14 @@ def test_a_lattice_that_takes_too_long_gives_way_to_a_small_one(inputs, slow, mo
     found = qjax.fit(*inputs, time_limit=60, warmup=5, progress=False)
     assert found.posterior.diagnostics["lattice"]["largest"] <= 8
     assert qjax.Likelihood(*inputs)._lattice.largest > 8
+    assert any("half of the time limit" in sentence for sentence in found.warnings)
+
+
+def test_a_small_lattice_may_take_over_half_of_the_limit(fit, slow):
+    slow(explore, "explore", 40, lambda call: call == 1)
+    slow(driver, "_draw", 21)
+    ran = fit("--max-states 8 --warmup 5 --time-limit 60 --no-report").succeeded()
+    assert "half of the time limit" not in ran.err
 
 
 @pytest.mark.parametrize(

@@ -134,9 +134,9 @@ def test_intervals_cover_on_logs_cut_at_both_ends():
         replicates = [(reference.cut(log, 2, 6), values) for log, values in replicates]
         options = {"method": "gibbs", "clamp": 0, "draws": 700, "warmup": 100, "max_states": 800}
         tables.append(ranks(model, replicates, **options))
-        print((abs(tables[-1] - 0.5) < 0.475).mean().round(3).to_dict())
     table = pd.concat(tables)
     # With 1,920 logs the error of a coverage is 0.005, so 0.93 tells 0.95 from 0.90.
     covered = (abs(table - 0.5) < 0.475).mean()
+    print(covered)
     assert covered.min() >= 0.93, covered
     assert least_p_value(tables[0]) > LEVEL, tables[0].describe()

@@ -35,7 +35,7 @@ from qjax.model.durations import duration
 from qjax.model.intervals import WHOLE, Intervals
 from qjax.model.network import Network
 from qjax.model.spec import COLUMN, Model
-from qjax.results.convergence import is_a_handful
+from qjax.results.convergence import without_intervals
 from qjax.results.fit import FitData, require_draws
 from qjax.tables import listing
 
@@ -114,8 +114,8 @@ def predict(
     table = table.join(
         pd.DataFrame([_difference(pair, (measures[0], measures[-1])) for pair in pairs])
     )
-    if isinstance(source, FitData) and is_a_handful(source.posterior):
-        table[[name for name in table if name.endswith(("q2.5", "q97.5"))]] = np.nan
+    if isinstance(source, FitData):
+        table = without_intervals(source.posterior, table)
     order = np.lexsort((table["measure"].map(_ORDER.index), table["period"] != ""))
     table = table.iloc[order].reset_index(drop=True)
     table.attrs = {"changes": phrases + more, "time_unit": source.time_unit, "within": limit}

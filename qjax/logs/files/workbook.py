@@ -147,4 +147,6 @@ def _as_shown(body: list[list[Any]]) -> None:
         dated = [row for row in body if isinstance(row[at], datetime.date)] if timed else []
         if all(row[at].year in _DAY_ZERO and row[at].month < 3 for row in dated):
             for row in dated:
-                row[at] = pd.Timestamp(row[at]) - _DAY_ZERO[row[at].year]
+                moment = pd.Timestamp(row[at])
+                hours = 24 * (moment - _DAY_ZERO[moment.year]).days + moment.hour
+                row[at] = f"{hours}:{moment:%M:%S.%f}"

@@ -24,11 +24,11 @@ _EXAMPLES = {
 }
 
 
-def read_moment(value: Any, label: str, date_order: str = "") -> Stamps:
+def read_moment(value: Any, label: str, date_order: str = "", zone: str = "") -> Stamps:
     """One time that the user states, as text, a number or an object. `label` names it."""
     if isinstance(value, datetime.date | datetime.time):
         value = value.isoformat()
-    options = Options(date_order=date_order or None, decimal="point")
+    options = Options(date_order=date_order or None, decimal="point", timezone=zone or None)
     moment = read_stamps(text_of([value]), options, Findings(label))
     if np.isnan(moment.rest[0]):
         raise InputError(
@@ -119,7 +119,7 @@ def to_log_time(log: Log, realization_index: int, text_or_number: Any) -> float:
     A time of day is taken on the first day on which the realization holds it, or else nearest.
     """
     label = f"the time {quote(text_or_number)}"
-    moment = read_moment(text_or_number, "the time", log.date_order)
+    moment = read_moment(text_or_number, "the time", log.date_order, log.zone)
     clock = Clock.of(log, [realization_index])
     opening, closing = log.opening[realization_index], log.closing[realization_index]
     first = int(opening * clock.unit // DAY) if moment.clock == TIME_OF_DAY else 0

@@ -16,7 +16,9 @@ ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _EPOCH = datetime.date(1970, 1, 1)
 _NUMERIC = re.compile(r"(?:[^\W\d]+[.,]* )?(\d{1,4})([^\d]{1,2})(\d{1,2})[^\d]{1,2}(\d{1,4})\D?")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_ABBREVIATED = re.compile(rf"(?i)(\d\d?)[-/. ]*({'|'.join(_MONTHS)})[a-z]*[-/., ]*(\d\d)")
+_ABBREVIATED = re.compile(
+    rf"(?i)(?:[^\W\d]+[.,]* )?(\d\d?)[-/. ]*({'|'.join(_MONTHS)})[a-z]*[-/., ]*(\d\d)"
+)
 _MOST_FAULTY = 1000  # Past this many unreadable dates, the rest are not tried.
 
 
@@ -50,10 +52,16 @@ def read_dates(dates: Sequence[str], order: str | None, matters: bool, findings:
     readings = {o: np.array([_numeric(found[i], o) for i in local]) for o in ORDERS}
     readings["mdy"] = np.where([bool(worded[i]) for i in local], readings["dmy"], readings["mdy"])
     dotted = all(parts[2][0] == "." for i in local if (parts := found[i]))
-    order = order or _order(readings, dotted, [dates[i] for i in local], matters, findings)
+    stated, order = (
+        order,
+        order or _order(readings, dotted, [dates[i] for i in local], matters, findings),
+    )
     findings.note(f"Its dates are read {ORDERS[order]}.")
     days[local] = readings[order]
-    return Days(days, order)
+    # A month in words says nothing of where the month stands in a date of figures.
+    return Days(
+        days, "" if not stated and order != "ymd" and all(worded[i] for i in local) else order
+    )
 
 
 def _check_years(dates: Sequence[str], days: np.ndarray, findings: Findings) -> None:
@@ -94,7 +102,9 @@ def _order(
             f"{_EPOCH + datetime.timedelta(int(readings[o][at])):%d %B %Y} (--date-order {o})"
             for o in (best[0], *rivals)
         )
-        problem = f"dates are ambiguous, day or month first: {quote(dates[at])} may be {meanings}."
+        rival = "month" if "mdy" in rivals else "year"
+        problem = f"dates are ambiguous, day or {rival} first: {quote(dates[at])}"
+        problem += f" may be {meanings}."
         if matters:
             raise findings.error(f"its {problem} Add the option that is right.")
         findings.doubt(f"Its {problem} No duration depends on it.")

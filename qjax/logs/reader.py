@@ -172,8 +172,8 @@ def _build(records: Records, model: Model, options: Options, findings: Findings)
     servers = checks.server_counts(records, model, findings)
     if np.isnan(records.stamps.rest).any():
         findings.settle()
-    order = options.date_order or records.stamps.date_order
-    window = Window.of(model, order, options.timezone or records.table.zone)
+    date_order = options.date_order or records.stamps.date_order
+    window = Window.of(model, date_order, options.timezone or records.table.zone)
     clock, time, tick = event_times(
         records, model.time_unit, window, options, findings, profiled=model.arrivals is not None
     )

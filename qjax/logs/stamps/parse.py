@@ -150,7 +150,9 @@ def _read_clock(
 
 def _read_iso(cells: pa.Array) -> Stamps | None:
     """The commonest date-times, ISO 8601 with no zone or all in UTC, at Arrow's speed."""
-    utc = bool(mask(pc.ends_with(cells, "Z")).all())
+    utc, ends = bool(mask(pc.ends_with(cells, "Z")).all()), pc.min_max(cells).as_py()
+    if not "1678" < (ends["min"] or "") <= ends["max"] < "2262":  # Older Arrows would wrap round.
+        return None
     try:
         instants = cells.cast(pa.timestamp("ns", "UTC" if utc else None)).cast(pa.int64())
     except pa.ArrowInvalid:

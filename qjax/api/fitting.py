@@ -92,7 +92,7 @@ def fit(
                 _require_writable(folder)
                 held.enter_context(claiming(folder))
             state = inspect_folder(folder, resume, overwrite)
-            if folder and not state["finished"]:
+            if folder and (state["begun"] or not state["finished"]):
                 spare_folder(folder, inputs, overwrite=overwrite, report=report)
             return state
 

@@ -22,7 +22,7 @@ import numpy as np
 
 from qjax import __version__
 from qjax.errors import InputError
-from qjax.files import PathLike, bears, replacing, what_to_do
+from qjax.files import PathLike, replacing, what_to_do
 from qjax.logs.log import CALL_FIELDS, DUTY_FIELDS, REFUSED_FIELDS, Log
 from qjax.logs.reader import network_of
 from qjax.model.network import Network
@@ -36,13 +36,6 @@ RUN, SUMMARY, POSTERIOR, REPORT = "run.json", "summary.csv", "posterior.nc", "re
 MODEL, LOG, DRAWS = "fit-model.json", "fit-log.npz", "fit-draws.npz"
 CHECKPOINT, PROFILE = "checkpoint.npz", "profile.csv"
 FILES = (RUN, SUMMARY, POSTERIOR, REPORT, MODEL, LOG, DRAWS, PROFILE)
-# How a file of a fit's folder shows that qjax wrote it.
-MARKS = {
-    SUMMARY: b"parameter,station,class,to,mean,",
-    PROFILE: b"measure,station,class,period,mean,",
-    REPORT: b"Made by qjax",
-    POSTERIOR: b"inference_library_version",
-}
 _LATER_FIELDS = (*CALL_FIELDS, *REFUSED_FIELDS, *DUTY_FIELDS, "task_gave_up")  # left out if empty
 _STAGING = ".partial-fit-"
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numba", "scipy", "arviz-stats")
@@ -99,9 +92,8 @@ def publish(stage: Path) -> None:
         with file.open("rb+") as written:
             os.fsync(written.fileno())
     names = [file.name for file in files[::-1]]
-    outdated = (name for name in (REPORT, PROFILE) if bears(folder / name, [MARKS[name]]))
     if (folder / MODEL).exists():  # Then these describe an earlier fit.
-        names += [name for name in outdated if name not in names]
+        names += [name for name in (REPORT, PROFILE) if name not in names]
     (earlier := stage / "earlier").mkdir()
     moves = [(folder / name, earlier / name) for name in names if os.path.isfile(folder / name)]
     done = []

@@ -14,6 +14,13 @@ from qjax.files import PathLike, bears
 from qjax.results import folders
 
 _LOCK = ".partial-lock"
+# How a file of a fit's folder shows that qjax wrote it.
+_MARKS = {
+    folders.SUMMARY: b"parameter,station,class,to,mean,",
+    folders.PROFILE: b"measure,station,class,period,mean,",
+    folders.REPORT: b"Made by qjax",
+    folders.POSTERIOR: b"inference_library_version",
+}
 
 
 def spare_inputs(out: PathLike, inputs: Iterable[PathLike]) -> None:
@@ -41,9 +48,11 @@ def spare_folder(
     """Refuse a fit's folder in which saving would replace an input, or a file of the user's."""
     for name in (*folders.FILES, folders.CHECKPOINT):
         spare_inputs(Path(folder) / name, filter(os.path.isfile, inputs))
-    for name, mark in folders.MARKS.items():
-        earlier = name == folders.POSTERIOR and os.path.exists(Path(folder) / folders.MODEL)
-        if not earlier and (report or name != folders.REPORT):
+    # An earlier fit's draws are known to be qjax's, and its report goes even if no new one comes.
+    earlier = os.path.exists(Path(folder) / folders.MODEL)
+    skipped = folders.POSTERIOR if earlier else None if report else folders.REPORT
+    for name, mark in _MARKS.items():
+        if name != skipped:
             spare_others(Path(folder) / name, [mark], overwrite)
     if zipfile.is_zipfile(path := Path(folder) / folders.CHECKPOINT):  # or else it is damaged
         spare_others(path, [b"journal.npy"], overwrite)

@@ -108,9 +108,6 @@ def test_files_that_only_resemble_qjaxs_are_kept():
         assert "--overwrite" in run(*line.split()).refusal()
     assert "--overwrite" in run("simulate", "model.toml", "--out", "own/log.csv").refusal()
     assert contents(Path("own")) == before
-    Path("fit/report.html").write_text("mine")
-    qjax.load_fit("other").save("fit", overwrite=True, report=False)
-    assert Path("fit/report.html").read_text() == "mine"
 
 
 def test_a_second_fit_into_a_folder_is_refused_at_the_start(monkeypatch):

@@ -91,6 +91,9 @@ def test_a_handful_of_draws_gives_no_interval_and_can_go_on(fit, slow, tmp_path,
     assert "Add --resume" in fit("--method gibbs --warmup 20 --time-limit 600").refusal()
     assert "already finished" in fit("--method gibbs --warmup 20 --time-limit 60 --resume").err
     assert contents(folder) == before
+    (folder / "report.html").write_text("mine")
+    assert "report.html" in fit("--method gibbs --warmup 20 --resume --no-report").refusal()
+    (folder / "report.html").write_text(page)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(driver, "is_adequate", lambda draws, _: draws.shape[2] >= 50)
         patch.setattr(driver, "DRAWS", 50)

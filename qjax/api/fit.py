@@ -22,6 +22,7 @@ from qjax.logs.reader import as_log, network_of
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.results import folders
+from qjax.results.convergence import ran_out_of_time
 from qjax.results.fit import FitData, labelled_draws
 from qjax.results.guards import claiming, spare_folder
 from qjax.tables import write_csv
@@ -83,7 +84,8 @@ class Fit(FitData):
 
         split = _guarded(lambda: split_warnings(self, lambda: self._parts.check))
         of_model = _guarded(lambda: trust_warnings(self))
-        return list(dict.fromkeys([*self._first_warnings, *split, *super().warnings, *of_model]))
+        stopped = self._first_warnings * ran_out_of_time(self.posterior)
+        return list(dict.fromkeys([*stopped, *split, *super().warnings, *of_model]))
 
     def predictive_check(self) -> pd.DataFrame:
         """Percentiles of the log's sojourn times by class, beside those of the fitted network.

@@ -29,7 +29,7 @@ def in_both(monkeypatch, function):
 
 def assert_same_likelihood(monkeypatch, lattice, factor=1.0):
     network, theta = lattice.logged.network, theta_from(lattice.logged.network)
-    theta[network.indices("service_rate")[0]] *= factor
+    theta[network.indices("service_rate")[:1]] *= factor
     entries, stiff = rows.pad_entries(extend(theta[None])), factor > 1
     narrow, wide = in_both(
         monkeypatch, lambda: expectations(rows.pack(lattice, stiff=stiff), entries, stiff=stiff)

@@ -43,6 +43,7 @@ def test_each_of_many_logs_gets_its_own_posterior(layout, monkeypatch):
         assert_agrees(second, expected(NAME))
 
 
+@pytest.mark.slow
 def test_a_long_tail_is_found_among_many(log):
     """The faster of two stations may be far faster, which short rounds of tuning would miss."""
     top = fit(TANDEM, log, draws=4000).summary["q97.5"].iloc[-1]

@@ -115,6 +115,7 @@ def test_the_cost_grows_with_the_stations():
 
 
 @pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+@pytest.mark.slow
 def test_no_analysis_gives_an_interval_from_a_handful_of_draws(inputs):
     found = qjax.fit(*inputs, draws=2, progress=False)
     for table in (

@@ -17,7 +17,7 @@ import qjax
 from qjax.lattice import explore, search
 from qjax.runtime import deadline, runner
 from qjax.samplers import chains, driver, preparing
-from qjax.samplers.exact import collapsed, modes
+from qjax.samplers.exact import modes
 from qjax.samplers.paths import mover
 from tests.commands import contents, draws_in, run, run_json
 
@@ -103,15 +103,16 @@ def test_a_handful_of_draws_gives_no_interval_and_can_go_on(fit, slow, tmp_path,
     assert not {"checkpoint.npz", "report.html"} & set(contents(folder))
 
 
+@pytest.mark.slow
 def test_a_search_that_was_cut_short_claims_no_modes_and_is_made_again(fit, slow, tmp_path):
     slow(modes, "_climb", 25, lambda call: call == 1)
     slow(driver, "_draw", 37, lambda call: call == 1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(collapsed, "LEAST_EFFICIENCY", 0.0)
         patch.setattr(driver, "is_adequate", lambda *_: False)
         ran = fit("--time-limit 60 --no-report").succeeded()
         assert "cut the search" in ran.err and "modes, so" not in ran.err
         assert run_json(tmp_path / "fit")["diagnostics"]["modes"] == 1
+        assert run_json(tmp_path / "fit")["diagnostics"]["sampler"] == "independent"
     assert "cut the search" not in fit("--time-limit 600 --no-report --resume").succeeded().err
     fit("--no-report", "unbroken").succeeded()
     np.testing.assert_array_equal(draws_in(tmp_path / "fit"), draws_in(tmp_path / "unbroken"))
@@ -119,6 +120,7 @@ def test_a_search_that_was_cut_short_claims_no_modes_and_is_made_again(fit, slow
 
 
 @pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+@pytest.mark.slow
 def test_a_lattice_that_takes_too_long_gives_way_to_a_small_one(inputs, slow, monkeypatch):
     monkeypatch.setattr(preparing, "CHEAP_BUDGET", 8)
     slow(explore, "explore", 40, lambda call: call == 1)
@@ -129,6 +131,7 @@ def test_a_lattice_that_takes_too_long_gives_way_to_a_small_one(inputs, slow, mo
     assert any("half of the time limit" in sentence for sentence in found.warnings)
 
 
+@pytest.mark.slow
 def test_a_small_lattice_may_take_over_half_of_the_limit(fit, slow):
     slow(explore, "explore", 40, lambda call: call == 1)
     slow(driver, "_draw", 21)
@@ -152,6 +155,7 @@ def test_a_phase_stops_at_the_limit(fit, slow, tmp_path, owner, name, doing):
     assert len(calls) <= 4 and set(contents(tmp_path / "fit")) == {"checkpoint.npz"}
 
 
+@pytest.mark.slow
 def test_a_block_that_is_given_up_leaves_the_chains_as_they_were(fit, slow, tmp_path, monkeypatch):
     monkeypatch.setattr(chains, "_MOST_IN_A_BLOCK", 10)
     monkeypatch.setattr(driver, "is_adequate", lambda draws, _: draws.shape[2] >= 60)

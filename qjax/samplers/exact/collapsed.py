@@ -24,7 +24,7 @@ class Independent:
 
     def __init__(self, target: Target, tuned: Tuned, chains: int, rng: np.random.Generator) -> None:
         self.target, self.tuned, self.rng = target, tuned, rng
-        self.tries = max(int(0.7 / tuned.efficiency), 1)
+        self.tries = 1 if target.hurried else max(int(0.7 / tuned.efficiency), 1)
         self.points = tuned.starts(2 * chains, rng)  # the first strands, and then the second
         self.heights = target(self.points)
         self.traces: dict[str, np.ndarray] = {}
@@ -32,7 +32,7 @@ class Independent:
 
     def advance(self, draws: int, stride: int) -> np.ndarray:
         strands, every = len(self.points), self.tries * stride
-        steps = every * min(-(-draws // 2), max(self.target.block // (strands * every), 1))
+        steps = every * min(-(-draws // 2), max(self.target.at_once // (strands * every), 1))
         points = self.tuned.proposal.draw(strands * steps, self.rng, paired=True)
         heights = np.append(self.target(points), self.heights)
         points = np.vstack([points, self.points])
@@ -113,7 +113,8 @@ def start_collapsed(
     tuned = tune_proposal(target, modes, rng)
     outcome.diagnostics["proposal_efficiency"] = tuned.efficiency
     with runner.phase("warmup", "Warming up"):
-        if tuned.efficiency >= LEAST_EFFICIENCY:
+        # One draw by NUTS cannot be stopped, and may outlast what is left after a hurried search.
+        if tuned.efficiency >= LEAST_EFFICIENCY or target.hurried:
             sampler = Independent(target, tuned, settings.chains, rng)
             left = 25 if settings.warmup is None else settings.warmup
             runner.bar.expect(left)
@@ -148,4 +149,5 @@ def tune_proposal(target: Target, modes: list[Mode], rng: np.random.Generator) -
     least = 128 + 32 * target.space.size
     cheap = 0 if target.problem.one_of_many and plain else target.block
     with target.runner.phase("tune", "Tuning proposals"):
-        return tune(target, modes, 128 * -(-max(least, cheap) // 128), rng)
+        parts = 1 if target.hurried else -(-max(least, cheap) // 128)
+        return tune(target, modes, 128 * parts, rng)

@@ -192,7 +192,9 @@ def _describe(target: Target, point: np.ndarray, height: float, rested: bool) ->
     step = 1e-3 / np.sqrt(information[0])
     change = (target.gradient(point + np.diag(step))[1] - slope) / step[:, None]
     curvature, axes = np.linalg.eigh(-(change + change.T) / 2)
-    variance = 1 / np.maximum(np.abs(curvature), _WIDEST**-2)
+    # Short of a peak the curvature means little, and wild proposals are slow to weigh.
+    widest = _SHARP if target.hurried and not rested else _WIDEST
+    variance = 1 / np.maximum(np.abs(curvature), widest**-2)
     log_mass = height + np.log(variance).sum() / 2
     return Mode(point, (axes * variance) @ axes.T, log_mass, bool(rested and curvature.min() > 0))
 

@@ -138,8 +138,10 @@ def tune(target: Target, modes: list[Mode], budget: int, rng: np.random.Generato
     proposal = Proposal([_laplace(mode) for mode in modes], _floored(shares(modes)))
     tried: list[Tuned] = []
     while True:
-        points = proposal.draw(budget, rng)
-        logs = proposal.log_weight(target, points)
+        points, logs, part = proposal.draw(budget, rng), np.zeros(0), max(target.at_once, 256)
+        while len(logs) < budget and (not len(logs) or target.runner.has_time(0.5)):
+            logs = np.append(logs, proposal.log_weight(target, points[len(logs) :][:part]))
+        points = points[: len(logs)]
         target.runner.bar.advance(budget)
         efficiency, power = _efficiency(logs), 1.0
         # Flattened weights keep a poor proposal from collapsing on a few points.

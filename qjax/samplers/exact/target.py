@@ -44,6 +44,7 @@ class Target:
             self.part, self.gradients = wide_part(len(lattice.state_load)), _SLOPES
             self.block = max(self.block, self.part)
 
+        self.at_once = self.block  # the points that take about a second, near the modes
         self.reach = lattice.reach((lattice.gaps["states"] > 1) | (lattice.gaps["inner"] > 0))
         # Past this rate the prior is under e^-100 of its peak. See `allow`.
         shape = self.space.shape
@@ -59,8 +60,10 @@ class Target:
 
         Above it the density is taken as 0, since a wild proposal could take for ever to cross.
         """
-        rates = self.space.unfold(points)[0][:, self.space.rates]
-        self.ceiling = np.maximum(self.ceiling, 100 * rates.max(0))
+        theta = self.space.unfold(points)[0]
+        self.ceiling = np.maximum(self.ceiling, 100 * theta[:, self.space.rates].max(0))
+        if (theta * self.reach).max() > STIFF / 4:
+            self.at_once = max(self.block // 8, 64)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """[point] the log density."""

@@ -208,6 +208,7 @@ def unchanged(self, front, trellis, nodes, warming, splice=ClampedSweep._splice)
     splice(self, front, trellis, nodes, warming)
 
 
+@pytest.mark.slow
 def test_paths_with_nothing_to_hide_are_not_called_stuck():
     model = {
         "stations": {"desk": {"discipline": "lcfs"}},

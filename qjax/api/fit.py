@@ -84,7 +84,7 @@ class Fit(FitData):
 
         split = _guarded(lambda: split_warnings(self, lambda: self._parts.check))
         of_model = _guarded(lambda: trust_warnings(self))
-        stopped = self._first_warnings * ran_out_of_time(self.posterior)
+        stopped = self.posterior.warnings[:1] * ran_out_of_time(self.posterior)
         return list(dict.fromkeys([*stopped, *split, *super().warnings, *of_model]))
 
     def predictive_check(self) -> pd.DataFrame:

@@ -98,20 +98,12 @@ class FitData:
     def warnings(self) -> list[str]:
         """Reasons to doubt the run. A fit from a folder has all that it was saved with."""
         of_chains = convergence_warnings(self.network, self.posterior, self.summary)
-        return list(dict.fromkeys([*self._first_warnings, *self.posterior.warnings, *of_chains]))
+        return [*self.posterior.warnings, *of_chains]
 
     @property
     def converged(self) -> bool:
         """Whether R-hat and ESS are adequate; or under method map, whether a peak was found."""
         return has_converged(self.network, self.posterior, self.summary)
-
-    @property
-    def _first_warnings(self) -> list[str]:
-        """Those that say that the run has not converged."""
-        if self.method == "map":
-            return []
-        stopped = self.posterior.warnings[:1] * ran_out_of_time(self.posterior)
-        return [*stopped, *convergence_warnings(self.network, self.posterior, self.summary)]
 
     def __repr__(self) -> str:
         return f"<Fit: {_headline(self)}>"

@@ -68,9 +68,9 @@ def test_chains_that_disagree_are_named(fit):
     theta = fit.posterior.theta.copy()
     theta[0, :, fit.network.places[0].rate] *= 1.2
     stuck = qjax.Fit(fit.network, fit.log, dataclasses.replace(fit.posterior, theta=theta))
-    assert "service_rate[desk]: R-hat" in stuck.warnings[0]
-    assert "service_rate[desk]: the ESS" in stuck.warnings[1]
-    assert stuck.warnings[2] == "A doubt."
+    assert stuck.warnings[0] == "A doubt."
+    assert "service_rate[desk]: R-hat" in stuck.warnings[1]
+    assert "service_rate[desk]: the ESS" in stuck.warnings[2]
     assert fit.converged and not stuck.converged
     assert str(stuck).startswith("This fit has not converged") and "converged" not in str(fit)
 

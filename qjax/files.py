@@ -10,6 +10,7 @@ from pathlib import Path
 from qjax.errors import InputError, check_type
 
 PathLike = str | os.PathLike[str]
+NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _END = 1 << 16  # bytes
 
 
@@ -42,11 +43,16 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 def what_to_do(error: OSError) -> str:
     """Advice on a failure to write, as a sentence without its stop."""
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if error.errno in NO_SPACE:
         return "Free some space or choose another place"
     if isinstance(error, PermissionError):
         return "Close any program that has it open, check its permissions, or choose another place"
     return "Choose another place"
+
+
+def nearest_existing(path: Path) -> Path:
+    """The path, or the nearest folder above it that exists."""
+    return next(own for own in (path, *path.absolute().parents) if os.path.exists(own))
 
 
 def bears(path: PathLike, marks: Sequence[bytes]) -> bool:

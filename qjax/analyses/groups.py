@@ -25,12 +25,12 @@ def pointwise(fit: FitData) -> dict[str, "xarray.Dataset"]:
     from qjax.samplers.exact.target import ByPeriod
 
     posterior, network, log = fit.posterior, fit.network, fit.log
+    if posterior.method == "gibbs":
+        return {}
     chains, draws, size = posterior.theta.shape
     wanted = np.clip(_WORK // max(len(log.tasks), 1), _FEWEST_DRAWS, _MOST_DRAWS)
     kept = np.arange(0, draws, np.clip(chains * draws // wanted, 1, _LONGEST_STRIDE))
     theta = posterior.theta[:, kept].reshape(-1, size)
-    if posterior.method == "gibbs":
-        return {}
     if posterior.diagnostics.get("sampler") == RECORDED:
         terms = _of_recorded(fit, theta)
     elif network.beyond_markov or network.irregular or network.loses_tasks:

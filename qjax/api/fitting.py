@@ -6,7 +6,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ import pandas as pd
 from qjax import __version__
 from qjax.api.fit import Fit, load_fit
 from qjax.errors import InputError, check_type, warn
-from qjax.files import PathLike
+from qjax.files import PathLike, nearest_existing
 from qjax.logs.log import DUTY_FIELDS, REFUSED_FIELDS, Log
 from qjax.logs.reader import as_log, network_of
 from qjax.model.reader import as_model
@@ -78,8 +78,7 @@ def fit(
 
     Raises `InputError` for input to mend, and a `QjaxWarning` for each reason to doubt the result.
     """
-    keywords = locals()
-    settings = Settings(**{setting.name: keywords[setting.name] for setting in fields(Settings)})
+    settings = Settings.among(locals())
     check_type(out, str | os.PathLike | None, "the path of a folder for `out`")
     connect()
     model, folder = as_model(model), None if out is None else Path(out)
@@ -191,7 +190,7 @@ def inspect_folder(folder: Path | None, resume: bool, overwrite: bool) -> dict[s
 
 
 def _require_writable(folder: Path) -> None:
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    existing = nearest_existing(folder)
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
         cause = "cannot be written" if existing.is_dir() else "is a file"
         raise InputError(f"{folder}: {existing} {cause}. Give --out a folder that can be made.")

@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
-from dataclasses import fields, replace
+from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from qjax.files import PathLike
 from qjax.logs.log import Log
 from qjax.logs.reader import as_log, network_of
 from qjax.model.reader import as_model
-from qjax.model.spec import Model
+from qjax.model.spec import Model, blaming
 from qjax.results.convergence import convergence_warnings
 from qjax.runtime.blocks import is_wide
 from qjax.runtime.checkpoint import Checkpoint
@@ -57,8 +57,7 @@ def fit_many(
     Doubts about the runs are raised as warnings. The checks of the model against each log cost more
     than its fit, so they run when that fit's `warnings` are first read.
     """
-    keywords = locals()
-    settings = Settings(**{setting.name: keywords[setting.name] for setting in fields(Settings)})
+    settings = Settings.among(locals())
     wanted = "a list of logs. For one log, use qjax.fit"
     check_type(None if isinstance(logs, str | pd.DataFrame | Mapping) else logs, Iterable, wanted)
     if jax.process_count() > 1:
@@ -74,18 +73,10 @@ def fit_many(
     return found
 
 
-@contextmanager
-def _naming(number: int) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"logs[{number}]: {error}") from error
-
-
 def _posed(model: Model, log: Any, number: int, settings: Settings) -> tuple[_Job, Problem | None]:
     """What fits one log; and its problem, if the likelihood's kernel will do the work."""
     settings = replace(settings, seed=settings.seed + number)
-    with _naming(number):
+    with blaming(name := f"logs[{number}]"):
         read = as_log(log, model)
         problem = pose(network_of(model, read), read, settings)
     checkpoint = Checkpoint(None, identity_of(model, read, settings), resume=False)
@@ -94,7 +85,7 @@ def _posed(model: Model, log: Any, number: int, settings: Settings) -> tuple[_Jo
         own = problem
         if isinstance(own, Problem):
             own = replace(own, one_of_many=True, seat=seat)
-        with _naming(number), on_one_device():
+        with blaming(name), on_one_device():
             runner = Runner(checkpoint, settings.limit, False)
             with explaining_lateness(runner):
                 return sampled(own, read, settings, runner)

@@ -4,7 +4,6 @@
 """
 
 import argparse
-import errno
 import gc
 import io
 import os
@@ -18,6 +17,7 @@ from typing import Any, NoReturn
 from qjax import __version__
 from qjax.cli.arguments import COMMANDS
 from qjax.errors import InputError, QjaxWarning, suggest
+from qjax.files import NO_SPACE
 
 _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|Out of memory")  # as JAX says it
 _BROKEN_CACHE = re.compile(r"Error \w+ persistent compilation cache entry for '([^']+)'")
@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _drop_output()
             return 141
         except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            if error.errno not in NO_SPACE:
                 raise
             _drop_output()
             place = error.filename or "the output or the cache of compilations"

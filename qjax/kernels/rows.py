@@ -92,7 +92,7 @@ def pack(lattice: Lattice, by_realization: bool = False, *, stiff: bool = True) 
     if not (stiff and is_wide()):
         return packed
     reach, gaps = np.zeros(len(values.table.value)), lattice.gaps
-    lengths = gaps["length"] * ((gaps["states"] > 1) | (gaps["inner"] > 0))
+    lengths = gaps["length"] * lattice.needs_series
     np.maximum.at(reach, values.of_state, np.repeat(lengths, gaps["states"]))
     return packed._replace(narrow=_pack(lattice, values, _constants(lattice), False), reach=reach)
 
@@ -159,7 +159,7 @@ def _pack(lattice: Lattice, values: ValueIndex, constant: np.ndarray, wide: bool
         width, shape = _shapes(gaps["states"], degree)
     tiles = width // 2 + 1 if wide else np.where(width == NARROWEST, NARROWEST // 2 + 1, 8)
     # One-state gaps need no series, and the others one that grows with their length.
-    effort = gaps["length"] * ((gaps["states"] > 1) | (gaps["inner"] > 0))
+    effort = gaps["length"] * lattice.needs_series
     order = np.flatnonzero(~lattice.settled)
     order = order[np.lexsort((-effort[order], shape[order], level[order], batch[order]))]
     new_batch = np.diff(batch[order], prepend=-1) != 0
@@ -250,7 +250,7 @@ def _schedule(lattice: Lattice) -> np.ndarray:
     for each of its terms, for the stretches with most left. So long gaps wait, and go together.
     """
     gaps, ends = lattice.gaps, lattice.stretch_gaps[1:]
-    length = gaps["length"] * ((gaps["states"] > 1) | (gaps["inner"] > 0))
+    length = gaps["length"] * lattice.needs_series
     reach = _USUAL_REACH * length * np.count_nonzero(length) / max(length.sum(), 1e-300)
     cost = 1 + np.multiply(*truncation(reach, lattice.gap_depth))
     before, rounds = offsets(cost), np.zeros(len(gaps), np.int64)

@@ -92,6 +92,11 @@ class Lattice:
         return single & np.roll(single, 1) & (self.gaps["opening"] == 1) & (self.gaps["inner"] == 0)
 
     @cached_property
+    def needs_series(self) -> np.ndarray:
+        """[gap] whether it takes a series to cross, as it has several states or an inner move."""
+        return np.asarray((self.gaps["states"] > 1) | (self.gaps["inner"] > 0))
+
+    @cached_property
     def gap_depth(self) -> np.ndarray:
         """[gap] the most moves needed to get from one of its states to another.
 

@@ -16,7 +16,7 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
-from qjax.files import cache_folder
+from qjax.files import cache_folder, nearest_existing
 from qjax.runtime.cache import trim_numba
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -71,8 +71,8 @@ def compiled(function: F) -> F:
 
 def is_missing_from_cache(name: str) -> bool:
     """Whether `module.function` has yet to be compiled, and can then be kept."""
-    existing = next(path for path in (_FOLDER, *_FOLDER.absolute().parents) if os.path.exists(path))
-    return os.access(existing, os.W_OK) and not any(_FOLDER.glob(f"*/{name}-*.nbi"))
+    writable = os.access(nearest_existing(_FOLDER), os.W_OK)
+    return writable and not any(_FOLDER.glob(f"*/{name}-*.nbi"))
 
 
 def helper(function: F) -> F:

@@ -1,6 +1,8 @@
 """The settings of a fit, checked."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 from qjax.errors import InputError, check_whole
 from qjax.model import fields as check
@@ -25,6 +27,11 @@ class Settings:
     max_states: int | None = None
     time_limit: float | None = None
     set_aside: bool = False
+
+    @classmethod
+    def among(cls, keywords: Mapping[str, Any]) -> Self:
+        """From all the keywords of a call."""
+        return cls(**{setting.name: keywords[setting.name] for setting in fields(cls)})
 
     @property
     def limit(self) -> float | None:

@@ -45,7 +45,7 @@ class Target:
             self.block = max(self.block, self.part)
 
         self.at_once = self.block  # the points that take about a second, near the modes
-        self.reach = lattice.reach((lattice.gaps["states"] > 1) | (lattice.gaps["inner"] > 0))
+        self.reach = lattice.reach(lattice.needs_series)
         # Past this rate the prior is under e^-100 of its peak. See `allow`.
         shape = self.space.shape
         self.ceiling = (shape + 15 * np.sqrt(shape) + 100) / self.space.rate
@@ -163,7 +163,7 @@ class ByPeriod:
         self.lattice = lattice = build_lattice(attach_log(network, log), max_states)
         periods = len(lattice.outcomes)
         self.group = np.arange(periods) * min(periods, most) // max(periods, 1)
-        self.reach = lattice.reach((lattice.gaps["states"] > 1) | (lattice.gaps["inner"] > 0))
+        self.reach = lattice.reach(lattice.needs_series)
         group = self.group[lattice.gap_period[lattice.stretch_gaps[:-1]]]
         make_room_to_compile()
         with jax.enable_x64(True):

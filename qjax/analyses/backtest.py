@@ -63,7 +63,7 @@ def backtest(
     """
     fit = as_fit(fit)
     check_options(draws, effort, seed)
-    other, now = _read(fit, log, options), fitted(fit, int(draws))
+    other, now = _read(fit, log, options), fitted(fit, int(draws), replay=True)
     limit = None if within is None else duration(within, "--within", fit.time_unit)
     warn_of_fit(fit, now, replay=True)
     network, windows = fit.network, replay_windows(other)
@@ -195,7 +195,7 @@ def _histories(fit: FitData, log: Log, seed: int) -> list[History]:
     theta = np.array(
         [
             carried_over(fit.network, row, network)
-            for row in draws_behind(fit.posterior, _PATHS, seed)[0]
+            for row in draws_behind(fit.network, fit.posterior, _PATHS, seed)[0]
         ]
     )
     theta = np.where(np.isnan(network.known), theta, network.known)

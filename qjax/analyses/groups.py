@@ -9,6 +9,7 @@ from qjax.results.fit import FitData
 from qjax.runtime.devices import on_one_device
 from qjax.samplers.contract import RECORDED
 from qjax.samplers.settings import MAX_STATES
+from qjax.samplers.usual_day import on_the_logged_days
 
 if TYPE_CHECKING:
     import xarray
@@ -19,7 +20,10 @@ _LONGEST_STRIDE = 8  # ArviZ takes thinned draws to be better than independent, 
 
 
 def pointwise(fit: FitData) -> dict[str, "xarray.Dataset"]:
-    """`log_likelihood`, of each busy period given the arrivals, if each has an exact one."""
+    """`log_likelihood`, of each busy period given the arrivals, if each has an exact one.
+
+    Servers outlast a busy period, so on real days each term is of a realization.
+    """
     import xarray
 
     from qjax.samplers.exact.target import ByPeriod
@@ -28,10 +32,17 @@ def pointwise(fit: FitData) -> dict[str, "xarray.Dataset"]:
     if posterior.method == "gibbs":
         return {}
     chains, draws, size = posterior.theta.shape
-    wanted = np.clip(_WORK // max(len(log.tasks), 1), _FEWEST_DRAWS, _MOST_DRAWS)
+    by_day = "summed_by" in posterior.diagnostics
+    wanted = np.clip(_WORK // max(len(log.tasks), 1) * (not by_day), _FEWEST_DRAWS, _MOST_DRAWS)
     kept = np.arange(0, draws, np.clip(chains * draws // wanted, 1, _LONGEST_STRIDE))
     theta = posterior.theta[:, kept].reshape(-1, size)
-    if posterior.diagnostics.get("sampler") == RECORDED:
+    terms: np.ndarray | None
+    if by_day:
+        from qjax.samplers.recorded.summed.target import by_realization
+
+        with on_one_device():
+            terms = by_realization(network, log, on_the_logged_days(network, posterior, theta))
+    elif posterior.diagnostics.get("sampler") == RECORDED:
         terms = _of_recorded(fit, theta)
     elif network.beyond_markov or network.irregular or network.loses_tasks:
         return {}
@@ -42,9 +53,10 @@ def pointwise(fit: FitData) -> dict[str, "xarray.Dataset"]:
             terms = None if len(by_period.lattice.crowded) else by_period(theta)
     if terms is None or not terms.size:
         return {}
-    axes = {"chain": np.arange(chains), "draw": kept, "busy_period": np.arange(terms.shape[1])}
+    unit = "realization" if by_day else "busy_period"
+    axes = {"chain": np.arange(chains), "draw": kept, unit: np.arange(terms.shape[1])}
     values = tuple(axes), terms.reshape(chains, len(kept), -1)
-    return {"log_likelihood": xarray.Dataset({"busy_periods": values}, axes)}
+    return {"log_likelihood": xarray.Dataset({f"{unit}s": values}, axes)}
 
 
 def _of_recorded(fit: FitData, theta: np.ndarray) -> np.ndarray | None:

@@ -11,6 +11,7 @@ import pandas as pd
 from qjax.logs.calendar import all_who_came, on_calendar
 from qjax.logs.log import Log
 from qjax.results.fit import FitData
+from qjax.samplers.usual_day import on_the_logged_days
 from qjax.tables import listing, number, printable
 
 STATISTICS = {"p10": 0.1, "median": 0.5, "p90": 0.9}
@@ -42,6 +43,7 @@ def predictive_check(fit: FitData) -> PredictiveCheck:
     own, stamp, _ = (column[chosen] for column in all_who_came(log))
     draws = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
     theta = draws[np.arange(_REPLICATES) * len(draws) // _REPLICATES]
+    theta = on_the_logged_days(fit.network, fit.posterior, theta)
     real = fit.network.irregular or fit.network.loses_tasks
     simulated = _on_real_days(fit, chosen, theta) if real else _all_at_once(fit, chosen, theta, rng)
     if log.tick > 0:

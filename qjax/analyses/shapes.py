@@ -141,7 +141,7 @@ def service_warnings(fit: FitData) -> list[str]:
         return []
     from qjax.samplers.path_draws import draws_behind
 
-    rng, draws = np.random.default_rng(0), draws_behind(fit.posterior, _PATHS, 0)[0]
+    rng, draws = np.random.default_rng(0), draws_behind(fit.network, fit.posterior, _PATHS, 0)[0]
     paths = drawn_paths(fit, _PATHS, 0, periods)
     shapes = [_shapes(fit, path, theta, rng) for path, theta in zip(paths, draws, strict=True)]
     found: dict[str, list[str]] = {}  # the stations, by what is said of them

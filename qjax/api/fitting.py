@@ -37,6 +37,7 @@ from qjax.samplers.problem import Problem
 from qjax.samplers.profile import with_profile
 from qjax.samplers.recorded.problem import RecordedProblem
 from qjax.samplers.settings import TIME_LIMIT, Settings
+from qjax.samplers.usual_day import on_a_usual_day
 
 # All of a log that the draws depend on. The order of its rows and its file's name are not in it.
 _LOG_FIELDS = (
@@ -170,7 +171,7 @@ def sampled(
     with jax.enable_x64(True):
         posterior = sample(problem, settings, runner)
     posterior = with_profile(posterior, problem.network, log, problem.prior, settings.seed)
-    return Fit(problem.network, problem.log, posterior)
+    return Fit(problem.network, problem.log, on_a_usual_day(posterior, problem.network, log))
 
 
 def inspect_folder(folder: Path | None, resume: bool, overwrite: bool) -> dict[str, np.ndarray]:

@@ -11,62 +11,21 @@ import pandas as pd
 from jax import Array
 from jax.scipy.special import xlogy
 
-from qjax.dynamics.arrays import attach_log
-from qjax.dynamics.terms import extend
-from qjax.errors import InputError, check_whole, warn
+from qjax.api.terms import terms_of
+from qjax.errors import InputError
 from qjax.files import PathLike
 from qjax.kernels import differentiable
-from qjax.kernels.crossing import WIDEST_SQUARED
-from qjax.kernels.rows import Packed, pack, pad_entries
-from qjax.lattice.conflicts import require_explained, require_whole
-from qjax.lattice.lattice import Lattice, build_lattice
-from qjax.lattice.logarithms import risky_terms
-from qjax.lattice.weights import ValueIndex, index_values
 from qjax.logs.log import Log
-from qjax.logs.reader import as_log, network_of
 from qjax.logs.scales import arrival_counts
 from qjax.logs.stamps.clock import to_user_time
-from qjax.model.network import resolve
-from qjax.model.reader import as_model
 from qjax.model.spec import Model
-from qjax.model.values import look_up, theta_from, values_from
-from qjax.runtime.devices import make_room_to_compile
+from qjax.model.values import MAY_BE_ZERO, SHARES, look_up, theta_from, values_from, without_a_pace
 
 Values = Mapping[str, Any]
 _SUM_TOLERANCE = 1e-4  # of probabilities in an array, which leaves room for finite differences
 _MOST_SERVICES = 1e6  # expected in a gap that is too wide to cross by squaring
 _TINY = 1e-30  # stands in for a value out of range, and is quick in any unit of time
 _total, _by_stretch = jax.jit(differentiable.total), jax.jit(differentiable.by_stretch)
-
-
-def whole_lattice(
-    model: Model | PathLike, log: Log | pd.DataFrame | PathLike, max_states: int, user: str
-) -> Lattice:
-    """That of every busy period of a Markov model's log. `user` names what needs it."""
-    check_whole(max_states, "max_states", 1)
-    model = as_model(model)
-    read = as_log(log, model)
-    network = network_of(model, read)
-    if network.picking:
-        warn(f"{user.capitalize()} is that of the log without its starts of service.")
-        network = resolve(network.model, network.classes)
-    if network.irregular or network.loses_tasks:
-        raise InputError(
-            f"{model.source}: {user} needs fixed servers, and no task that gives "
-            "up or is turned away. `qjax fit` takes this model as it is."
-        )
-    if model.arrivals:
-        warn(f"{user.capitalize()} takes the arrival rates to be constant, with no profile.")
-    if reason := network.beyond_markov:
-        raise InputError(
-            f"{model.source}: {user} needs exponential service and no loose "
-            f"line, but {reason}. `qjax fit` takes this model as it is."
-        )
-    lattice = build_lattice(attach_log(network, read), max_states)
-    require_explained(lattice)
-    require_whole(lattice, max_states, user)
-    make_room_to_compile()
-    return lattice
 
 
 class Likelihood:
@@ -85,11 +44,8 @@ class Likelihood:
         *,
         max_states: int = 100_000,
     ) -> None:
-        self._lattice = whole_lattice(model, log, max_states, "the exact likelihood")
-        self._network, self._log = self._lattice.logged[:2]
-        self._wide_reach = self._lattice.reach(self._lattice.gaps["states"] > WIDEST_SQUARED)
-        self._packs: dict[bool, Packed] = {}  # by whether each realization has its own parameters
-        self._indexed: dict[bool, ValueIndex] = {}
+        self._terms = terms_of(model, log, max_states)
+        self._network, self._log = self._terms.network, self._terms.log
 
     @property
     def realizations(self) -> list[str]:
@@ -105,10 +61,8 @@ class Likelihood:
     def stretches(self) -> pd.DataFrame:
         """The realization and the start of each stretch: a span of time that is independent of
         the others, given the parameters."""
-        lattice, first = self._lattice, self._lattice.stretch_gaps[:-1]
-        run = lattice.gap_realization[first]
-        start = lattice.logged.timeline.gap_start[lattice.gaps["origin"][first]]
-        stamps = to_user_time(self._log, run, start)
+        run = self._terms.run
+        stamps = to_user_time(self._log, run, self._terms.start)
         return pd.DataFrame({"realization": self._log.realizations[run], "start": stamps})
 
     def __call__(self, values: Values | None = None) -> Any:
@@ -119,7 +73,7 @@ class Likelihood:
 
     def by_realization(self, values: Values | None = None) -> Any:
         """One term for each of `realizations`. They sum to the log-likelihood."""
-        run = self._lattice.gap_realization[self._lattice.stretch_gaps[:-1]]
+        run = self._terms.run
         return self._evaluate(
             values, lambda theta: self._arrivals(theta).at[run].add(self._stretch_terms(theta))
         )
@@ -145,7 +99,7 @@ class Likelihood:
                     "probabilities must lie in [0, 1] and sum to 1."
                 )
             if _is_traced(theta):  # A sampler's wild proposal must not take for ever.
-                sound &= theta * self._wide_reach < _MOST_SERVICES
+                sound &= theta * self._terms.wide_reach < _MOST_SERVICES
             found = function(jnp.where(sound, theta, _TINY)) * jnp.where(sound.all(), 1.0, jnp.nan)
         # Without 64-bit floats, JAX would round the result at its next operation.
         return found if jax.config.jax_enable_x64 else np.asarray(found)[()]  # type: ignore[attr-defined]
@@ -163,14 +117,18 @@ class Likelihood:
                     f"{columns[index].shape}. Give a number, or one for each of the "
                     f"{len(self._log.realizations):,} realizations; use jax.vmap for a batch."
                 )
-        return jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*columns), axis=-1))
+        theta = jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*columns), axis=-1))
+        for station in without_a_pace(self._network, values or {}):
+            pace = 1 / self._network.usual_service(theta, station)
+            theta = theta.at[:, self._network.index_at("server_pace", station)].set(pace)
+        return theta
 
     def _in_range(self, theta: Array) -> Array:
         """[group, parameter] whether each value is one that it can have."""
         kinds = np.array([parameter.kind for parameter in self._network.parameters])
-        theta, is_rate = jax.lax.stop_gradient(theta), np.char.endswith(kinds, "rate")
-        sound = jnp.where(kinds == "service_rate", theta > 0, theta >= 0)
-        sound &= jnp.where(is_rate, theta < np.inf, theta <= 1)
+        theta, is_share = jax.lax.stop_gradient(theta), np.isin(kinds, SHARES)
+        sound = jnp.where(is_share | np.isin(kinds, MAY_BE_ZERO), theta >= 0, theta > 0)
+        sound &= jnp.where(is_share, theta <= 1, theta < np.inf)
         if simplices := self._network.simplices:
             members = np.concatenate(simplices)
             of = np.repeat(np.arange(len(simplices)), [len(simplex) for simplex in simplices])
@@ -178,26 +136,14 @@ class Likelihood:
             sound = sound.at[:, members].min(abs(sums[:, of] - 1) < _SUM_TOLERANCE)
         return sound
 
-    def _inputs(self, theta: Array) -> tuple[Packed, Array]:
-        apart = len(theta) > 1
-        if apart not in self._packs:
-            with jax.ensure_compile_time_eval():
-                self._packs[apart] = jax.device_put(pack(self._lattice, apart))
-        return self._packs[apart], pad_entries(extend(theta).ravel())
-
     def _paths(self, theta: Array) -> Array:
-        return (
-            _total(*self._inputs(theta)) if _is_traced(theta) else self._stretch_terms(theta).sum()
-        )
+        if _is_traced(theta):
+            return _total(*self._terms.inputs(theta))
+        return self._stretch_terms(theta).sum()
 
     def _stretch_terms(self, theta: Array) -> Array:
-        terms = _by_stretch(*self._inputs(theta))[: len(self._lattice.stretch_gaps) - 1]
-        if _is_traced(theta):
-            return terms
-        if (apart := len(theta) > 1) not in self._indexed:
-            self._indexed[apart] = index_values(self._lattice, apart)
-        stretches, risky = risky_terms(self._lattice, self._indexed[apart], np.asarray(theta))
-        return terms.at[stretches].set(risky) if len(stretches) else terms
+        terms = _by_stretch(*self._terms.inputs(theta))[: len(self._terms.run)]
+        return terms if _is_traced(theta) else self._terms.mended(terms, np.asarray(theta))
 
     def _arrivals(self, theta: Array) -> Array:
         index = np.array(self._network.arrival)

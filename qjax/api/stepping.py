@@ -9,7 +9,7 @@ import pandas as pd
 
 from qjax.analyses.frames import frame_table
 from qjax.analyses.paths import path_table
-from qjax.api.likelihood import whole_lattice
+from qjax.api.terms import whole_lattice
 from qjax.dynamics.density import COUNT, EXPOSURE, arrival_statistics, statistics
 from qjax.dynamics.jumps import path_of
 from qjax.errors import InputError, check_type, warn

@@ -88,13 +88,20 @@ class Packed(NamedTuple):
 def pack(lattice: Lattice, by_realization: bool = False, *, stiff: bool = True) -> Packed:
     """Pack a lattice, for shared parameters or each realization's own, and for `stiff` values."""
     values = index_values(lattice, by_realization)
-    packed = _pack(lattice, values, _constants(lattice), is_wide())
+    return pack_weighed(lattice, values, _constants(lattice), stiff=stiff)
+
+
+def pack_weighed(
+    lattice: Lattice, values: ValueIndex, constant: np.ndarray, *, stiff: bool = True
+) -> Packed:
+    """The same for any values, and [gap] a constant to add. It reads only the gaps and edges."""
+    packed = _pack(lattice, values, constant, is_wide())
     if not (stiff and is_wide()):
         return packed
     reach, gaps = np.zeros(len(values.table.value)), lattice.gaps
     lengths = gaps["length"] * lattice.needs_series
     np.maximum.at(reach, values.of_state, np.repeat(lengths, gaps["states"]))
-    return packed._replace(narrow=_pack(lattice, values, _constants(lattice), False), reach=reach)
+    return packed._replace(narrow=_pack(lattice, values, constant, False), reach=reach)
 
 
 def pack_together(lattices: Sequence[Lattice]) -> Packed:

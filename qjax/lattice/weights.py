@@ -61,19 +61,33 @@ def index_values(lattice: Lattice, by_realization: bool = False) -> ValueIndex:
     part_starts = offsets(np.diff(load_starts)[load])
     part_load = owners(part_starts)
     entry = entries[(load_starts[load] - part_starts[:-1])[part_load] + np.arange(len(part_load))]
-    load_factors = np.full((len(entry), 3), span - 1)
-    load_factors[:, 0] = entry["rate"] + span * load_group[part_load]
-
-    first_load = 1 + len(weights)
-    size = power_of_two(first_load + max(len(loads), len(entry)) + 1, 256)
-    value = np.concatenate([np.arange(1, first_load), first_load + part_load])
-    table = WeightTable(
-        padded(value.astype(np.int32), size, size - 1),
-        padded(np.concatenate([scales[weight_scale], entry["share"]]), size),
-        padded(np.concatenate([weight_factors, load_factors]).astype(np.int32), size, span - 1),
-    )
+    parts = part_load, entry["rate"] + span * load_group[part_load], entry["share"]
+    table = make_table((weight_factors, scales[weight_scale]), parts, len(loads), span - 1)
     return ValueIndex(
-        table, (1 + of_edge).astype(np.int32), (first_load + of_state).astype(np.int32)
+        table, (1 + of_edge).astype(np.int32), (1 + len(weights) + of_state).astype(np.int32)
+    )
+
+
+def make_table(
+    weights: tuple[np.ndarray, np.ndarray],
+    parts: tuple[np.ndarray, np.ndarray, np.ndarray],
+    loads: int,
+    one: int,
+) -> WeightTable:
+    """Value 0, then the weights, then the loads. `one` is the entry that is always 1.
+
+    A weight is three entries and a scale. A part of a load is that load, an entry and a scale.
+    """
+    (factors, scale), (load, entry, share) = weights, parts
+    first_load = 1 + len(scale)
+    size = power_of_two(first_load + max(loads, len(entry)) + 1, 256)
+    value = np.concatenate([np.arange(1, first_load), first_load + load])
+    of_loads = np.full((len(entry), 3), one)
+    of_loads[:, 0] = entry
+    return WeightTable(
+        padded(value.astype(np.int32), size, size - 1),
+        padded(np.concatenate([scale, share]), size),
+        padded(np.concatenate([factors, of_loads]).astype(np.int32), size, one),
     )
 
 

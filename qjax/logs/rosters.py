@@ -47,7 +47,12 @@ def roster_of(log: Log, intervals: Intervals, station: int) -> Roster:
     return found._replace(slope=max(float(slope), 0.0))
 
 
+def volumes(day: np.ndarray, arrivals: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """[day] from the arrivals of each cell, and the usual ones. Logged or simulated alike."""
+    came, expected = (np.bincount(day, counts) for counts in (arrivals, usual))
+    return np.asarray((came + _STEADYING) / (expected + _STEADYING))
+
+
 def _volumes(traffic: Traffic, rate: np.ndarray) -> np.ndarray:
     cells, arrivals, watched = traffic
-    came, expected = (np.bincount(cells.day, w) for w in (arrivals, rate[cells.interval] * watched))
-    return np.asarray((came + _STEADYING) / (expected + _STEADYING))
+    return volumes(cells.day, arrivals, rate[cells.interval] * watched)

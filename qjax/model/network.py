@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -152,16 +152,21 @@ class Network:
         """The index of a station's first parameter of a kind, or -1."""
         return self._of_stations.get((kind, self.stations[station]), -1)
 
+    def levels_at(self, station: int) -> list[int]:
+        """The indices of the levels of its varying servers, by interval."""
+        wanted = "server_level", self.stations[station]
+        return [at for at, parameter in enumerate(self.parameters) if parameter[:2] == wanted]
+
     def staffed(self, *ways: str) -> list[int]:
         """The stations in use whose servers are given in one of these ways."""
         used = set(self.place_station.tolist())
         stations = enumerate(self.model.stations.values())
         return [at for at, station in stations if at in used and staffed_by(station) in ways]
 
-    def usual_service(self, theta: np.ndarray, station: int) -> np.ndarray:
+    def usual_service(self, theta: Any, station: int) -> Any:
         """[...] the plain average of a station's mean services, at [..., parameter]."""
         rates = sorted({place.rate for place in self.places if place.station == station})
-        return np.asarray((1 / theta[..., rates]).sum(-1) / max(len(rates), 1))
+        return (1 / theta[..., np.array(rates, int)]).sum(-1) / max(len(rates), 1)
 
     def patience_law(self, station: int) -> int:
         """Its index, or -1 where nobody gives up."""
@@ -171,8 +176,11 @@ class Network:
     @cached_property
     def beyond_markov(self) -> str:
         """Why the lattice cannot weigh this network's paths, in words; empty if it can."""
-        if self.irregular:
-            return self.irregular
+        return self.irregular or self.has_memory
+
+    @cached_property
+    def has_memory(self) -> str:
+        """Why the lines and the servers at work are not a Markov state, in words; or empty."""
         if self.picking:
             return f"starts of service are recorded at {self.picking[0]}"
         for place in self.places:
@@ -180,6 +188,8 @@ class Network:
                 return f"service at {self.stations[place.station]} is {LAWS[place.law]}"
             if place.strictness >= 0:
                 return f"the line at {self.stations[place.station]} is loose"
+            if (law := self.patience_law(place.station)) not in (-1, EXPONENTIAL):
+                return f"patience at {self.stations[place.station]} is {LAWS[law]}"
         return ""
 
     @cached_property

@@ -36,8 +36,8 @@ _UNLESS_GIVEN |= {
     "server_spread": 1.0,
     "server_response": 0.0,
 }
-_SHARES = ("routing", "observed_fraction", "strictness", "pickup_share", "priority_share")
-_MAY_BE_ZERO = ("arrival_rate", "pickup_time", "server_response", "server_level")
+SHARES = ("routing", "observed_fraction", "strictness", "pickup_share", "priority_share")
+MAY_BE_ZERO = ("arrival_rate", "pickup_time", "server_response", "server_level")
 
 
 def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.ndarray:
@@ -47,14 +47,22 @@ def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.
         theta = network.known.copy()
         for index, value in look_up(network, given).items():
             theta[index] = _checked(network, network.parameters[index], value)
-        for station in network.staffed(VARYING):
-            if network.stations[station] not in given.get("server_pace", {}):
-                theta[network.index_at("server_pace", station)] = 1 / network.usual_service(
-                    theta, station
-                )
+        _set_paces(network, given, theta)
         for group in network.simplices:
             theta[list(group)] = _distribution(network, group, theta)
     return theta
+
+
+def without_a_pace(network: Network, values: Mapping[str, Any]) -> list[int]:
+    """The varying stations at which it is left to be one over the usual service."""
+    stated = values.get("server_pace", {})
+    return [at for at in network.staffed(VARYING) if network.stations[at] not in stated]
+
+
+def _set_paces(network: Network, values: Mapping[str, Any], theta: np.ndarray) -> None:
+    for station in without_a_pace(network, values):
+        pace = network.index_at("server_pace", station)
+        theta[..., pace] = 1 / network.usual_service(theta, station)
 
 
 def thetas_from(
@@ -82,6 +90,7 @@ def thetas_from(
         ):
             for end in ends:
                 _checked(network, network.parameters[index], float(end))
+        _set_paces(network, values, theta)
         for group in map(list, network.simplices):
             total = flat[:, group].sum(1, keepdims=True)
             _distribution(network, group, flat[np.abs(total - 1).argmax()])
@@ -101,13 +110,13 @@ def _array(network: Network, index: int, value: Any) -> np.ndarray:
 
 def _checked(network: Network, parameter: Parameter, value: Any) -> float:
     key, kind = f"the value of {parameter.label}", parameter.kind
-    if kind in _SHARES:
+    if kind in SHARES:
         return check.probability(value, key)
     if kind in ("service_cv", "pickup_cv", "patience_cv"):
         return check.variation(value, key)
     if kind == "servers" and staffed_by(network.model.stations[parameter.station]) == UNKNOWN:
         return check.count(value, key, MAX_SERVERS)
-    if kind in _MAY_BE_ZERO and not check.number(value, key):
+    if kind in MAY_BE_ZERO and not check.number(value, key):
         return 0.0
     return check.positive(value, key)
 
@@ -228,8 +237,11 @@ def _level(network: Network, parameter: Parameter, values: Mapping[str, Any]) ->
         raise InputError(
             f"{key} lists {len(levels)} levels for {len(own)} intervals. Give one each."
         )
+    if kind == "servers" and count is not None:
+        return count
     if kind == "servers":
-        return np.mean([own if np.ndim(own) else check.number(own, key) for own in levels], axis=0)
+        each = (own if hasattr(own, "shape") else check.number(own, key) for own in levels)
+        return sum(each) / len(levels)
     return levels[own.index(parameter)]
 
 

@@ -13,6 +13,7 @@ goes with `chance_to_go`. The functions use operators alone, for NumPy, Numba an
 from typing import Any
 
 LEAST_SPREAD = 0.25  # At a whole level, the count is then another for 1 part in 1,500 of the time.
+MOST_LOG_ODDS = 30.0  # A fit keeps them within this, so that every change stays possible.
 
 
 def log_odds_of_more(count: Any, level: Any, variance: Any) -> Any:

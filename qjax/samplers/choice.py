@@ -11,6 +11,7 @@ from qjax.runtime.runner import Runner
 from qjax.samplers.chains import ChainSampler
 from qjax.samplers.contract import Outcome, Sampler
 from qjax.samplers.exact.collapsed import start_collapsed
+from qjax.samplers.exact.target import Target
 from qjax.samplers.problem import Problem, starting_values
 from qjax.samplers.recorded.problem import RecordedProblem
 from qjax.samplers.settings import Settings
@@ -37,7 +38,7 @@ class Choice(NamedTuple):
 def choose(problem: Problem | RecordedProblem, settings: Settings) -> Choice:
     """The method that was asked for, if it can be used, or else the one that should be fastest."""
     if isinstance(problem, RecordedProblem):
-        return _for_recorded(problem)
+        return _for_recorded(problem, settings.method)
     lattice, asked = problem.lattice, settings.method
     if reason := problem.network.beyond_markov:
         return Choice(
@@ -66,8 +67,14 @@ def choose(problem: Problem | RecordedProblem, settings: Settings) -> Choice:
     )
 
 
-def _for_recorded(problem: RecordedProblem) -> Choice:
+def _for_recorded(problem: RecordedProblem, asked: str) -> Choice:
     reason = "the log records every move, so no lattice or path is needed"
+    if problem.network.irregular and asked in ("exact", "map"):
+        from qjax.samplers.recorded.summed.graph import why_not_summed
+
+        if obstacle := why_not_summed(problem.network, problem.log, problem.recorded):
+            return Choice("gibbs", f"{obstacle}, so the likelihood has no exact form")
+        return Choice(asked, "it was asked for")
     if problem.recorded.queues:
         hidden = " and the servers at work" * bool(problem.network.staffed(UNKNOWN, VARYING))
         return Choice(
@@ -90,6 +97,10 @@ def start_sampler(
 ) -> Sampler:
     """The sampler, warmed up. What there is to say of its start is added to `told`."""
     if isinstance(problem, RecordedProblem):
+        if problem.network.irregular and choice.method != "gibbs":
+            from qjax.samplers.recorded.summed.target import CountTarget
+
+            return start_collapsed(partial(CountTarget, problem), settings, runner, told)
         from qjax.samplers.recorded.iteration import RecordedIteration
 
         told.notes += [_ROUNDED_APART] * problem.rounds_apart
@@ -101,7 +112,7 @@ def start_sampler(
         sampler.warm_up(usual if settings.warmup is None else settings.warmup)
         return sampler
     if choice.method != "gibbs":
-        return start_collapsed(problem, settings, runner, told)
+        return start_collapsed(partial(Target, problem), settings, runner, told)
     from qjax.samplers.gibbs.bridged import BridgedIteration
     from qjax.samplers.gibbs.paper import PaperCrowdedIteration, PaperIteration
     from qjax.samplers.paths.crowded import CrowdedIteration

@@ -90,5 +90,6 @@ class Posterior:
     notes: tuple[str, ...] = ()  # what was done and why
     warnings: tuple[str, ...] = ()  # the sampler's own reasons for doubt
     paths: dict[str, np.ndarray] = field(default_factory=dict)  # kept for crowded stretches
-    profile: dict[str, np.ndarray] = field(default_factory=dict)  # the last two of `ProfileDraws`
+    # The last two of `ProfileDraws`, and what `on_a_usual_day` adds
+    profile: dict[str, np.ndarray] = field(default_factory=dict)
     traces: dict[str, np.ndarray] = field(default_factory=dict)  # see `Sampler`

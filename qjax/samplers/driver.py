@@ -10,7 +10,7 @@ import numpy as np
 from qjax.runtime.deadline import OutOfTime
 from qjax.runtime.runner import Runner
 from qjax.samplers.choice import choose, start_sampler
-from qjax.samplers.contract import OUT_OF_TIME, Outcome, Posterior, Sampler
+from qjax.samplers.contract import OUT_OF_TIME, RECORDED, Outcome, Posterior, Sampler
 from qjax.samplers.diagnostics import is_adequate
 from qjax.samplers.problem import Problem
 from qjax.samplers.recorded.problem import RecordedProblem
@@ -72,6 +72,8 @@ def sample(problem: Problem | RecordedProblem, settings: Settings, runner: Runne
         sizes.update(
             gaps=len(lattice.gaps), states=len(lattice.state_load), largest=lattice.largest
         )
+    elif (own := outcome.diagnostics.get("sampler")) != RECORDED:
+        outcome.diagnostics |= {"sampler": RECORDED, "summed_by": own or "conjugate"}
     theta, traces = np.dsplit(drawn.theta, [len(problem.network.parameters)])
     return Posterior(
         theta.copy(),

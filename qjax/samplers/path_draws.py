@@ -23,6 +23,7 @@ from qjax.samplers.paths.kept import stored_path
 from qjax.samplers.recorded.problem import recorded_if_best, recorded_visits
 from qjax.samplers.recorded.visits import Recorded
 from qjax.samplers.settings import CHEAP_BUDGET, MAX_STATES, Settings
+from qjax.samplers.usual_day import on_the_logged_days
 
 _WARMUP, _APART = 200, 5  # updates before the first path at given values, and between two
 _DEPENDENT = f"come from a Markov chain, {_APART} updates apart, and may resemble each other."
@@ -73,7 +74,7 @@ def posterior_paths(
     A seed picks the same draws for any choice of periods.
     """
     kept, first_task = posterior.paths, busy_periods(log).first_task
-    theta, draws = draws_behind(posterior, count, seed)
+    theta, draws = draws_behind(network, posterior, count, seed)
     chosen = np.arange(len(first_task) - 1) if periods is None else np.asarray(periods)
     wanted = np.repeat(np.isin(np.arange(len(first_task) - 1), chosen), np.diff(first_task))
     if posterior.diagnostics.get("sampler") == RECORDED:
@@ -104,22 +105,23 @@ def _remembered(
         own = _DRAWN[log] = posterior.theta, seed, recorded, []
     recorded, kept = own[2:]
     if count > len(kept):
-        theta = draws_behind(posterior, count, seed)[0]
+        theta = draws_behind(network, posterior, count, seed)[0]
         if count * len(recorded.visits) > _MOST_KEPT:
             return _of_recorded(network, log, recorded, theta, stream(seed, 2))
-        more = draws_behind(
-            posterior, max(count, min(_USUAL, _MOST_KEPT // 4 // len(recorded.visits))), seed
-        )[0]
+        usual = min(_USUAL, _MOST_KEPT // 4 // len(recorded.visits))
+        more = draws_behind(network, posterior, max(count, usual), seed)[0]
         kept[:] = _of_recorded(network, log, recorded, more, stream(seed, 2))
     return iter(kept[:count])
 
 
-def draws_behind(posterior: Posterior, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def draws_behind(
+    network: Network, posterior: Posterior, count: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """[path, parameter] the values under which `posterior_paths` draws, and their numbers."""
     theta = posterior.paths.get("theta", posterior.theta.reshape(-1, posterior.theta.shape[-1]))
     order = np.random.default_rng(seed).permutation(len(theta))
     draws = order[:count] if posterior.paths else np.resize(order, count)
-    return theta[draws], draws
+    return on_the_logged_days(network, posterior, theta[draws]), draws
 
 
 def _of_recorded(

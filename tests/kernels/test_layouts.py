@@ -73,7 +73,7 @@ def test_nuts_with_its_chains_side_by_side(monkeypatch):
 def test_ten_times_the_log_takes_at_most_twice_the_steps(monkeypatch, models):
     model, steps = qjax.load_model(models / "feedback.toml"), []
     for shifts in (300, 3000):
-        lattice = qjax.Likelihood(model, qjax.simulate(model, realizations=shifts))._lattice
+        lattice = qjax.Likelihood(model, qjax.simulate(model, realizations=shifts))._terms.lattice
         theta, values = theta_from(lattice.logged.network), index_values(lattice)
 
         def count(lattice=lattice, theta=theta, values=values):

@@ -127,7 +127,7 @@ def test_a_lattice_that_takes_too_long_gives_way_to_a_small_one(inputs, slow, mo
     slow(driver, "_draw", 21)
     found = qjax.fit(*inputs, time_limit=60, warmup=5, progress=False)
     assert found.posterior.diagnostics["lattice"]["largest"] <= 8
-    assert qjax.Likelihood(*inputs)._lattice.largest > 8
+    assert qjax.Likelihood(*inputs)._terms.lattice.largest > 8
     assert any("half of the time limit" in sentence for sentence in found.warnings)
 
 

@@ -29,6 +29,7 @@ from qjax.model.spec import COLUMN, COUNT, MAX_SERVERS, ROTA, UNKNOWN, VARYING, 
 from qjax.model.timing import cycle_of, intervals_over
 from qjax.results.fit import FitData, as_fit
 from qjax.results.folders import RUN
+from qjax.samplers.usual_day import on_the_logged_days
 
 _LONGEST_CYCLE = 64  # times the longest that repeats within it
 
@@ -91,10 +92,11 @@ def source_of(given: FitData | Model | PathLike) -> FitData | Model:
     return as_fit(given)
 
 
-def fitted(fit: FitData, draws: int) -> Situation:
-    """With at most so many of its draws."""
+def fitted(fit: FitData, draws: int, replay: bool = False) -> Situation:
+    """With at most so many of its draws, for new days or to `replay` logged ones."""
     network, log, profile = fit.network, fit.log, fit.posterior.profile
     theta = fit.posterior.theta.reshape(-1, len(network.parameters))
+    theta = on_the_logged_days(network, fit.posterior, theta) if replay else theta
     kept = np.linspace(0, len(theta), min(draws, len(theta)), endpoint=False).astype(int)
     flat = timetable_of(network, log)
     factors, variation = (

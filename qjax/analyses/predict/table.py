@@ -83,7 +83,10 @@ def predict(
     source = source_of(fit)
     check_options(draws, effort, seed)
     limit = None if within is None else duration(within, "--within", source.time_unit)
-    before = stated(source, servers) if isinstance(source, Model) else fitted(source, int(draws))
+    if isinstance(source, Model):
+        before = stated(source, servers)
+    else:
+        before = fitted(source, int(draws), replay)
     after, phrases = with_rates(before, arrivals, speed)
     after, more = with_servers(after, servers, add_servers, rota)
     if replay and (before.log is None or after.arrivals.max() > 1):

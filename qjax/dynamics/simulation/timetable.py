@@ -17,7 +17,7 @@ from qjax.logs.calendar import (
     windows_in,
 )
 from qjax.logs.log import Log
-from qjax.logs.rosters import Roster, roster_of
+from qjax.logs.rosters import Roster, roster_of, volumes
 from qjax.model.intervals import Cells, Intervals, Windows
 from qjax.model.network import Network
 from qjax.model.rotas import Rota
@@ -84,19 +84,23 @@ def draw_demand(
     variance = (
         np.maximum(timetable.variation[own][np.unique(cells.day, return_index=True)[1]], 1e-6) ** 2
     )
-    volume = rng.gamma(1 / variance, variance)[cells.day]
+    busier = rng.gamma(1 / variance, variance)[cells.day]
     length = cells.end - cells.begin
     entering = np.flatnonzero(np.array(network.arrival) >= 0)
     expected = theta[:, np.array(network.arrival)[entering]][cells.run]
-    expected *= (timetable.profile[own, cells.interval] * volume * length)[:, None]
+    usual = expected.sum(1) * timetable.profile[own, cells.interval] * length
+    expected *= (timetable.profile[own, cells.interval] * busier * length)[:, None]
     check_size(expected.sum())
     shares = np.cumsum(expected, axis=1)
-    cell = np.repeat(np.arange(len(length)), rng.poisson(shares[:, -1]))
+    came = rng.poisson(shares[:, -1])
+    cell = np.repeat(np.arange(len(length)), came)
     within = np.sort(cell + rng.random(len(cell))) - cell
     time = (cells.begin - windows.start[cells.run])[cell] + within * length[cell]
     ticket, task_class = rng.random(len(cell)) * shares[cell, -1], np.zeros(len(cell), int)
     for column in shares.T[:-1]:
         task_class += ticket >= column[cell]
+    # Servers follow the tasks that came, as a fit takes them to, and not the day's unseen rate.
+    volume = volumes(cells.day, came, usual)[cells.day]
     factors = {
         station: volume ** timetable.rosters[station].slope
         if station in timetable.rosters

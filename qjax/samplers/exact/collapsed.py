@@ -1,5 +1,7 @@
 """Methods `exact` and `map`: from a lattice to a sampler of the parameters alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qjax.runtime.runner import Runner
@@ -7,7 +9,6 @@ from qjax.samplers.contract import Outcome, Sampler
 from qjax.samplers.exact.modes import Mode, draw_laplace, find_modes, mode_warnings
 from qjax.samplers.exact.proposal import Tuned, tune
 from qjax.samplers.exact.target import Target
-from qjax.samplers.problem import Problem
 from qjax.samplers.settings import Settings
 
 # A draw by NUTS costs about as much as a hundred batched evaluations.
@@ -94,11 +95,12 @@ class Laplace:
 
 
 def start_collapsed(
-    problem: Problem, settings: Settings, runner: Runner, outcome: Outcome
+    make: Callable[[Runner], Target], settings: Settings, runner: Runner, outcome: Outcome
 ) -> Sampler:
     """Find the modes and warm up. What there is to say of the modes is added to `outcome`."""
-    rng, network = np.random.default_rng([settings.seed, 0]), problem.network
-    target, modes = search_modes(problem, runner, rng)
+    rng = np.random.default_rng([settings.seed, 0])
+    target, modes = search_modes(make, runner, rng)
+    problem, network = target.problem, target.problem.network
     if modes:
         theta = target.space.unfold(modes[0].point[None])[0][0]
         outcome.warnings += mode_warnings(network, target, modes)
@@ -106,7 +108,7 @@ def start_collapsed(
         outcome.diagnostics["mode"] = {
             network.parameters[index].label: theta[index]
             for index in network.unknown
-            if network.parameters[index].kind != "arrival_rate"
+            if network.parameters[index].kind not in ("arrival_rate", "servers")
         }
     if settings.method == "map" or not modes:
         return Laplace(target, modes, settings.chains, rng)
@@ -132,11 +134,11 @@ def start_collapsed(
 
 
 def search_modes(
-    problem: Problem, runner: Runner, rng: np.random.Generator
+    make: Callable[[Runner], Target], runner: Runner, rng: np.random.Generator
 ) -> tuple[Target, list[Mode]]:
     """The posterior of the light periods, and its modes: none if only arrivals are unknown."""
     with runner.phase("mode", "Finding the mode"):
-        target = Target(problem, runner)
+        target = make(runner)
         return target, find_modes(target, rng) if target.space.size else []
 
 

@@ -14,7 +14,6 @@ from qjax.errors import InputError
 from qjax.lattice.bridges import IMPOSSIBLE_RATES
 from qjax.model.network import Network
 from qjax.samplers.exact.target import Target
-from qjax.samplers.problem import starting_values
 
 _STARTS, _MOST_STEPS, _MOST_MODES = 8, 300, 24
 _LONGEST_STEP = 1.5  # in a log rate or a logit
@@ -42,8 +41,7 @@ class Mode(NamedTuple):
 
 def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
     """The modes that hold any mass, the heaviest first."""
-    space, problem = target.space, target.problem
-    starts = space.fold(starting_values(problem.network, problem.log, problem.prior, _STARTS, rng))
+    problem, starts = target.problem, target.starts(_STARTS, rng)
     modes: list[Mode] = []
     peak = -np.inf
     while len(starts) and len(modes) < _MOST_MODES and not target.hurried:
@@ -209,7 +207,8 @@ def _swaps(
     rates: dict[str, dict[str, int]] = {}
     for index in target.space.rates:
         parameter = network.parameters[index]
-        rates.setdefault(parameter.station, {})[parameter.task_class] = index
+        if parameter.kind == "service_rate":
+            rates.setdefault(parameter.station, {})[parameter.task_class] = index
     trades = []
     for mode in modes[known:]:
         theta = target.space.unfold(mode.point[None])[0][0]

@@ -10,7 +10,6 @@ import numpy as np
 from blackjax.adaptation import mass_matrix, step_size, window_adaptation
 from jax import Array, lax
 
-from qjax.dynamics.terms import extend
 from qjax.kernels import differentiable
 from qjax.runtime.blocks import is_wide
 from qjax.runtime.devices import replicate, spread
@@ -136,7 +135,7 @@ def _move(shared: Any, chain: NutsChain) -> NutsReport:
     def log_density(point: Array) -> Array:
         theta, density = space.unfold(point[None])
         usable = (theta[0, space.rates] <= ceiling).all()
-        entries = extend(jnp.where(usable, theta[0], 0.0))
+        entries = space.entries(jnp.where(usable, theta[0], 0.0))
         return jnp.where(usable, density[0] + differentiable.total(packed, entries), -jnp.inf)
 
     nuts = blackjax.nuts(log_density, chain.step_size, chain.metric, max_num_doublings=_DOUBLINGS)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qjax.dynamics.terms import extend
 from qjax.model.network import Network
 from qjax.model.priors import Prior
 
@@ -37,6 +38,15 @@ class Space(NamedTuple):
     def size(self) -> int:
         """The number of coordinates."""
         return len(self.rates) + int((np.asarray(self.groups) >= 0).sum())
+
+    @property
+    def ceiling(self) -> np.ndarray:
+        """[rate] past which its prior is under e^-100 of its peak."""
+        return np.asarray((self.shape + 15 * np.sqrt(self.shape) + 100) / self.rate)
+
+    def entries(self, theta: Any) -> Any:
+        """What the kernel takes for one vector of parameters."""
+        return extend(theta)
 
     def unfold(self, points: Any) -> tuple[Any, Any]:
         """From [point, coordinate] to [point, parameter], and the log prior of each point."""

@@ -20,7 +20,7 @@ from qjax.runtime.devices import make_room_to_compile, replicate, spread
 from qjax.runtime.padding import power_of_two
 from qjax.runtime.runner import Runner
 from qjax.samplers.exact.space import Space, make_space
-from qjax.samplers.problem import Problem
+from qjax.samplers.problem import Problem, starting_values
 
 _GRADIENTS, _STIFF_PART = 4, 8  # points to a device at a time
 _SLOPES = 8
@@ -31,7 +31,8 @@ _EFFORT_A_SECOND = 3e7  # times points; sizes the steps between checkpoints and 
 class Target:
     """The log posterior of a problem's light periods, up to a constant, in a `Space`."""
 
-    def __init__(self, problem: Problem, runner: Runner) -> None:
+    def __init__(self, problem: Problem, runner: Runner, reach: np.ndarray | None = None) -> None:
+        """`reach` stands in for the lattice's own."""
         self.problem, self.runner, lattice = problem, runner, problem.lattice
         self.space = make_space(problem.network, problem.prior, len(problem.log.tasks))
         self.hurried = False  # whether the time limit cut the search for its modes short
@@ -45,15 +46,19 @@ class Target:
             self.block = max(self.block, self.part)
 
         self.at_once = self.block  # the points that take about a second, near the modes
-        self.reach = lattice.reach(lattice.needs_series)
-        # Past this rate the prior is under e^-100 of its peak. See `allow`.
-        shape = self.space.shape
-        self.ceiling = (shape + 15 * np.sqrt(shape) + 100) / self.space.rate
+        self.reach = lattice.reach(lattice.needs_series) if reach is None else reach
+        self.ceiling = self.space.ceiling  # See `allow`.
 
     @cached_property
     def packed(self) -> Packed:
         """On every device."""
         return replicate(pack(self.problem.lattice))
+
+    def starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """[start, coordinate] dispersed points, from which to seek the modes."""
+        problem = self.problem
+        theta = starting_values(problem.network, problem.log, problem.prior, count, rng)
+        return self.space.fold(theta)
 
     def allow(self, points: np.ndarray) -> None:
         """Raise the ceiling far above these points, which the data favour.
@@ -70,17 +75,22 @@ class Target:
         with np.errstate(over="ignore", invalid="ignore"):
             theta, density = self.space.unfold(points)
             usable = np.flatnonzero((theta[:, self.space.rates] <= self.ceiling).all(1))
-        # A batch runs as long as its fastest rates need, so like goes with like.
-        reach = (theta[usable] * self.reach).max(1)
-        usable, mild = usable[np.argsort(reach, kind="stable")], int((reach <= STIFF).sum())
         found = np.full(len(points), -np.inf)
-        for chosen, part in ((usable[:mild], self.part), (usable[mild:], _STIFF_PART)):
+        found[usable] = self.likelihoods(theta[usable]) + density[usable]
+        return np.where(np.isnan(found), -np.inf, found)
+
+    def likelihoods(self, theta: np.ndarray) -> np.ndarray:
+        """[point] the log-likelihood at [point, parameter], without the arrivals' term."""
+        # A batch runs as long as its fastest rates need, so like goes with like.
+        reach = (theta[:, : len(self.reach)] * self.reach).max(1)
+        order, mild = np.argsort(reach, kind="stable"), int((reach <= STIFF).sum())
+        found = np.empty(len(theta))
+        for chosen, part in ((order[:mild], self.part), (order[mild:], _STIFF_PART)):
             step = self.block * part // self.part
             for low in range(0, len(chosen), step):
                 at = chosen[low : low + step]
                 found[at] = self.runner.recall(partial(self._spread, theta[at], part, False))
-                found[at] += density[at]
-        return np.where(np.isnan(found), -np.inf, found)
+        return found
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log density, its gradient, and each coordinate's `Space.information`."""

@@ -134,7 +134,7 @@ def fit_proposals(
     problem: Problem, chains: int, runner: Runner, rng: np.random.Generator
 ) -> Proposals | None:
     """Proposals made from the light periods, unless they fit those badly."""
-    target, modes = search_modes(problem, runner, rng)
+    target, modes = search_modes(partial(Target, problem), runner, rng)
     if modes and (tuned := tune_proposal(target, modes, rng)).efficiency >= _LEAST_ACCEPTANCE:
         return Proposals(target, tuned, chains, rng)
     return None

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax.logs.seats import FAR
-from qjax.model.varying import chance_to_go, log_odds_of_more
+from qjax.model.varying import MOST_LOG_ODDS, chance_to_go, log_odds_of_more
 from qjax.runtime.compiled import also_compiled, compiled, inlined, pasted, record, wide
 from qjax.runtime.rng import exponential, uniform
 from qjax.samplers.lengths import Lengths
@@ -129,8 +129,8 @@ def _line_up(queue: Any, now: Seating, work: Filtering) -> None:
 
 @inlined
 def odds_of_more(count: int, level: float, variance: float) -> float:
-    """Kept within bounds, so that every change stays possible."""
-    return math.exp(min(max(log_odds_of_more(count, level, variance), -30.0), 30.0))
+    log_odds = log_odds_of_more(count, level, variance)
+    return math.exp(min(max(log_odds, -MOST_LOG_ODDS), MOST_LOG_ODDS))
 
 
 @inlined

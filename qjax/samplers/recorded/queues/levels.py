@@ -52,6 +52,11 @@ class VaryingStation(NamedTuple):
     started: bool  # whether most of their starts are recorded
 
 
+def most_counts(peak: int) -> int:
+    """How many counts, from 0, a fit allows where up to `peak` tasks are present."""
+    return peak + peak // 2 + 12
+
+
 class Levels:
     """The steps of all varying stations. One thread may use it at a time."""
 
@@ -76,7 +81,7 @@ class Levels:
         self.unknowns = np.array(
             [p for p in priors if network.parameters[p[6]].known is None], UNKNOWN
         )
-        self.counts = peak + peak // 2 + 12
+        self.counts = most_counts(peak)
         self.statistics = np.zeros((len(self.cells), self.counts, SEEN + 1))
         self.holders = np.zeros((own["end"] - own["first"]).max() + 1, counts.HOLDER)
         self.soonest = np.zeros((len(self.holders), own["ranks"].max()))
@@ -113,12 +118,7 @@ class Levels:
             (math.log(max(crowd, 1) ** 0.5 / 2), 0.7, *spreads, 1.5, 0.85, pace + 1, *ends, 1),
             (0.5, 0.5, 0.0, 2.0, 5.0, BLURRED, pace + 2, *ends, 0),
         ]
-        levels = (
-            at
-            for at, p in enumerate(self.network.parameters)
-            if p[:2] == ("server_level", self.network.stations[own.station])
-        )
-        for at in levels:
+        for at in self.network.levels_at(own.station):
             first, end = here[0] + np.searchsorted(self.cells["level_at"][here], [at, at + 1])
             mean = (
                 inside[first:end].sum() / watched[first:end].sum()

@@ -24,7 +24,7 @@ from qjax.logs.visits.journeys import as_events
 from qjax.logs.window import Window, place_window
 from qjax.model.network import Network, named_classes, resolve
 from qjax.model.reader import as_model
-from qjax.model.spec import VARYING, Model
+from qjax.model.spec import VARYING, Model, staffed_by
 
 _FEWEST_STAYS = 20  # to judge by, whether a cut-off task stays suspiciously long
 
@@ -80,7 +80,10 @@ def read_log(
     wanted = dict.fromkeys(checks.server_columns(model).values(), True)
     names = [*model.stations, *(model.classes or (name for name, _ in named_classes(model)))]
     try:
-        records = read_records(source, options, findings, wanted=wanted, names=names)
+        varying = bool(model.arrivals) and VARYING in map(staffed_by, model.stations.values())
+        records = read_records(
+            source, options, findings, wanted=wanted, names=names, varying=varying
+        )
         log = _build(records, model, options, findings)
     except InputError as error:
         if not model.log:

@@ -124,9 +124,10 @@ def read_records(
     *,
     wanted: Mapping[str, bool],
     names: Sequence[str] = (),
+    varying: bool = False,
 ) -> Records:
-    """Read a log, leaving its faulty rows in `findings`. `wanted` is as for `Columns`, and
-    `names` are the model's words."""
+    """Read a log, leaving its faulty rows in `findings`. `wanted` is as for `Columns`, `names`
+    are the model's words, and `varying` is whether it has a use for servers' names."""
     columns = Columns(options, wanted, findings)
     likely = [*names, *wanted, *columns.given.values()]
     table = read_table(source, options, columns, likely, findings)
@@ -135,6 +136,8 @@ def read_records(
     leaving = [*(options.gave_up or ()), *(options.turned_away or ())]
     table = starts_and_ends(_without_missing(table, names, findings), leaving, findings)
     cells, rows = table.cells, table.rows
+    if varying and "server" not in cells:
+        columns.remark_on_servers()
     for role in (role for role in ("realization", "task", "class", "station") if role in cells):
         _check_names(role, cells[role], rows, findings)
     findings.settle()

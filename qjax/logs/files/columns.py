@@ -58,6 +58,10 @@ LIKELY = {
     "station": r"station|node|queue",
 }
 OUTCOMES = r"outcome|^(call )?result$|disposition|abandon|hung|hang ?up"
+SERVERS = (
+    r"^(server|agent|clerk|staff|operator|worker|teller|lane|counter|till|resource|"
+    r"doctor|served by)( ?(id|no|number|name))?$"
+)
 STARTS = r"^(?!case:|@@)(.*[^a-z])?(start(ed)?|beg[ai]ns?|called|answer(ed)?)(time|date|[^a-z]|$)"
 
 
@@ -73,6 +77,7 @@ class Columns:
         self.further |= {f"skip:{name}": True for name in options.skip or ()}
         self.outcomes = (options.gave_up, options.turned_away) != (None, None)
         self.headers: dict[str, str] = {}  # by role, once assigned
+        self.unused: list[str] = []  # likewise
         self.stated = {role for role, name in self.given.items() if name}
         self.given_names = {self.given[role] for role in self.stated}
         numbers = {role: _number(name) for role, name in self.given.items() if _number(name)}
@@ -180,10 +185,11 @@ class Columns:
             )
         positions = {role: at[0] for role, at in found.items()}
         self.headers = {role: header[at] for role, at in positions.items()}
+        self.unused = [name for at, name in enumerate(header) if at not in positions.values()]
         self._check_shared(positions, header)
         self._remark(positions, roles, header)
-        self._remark_on_starts(positions, header, shape)
-        self._remark_on_outcomes(positions, header)
+        self._remark_on_starts(positions, shape)
+        self._remark_on_outcomes(positions)
         return positions
 
     def _further_roles(self, needed: tuple[str, ...]) -> list[str]:
@@ -319,11 +325,8 @@ class Columns:
                         f"{column_option(role, name)}{f'; if not, --column {role}=' * loud}."
                     )
 
-    def _remark_on_starts(
-        self, positions: Mapping[str, int], header: Sequence[str], shape: str
-    ) -> None:
-        unused = (name for at, name in enumerate(header) if at not in positions.values())
-        name = next((name for name in unused if re.match(STARTS, header_words(name))), None)
+    def _remark_on_starts(self, positions: Mapping[str, int], shape: str) -> None:
+        name = next((name for name in self.unused if re.match(STARTS, header_words(name))), None)
         roles = {role.partition("@")[0] for role in (*positions, *self.given)}
         if name is None or roles & {"start", "wait", "service_time"}:
             return
@@ -332,9 +335,8 @@ class Columns:
                 starts_unread(name, "start@STATION" if shape == "step" else "start")
             )
 
-    def _remark_on_outcomes(self, positions: Mapping[str, int], header: Sequence[str]) -> None:
-        unused = (name for at, name in enumerate(header) if at not in positions.values())
-        name = next((name for name in unused if re.search(OUTCOMES, header_words(name))), None)
+    def _remark_on_outcomes(self, positions: Mapping[str, int]) -> None:
+        name = next((name for name in self.unused if re.search(OUTCOMES, header_words(name))), None)
         if name and "outcome" not in {*positions, *self.given}:
             self.findings.doubt(
                 f"Column {quote(name)} {LOOKS_LIKE_OUTCOMES}, but is not read, so "
@@ -342,6 +344,17 @@ class Columns:
                 "as served. If some gave up or were turned away, add "
                 f"{column_option('outcome', name)} "
                 "with --gave-up VALUE or --turned-away VALUE; if not, --column outcome=."
+            )
+
+    def remark_on_servers(self) -> None:
+        """For a model of varying servers, whose names would tell how well staffed a day was."""
+        aside = [name for role, name in self.headers.items() if role == "aside:server"]
+        names = aside + [name for name in self.unused if re.match(SERVERS, header_words(name))]
+        if names and "server" not in self.given:
+            self.findings.doubt(
+                f"Column {quote(names[0])} looks like who served, but is not read, so a day's "
+                f"staffing is judged by its arrivals. If it is, add "
+                f"{column_option('server', names[0])}; if not, --column server=."
             )
 
 

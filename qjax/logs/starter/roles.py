@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qjax.logs.cells import look_up
-from qjax.logs.files.columns import LIKELY, STARTS, header_key, header_words
+from qjax.logs.files.columns import LIKELY, SERVERS, STARTS, header_key, header_words
 from qjax.logs.log import EVENT_NAMES
 from qjax.logs.options import DURATION_ROLES, DURATION_UNITS, Options, is_timed
 from qjax.logs.stamps.dates import DAY
@@ -23,8 +23,7 @@ _WORDS = LIKELY | {
     "task": LIKELY["task"] + r"|^(no|nr|number|name)$|call ?id|order",
     "class": r"class|categor|^type$|priority|acuity",
     "station": LIKELY["station"] + "|activity|step|stage|department",
-    "server": r"^(server|agent|clerk|staff|operator|worker|teller|lane|counter|till|resource|"
-    r"doctor|served by)( ?(id|no|number|name))?$",
+    "server": SERVERS,
     "arrival": r"arriv|submit|\bin$|enter|creat|open|receiv|came|taken|admi[st]|queued|issued|join",
     "start": STARTS + r"|seen|picked",
     "departure": LIKELY["departure"] + r"|\bend|discharg|resolv|went",

@@ -98,8 +98,14 @@ class Likelihood:
                     f"{float(theta[group, index]):g}. A rate must be positive and finite, and "
                     "probabilities must lie in [0, 1] and sum to 1."
                 )
+            covered = self._terms.covers(jax.lax.stop_gradient(theta))
             if _is_traced(theta):  # A sampler's wild proposal must not take for ever.
-                sound &= theta * self._terms.wide_reach < _MOST_SERVICES
+                sound &= (theta * self._terms.wide_reach < _MOST_SERVICES) & covered
+            elif not covered:
+                raise InputError(
+                    "these values allow far more servers than this log has tasks at once, and "
+                    "the likelihood does not sum over so many. Lower the level or server_spread."
+                )
             found = function(jnp.where(sound, theta, _TINY)) * jnp.where(sound.all(), 1.0, jnp.nan)
         # Without 64-bit floats, JAX would round the result at its next operation.
         return found if jax.config.jax_enable_x64 else np.asarray(found)[()]  # type: ignore[attr-defined]

@@ -24,6 +24,7 @@ from qjax.model.network import Network, resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.runtime.devices import make_room_to_compile
+from qjax.samplers.usual_day import level_ratios, logged_days
 
 _USER = "the exact likelihood"
 _OTHERWISE = "`qjax fit` takes this model as it is."
@@ -40,6 +41,9 @@ class StretchTerms(Protocol):
 
     def inputs(self, theta: Array) -> tuple[Packed, Array]:
         """The kernel's."""
+
+    def covers(self, theta: Array) -> Array:
+        """Whether the states hold all that is likely at these values."""
 
     def mended(self, terms: Array, theta: np.ndarray) -> Array:
         """The kernel's terms, with any that it may have lost to underflow."""
@@ -115,6 +119,9 @@ class _OfPaths:
                 self._packs[apart] = jax.device_put(pack(self.lattice, apart))
         return self._packs[apart], pad_entries(extend(theta).ravel())
 
+    def covers(self, theta: Array) -> Array:
+        return np.True_  # type: ignore[return-value]
+
     def mended(self, terms: Array, theta: np.ndarray) -> Array:
         if (apart := len(theta) > 1) not in self._indexed:
             self._indexed[apart] = index_values(self.lattice, apart)
@@ -149,6 +156,7 @@ class _OfCounts:
         self._graphs = {False: (graph := CountLattice(network, log, recorded))}
         self.wide_reach = graph.reach * (graph.lattice.largest > WIDEST_SQUARED)
         self._packs: dict[bool, Packed] = {}
+        self._days = logged_days(network, log)
 
     def inputs(self, theta: Array) -> tuple[Packed, Array]:
         from qjax.samplers.recorded.summed.graph import CountLattice
@@ -158,8 +166,15 @@ class _OfCounts:
                 self._graphs[apart] = CountLattice(self.network, self.log, self.recorded, apart)
             with jax.ensure_compile_time_eval():
                 self._packs[apart] = jax.device_put(self._graphs[apart].pack())
-        tilt = jnp.zeros(len(self.network.stations))
-        return self._packs[apart], self._graphs[apart].rates.entries(theta, tilt)
+        if self._days:
+            theta = theta / level_ratios(self.network, self._days, theta)
+        tilt, rates = jnp.zeros(len(self.network.stations)), self._graphs[apart].rates
+        return self._packs[apart], rates.entries(theta, tilt)
+
+    def covers(self, theta: Array) -> Array:
+        if self._days:
+            theta = theta / level_ratios(self.network, self._days, theta)
+        return jax.vmap(lambda own: self._graphs[False].rates.holds(own[None]))(theta).all()
 
     def mended(self, terms: Array, theta: np.ndarray) -> Array:
         return terms

@@ -8,7 +8,7 @@ from qjax.logs.calendar import Traffic, servers_seen, traffic_in
 from qjax.logs.log import Log
 from qjax.model.intervals import Intervals
 
-_STEADYING = 10.0  # arrivals added to a day's count and to what was expected, before their ratio
+STEADYING = 10.0  # arrivals added to a day's count and to what was expected, before their ratio
 _ALIKE = 0.03  # Volumes that differ by less say little of a slope.
 
 
@@ -50,7 +50,7 @@ def roster_of(log: Log, intervals: Intervals, station: int) -> Roster:
 def volumes(day: np.ndarray, arrivals: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """[day] from the arrivals of each cell, and the usual ones. Logged or simulated alike."""
     came, expected = (np.bincount(day, counts) for counts in (arrivals, usual))
-    return np.asarray((came + _STEADYING) / (expected + _STEADYING))
+    return np.asarray((came + STEADYING) / (expected + STEADYING))
 
 
 def _volumes(traffic: Traffic, rate: np.ndarray) -> np.ndarray:

@@ -227,7 +227,7 @@ def _level(network: Network, parameter: Parameter, values: Mapping[str, Any]) ->
     """The number of servers, or a list of their levels, may stand for the other."""
     kind, station = parameter[:2]
     count, levels = (values.get(key, {}).get(station) for key in ("servers", "server_level"))
-    if not isinstance(levels, list | tuple | np.ndarray):
+    if not (isinstance(levels, list | tuple) or getattr(levels, "shape", ()) != ()):
         return count if levels is None or (kind == "servers" and count is not None) else levels
     key, own = (
         f"values.server_level.{station}",

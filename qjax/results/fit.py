@@ -29,6 +29,7 @@ from qjax.results.convergence import (
 from qjax.results.profile import profile_table
 from qjax.samplers.contract import EXTERNAL, Posterior
 from qjax.samplers.diagnostics import DIAGNOSTICS, diagnose
+from qjax.samplers.usual_day import on_the_logged_days
 from qjax.tables import interval, number, printable, text_table
 
 if TYPE_CHECKING:
@@ -173,6 +174,10 @@ def summarise(network: Network, posterior: Posterior) -> pd.DataFrame:
     if is_a_handful(posterior):
         table[["sd", *(f"q{q:g}" for q in QUANTILES if q != 50)]] = np.nan
     may_be_fixed = network.whole | (posterior.method == EXTERNAL)
+    if "logged_rate" in posterior.profile and posterior.method != EXTERNAL:
+        # The noise of the arrival rates would hide a level's chain that has not mixed.
+        sampled = on_the_logged_days(network, posterior, posterior.theta)
+        draws = np.ascontiguousarray(np.moveaxis(sampled[..., network.unknown], -1, 0))
     table[list(DIAGNOSTICS)] = (
         np.nan if posterior.method == "map" else diagnose(draws, may_be_fixed)
     )

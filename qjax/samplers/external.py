@@ -18,6 +18,7 @@ from qjax.samplers.preparing import pose
 from qjax.samplers.profile import with_profile
 from qjax.samplers.recorded.problem import RecordedProblem
 from qjax.samplers.settings import CHEAP_BUDGET, Settings
+from qjax.samplers.usual_day import logged_days
 from qjax.tables import listing, printable
 
 
@@ -37,7 +38,8 @@ def external_posterior(network: Network, log: Log, values: Mapping[str, Any]) ->
     notes += ["The profile of the arrivals was drawn from the log."] * bool(network.model.arrivals)
     doubts = (*problem.warnings, *_doubts(network, problem.prior, theta, values))
     found = Posterior(theta, EXTERNAL, {}, {}, {"sampler": sampler}, tuple(notes), doubts)
-    return replace(with_profile(found, network, log, problem.prior, 0), theta=theta)
+    profile = with_profile(found, network, log, problem.prior, 0)
+    return replace(profile, theta=theta, profile=profile.profile | logged_days(network, log))
 
 
 def _doubts(

@@ -6,45 +6,57 @@ is, and if servers follow the work, its level is in doubt with it.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from qjax.logs.calendar import intervals_in, traffic_in
 from qjax.logs.log import Log
-from qjax.logs.rosters import roster_of
+from qjax.logs.rosters import STEADYING, roster_of
 from qjax.model.network import Network
 from qjax.model.spec import VARYING
 from qjax.samplers.contract import Posterior
 
 
-def on_a_usual_day(posterior: Posterior, network: Network, log: Log) -> Posterior:
-    """A sampler's draws, with each level carried to that draw's arrival rates."""
+def logged_days(network: Network, log: Log) -> dict[str, np.ndarray]:
+    """What carries a level between the two; empty where they are the same."""
     if not (network.model.arrivals and (stations := network.staffed(VARYING))):
-        return posterior
+        return {}
     intervals = intervals_in(network.model, log)
-    traffic = traffic_in(log, intervals)
-    if not traffic.arrivals.sum() > 0 < traffic.watched.sum():
-        return posterior
-    profile = posterior.profile | {
-        "logged_rate": np.array(traffic.arrivals.sum() / traffic.watched.sum()),
+    cells, arrivals, watched = traffic_in(log, intervals)
+    if not arrivals.sum() > 0 < watched.sum():
+        return {}
+    return {
+        "logged_rate": np.array(arrivals.sum() / watched.sum()),
+        "steadying_rate": np.array(
+            STEADYING * len(np.unique(cells.day[watched > 0])) / watched.sum()
+        ),
         "slopes": np.array([roster_of(log, intervals, at).slope for at in stations]),
     }
-    return replace(posterior, theta=_carried(network, profile, posterior.theta, 1), profile=profile)
+
+
+def on_a_usual_day(posterior: Posterior, network: Network, log: Log) -> Posterior:
+    """A sampler's draws, with each level carried to that draw's arrival rates."""
+    if not (days := logged_days(network, log)):
+        return posterior
+    theta = posterior.theta * level_ratios(network, days, posterior.theta)
+    return replace(posterior, theta=theta, profile=posterior.profile | days)
 
 
 def on_the_logged_days(network: Network, posterior: Posterior, theta: np.ndarray) -> np.ndarray:
     """[..., parameter] some of a fit's draws, with the levels that go with its log's factors."""
     if "logged_rate" not in posterior.profile:  # Then they are those already.
         return theta
-    return _carried(network, posterior.profile, theta, -1)
+    return np.asarray(theta / level_ratios(network, posterior.profile, theta))
 
 
-def _carried(
-    network: Network, profile: dict[str, np.ndarray], theta: np.ndarray, way: int
-) -> np.ndarray:
-    rates, theta = [at for at in network.arrival if at >= 0], theta.copy()
-    busier = theta[..., rates].sum(-1, keepdims=True) / profile["logged_rate"]
-    for station, slope in zip(network.staffed(VARYING), profile["slopes"], strict=True):
-        response = theta[..., [network.index_at("server_response", station)]]
-        theta[..., network.levels_at(station)] *= busier ** (way * slope * response)
-    return theta
+def level_ratios(network: Network, days: dict[str, np.ndarray], theta: Any) -> Any:
+    """[..., parameter] a usual day's value over the logged days', in NumPy or JAX as `theta` is."""
+    rates = np.array([at for at in network.arrival if at >= 0])
+    rate, steadying = theta[..., rates].sum(-1, keepdims=True), days["steadying_rate"]
+    busier, power = (rate + steadying) / (days["logged_rate"] + steadying), 0.0
+    for station, slope in zip(network.staffed(VARYING), days["slopes"], strict=True):
+        is_level = np.zeros(theta.shape[-1])
+        is_level[network.levels_at(station)] = slope
+        power += theta[..., network.index_at("server_response", station), None] * is_level
+    return busier**power

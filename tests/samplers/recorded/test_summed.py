@@ -185,3 +185,24 @@ def test_an_exact_fit_is_stored_and_used_like_any_other(longer, exact):
     assert estimate(found, "servers", "desk")["mean"] == pytest.approx(2.2, rel=0.15)
     again = fit(*longer, method="exact", out=folder, resume=True)
     np.testing.assert_array_equal(again.posterior.theta, found.posterior.theta)
+
+
+def test_more_servers_than_are_summed_over_are_refused(likelihood):
+    with pytest.raises(InputError, match="far more servers"):
+        likelihood(values_of(80.0, RATES))
+
+
+def test_a_level_is_that_of_a_day_with_the_stated_arrivals():
+    log = days(3)
+    likelihood = qjax.Likelihood(
+        replace(in_a_row({"desk": STATION}, arrivals={"every": END, "cycle": END}), **WATCHED), log
+    )
+    values = values_of(2.2, RATES, 3.0) | {"server_response": {"desk": 0.8}}
+    expected = [
+        plainly(day, 2.2 * ((len(day) + 10) / (3.0 * END + 10)) ** 0.8, RATES, 3.0)
+        for _, day in log.groupby("realization")
+    ]
+    assert likelihood.by_realization(values) == pytest.approx(expected, rel=1e-8)
+    with jax.enable_x64(True):
+        by_interval = values | {"server_level": {"desk": jax.numpy.array([2.2])}}
+        assert likelihood(by_interval) == pytest.approx(sum(expected), rel=1e-8)

@@ -26,6 +26,13 @@ class CountRates(NamedTuple):
     services: Any  # [cell, parameter] the weight of each mean service in the usual one
     counts: Any  # [count]
 
+    def holds(self, theta: Array) -> Array:
+        """Whether the counts reach five spreads past every level, so that no tail is missed."""
+        pace_at, own = self.pace_at, theta[self.group]
+        cell = np.arange(len(pace_at))
+        level = own[cell, self.level_at] * self.factor ** own[cell, pace_at + 2]
+        return jnp.all(level + 5 * own[cell, pace_at + 1] <= len(self.counts))
+
     def entries(self, theta: Array, tilt: Array) -> Array:
         """`extend` of [group, parameter], then `tilt`, then the tables.
 

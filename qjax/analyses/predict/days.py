@@ -148,17 +148,16 @@ class Units:
         )
         draw = np.full(self.runs, self.draws[unit // 2])
         servers = np.tile(situation.servers, (self.runs, 1))
+        share = situation.arrivals / self.most
         if self.replay:
-            demand = replayed(network, self.replay, situation.timetable, seed)[0]
+            demand = thinned(replayed(network, self.replay, situation.timetable, seed)[0], share)
             for at, more in situation.as_logged.items():
                 servers[:, at] = np.maximum(self.replay.servers[:, at] + more, 1)
         else:
-            windows = self.windows_of(unit)
+            theta, windows = self.base.theta[draw], self.windows_of(unit)
             demand = draw_demand(
-                network, self.base.theta[draw], situation.timetable, draw, windows, seed
+                network, theta, situation.timetable, draw, windows, seed, share=share
             )
-        if (situation.arrivals < self.most).any():
-            demand = thinned(demand, situation.arrivals / self.most)
         limit = np.inf if runs_whole(network) or not self.bounded else 4096
         timetable = replace(situation.timetable, reopens=self.bounded)
         days = run_days(

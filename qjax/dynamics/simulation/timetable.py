@@ -77,8 +77,14 @@ def draw_demand(
     draw: np.ndarray,
     windows: Windows,
     seed: int,
+    *,
+    share: np.ndarray | None = None,
 ) -> Demand:
-    """`theta` is by run, and `draw` gives each run's row of the timetable."""
+    """`theta` is by run, and `draw` gives each run's row of the timetable.
+
+    `share` is by class, and keeps that much of the arrivals, as `thinned` does.
+    """
+    share = np.ones(len(network.arrival)) if share is None else share
     rng, cells = np.random.default_rng([seed, 2]), timetable.intervals.cut(windows)
     own = draw[cells.run]
     variance = (
@@ -88,7 +94,7 @@ def draw_demand(
     length = cells.end - cells.begin
     entering = np.flatnonzero(np.array(network.arrival) >= 0)
     expected = theta[:, np.array(network.arrival)[entering]][cells.run]
-    usual = expected.sum(1) * timetable.profile[own, cells.interval] * length
+    usual = expected @ share[entering] * timetable.profile[own, cells.interval] * length
     expected *= (timetable.profile[own, cells.interval] * busier * length)[:, None]
     check_size(expected.sum())
     shares = np.cumsum(expected, axis=1)
@@ -99,7 +105,9 @@ def draw_demand(
     ticket, task_class = rng.random(len(cell)) * shares[cell, -1], np.zeros(len(cell), int)
     for column in shares.T[:-1]:
         task_class += ticket >= column[cell]
+    arrivals, order = _keyed(cells.run[cell], time, entering[task_class], rng)
     # Servers follow the tasks that came, as a fit takes them to, and not the day's unseen rate.
+    came = np.bincount(cell[order][_kept(arrivals, share, seed)], minlength=len(length))
     volume = volumes(cells.day, came, usual)[cells.day]
     factors = {
         station: volume ** timetable.rosters[station].slope
@@ -107,9 +115,7 @@ def draw_demand(
         else volume
         for station in network.staffed(VARYING)
     }
-    return Demand(
-        windows, cells, factors, _keyed(cells.run[cell], time, entering[task_class], rng)[0], seed
-    )
+    return thinned(Demand(windows, cells, factors, arrivals, seed), share)
 
 
 def replayed(
@@ -149,11 +155,18 @@ def _keyed(
 
 
 def thinned(demand: Demand, share: np.ndarray) -> Demand:
-    """With a share of the arrivals of each class. A larger share holds all of a smaller."""
-    arrivals = demand.arrivals
-    tickets = np.random.default_rng([demand.seed, 3]).random(len(arrivals.time))
-    kept = tickets < share[arrivals.task_class]
-    return demand._replace(arrivals=Arrivals._make(np.asarray(column)[kept] for column in arrivals))
+    """With the same servers, and a share of the arrivals of each class."""
+    kept = _kept(demand.arrivals, share, demand.seed)
+    return demand._replace(
+        arrivals=Arrivals._make(np.asarray(column)[kept] for column in demand.arrivals)
+    )
+
+
+def _kept(arrivals: Arrivals, share: np.ndarray, seed: int) -> np.ndarray | slice:
+    """A larger share holds all of a smaller."""
+    if share.min() >= 1:
+        return slice(None)
+    return np.random.default_rng([seed, 3]).random(len(arrivals.time)) < share[arrivals.task_class]
 
 
 def run_days(

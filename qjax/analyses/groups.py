@@ -44,7 +44,7 @@ def pointwise(fit: FitData) -> dict[str, "xarray.Dataset"]:
             terms = by_realization(network, log, on_the_logged_days(network, posterior, theta))
     elif posterior.diagnostics.get("sampler") == RECORDED:
         terms = _of_recorded(fit, theta)
-    elif network.beyond_markov or network.irregular or network.loses_tasks:
+    elif network.beyond_markov or network.departs_from_the_textbook:
         return {}
     else:
         budget = max(posterior.settings.get("max_states") or 0, MAX_STATES)

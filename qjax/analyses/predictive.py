@@ -44,7 +44,7 @@ def predictive_check(fit: FitData) -> PredictiveCheck:
     draws = fit.posterior.theta.reshape(-1, len(fit.network.parameters))
     theta = draws[np.arange(_REPLICATES) * len(draws) // _REPLICATES]
     theta = on_the_logged_days(fit.network, fit.posterior, theta)
-    real = fit.network.irregular or fit.network.loses_tasks
+    real = fit.network.departs_from_the_textbook
     simulated = _on_real_days(fit, chosen, theta) if real else _all_at_once(fit, chosen, theta, rng)
     if log.tick > 0:
         simulated -= simulated % log.tick

@@ -19,7 +19,8 @@ from qjax.logs.log import Log
 from qjax.logs.scales import arrival_counts
 from qjax.logs.stamps.clock import to_user_time
 from qjax.model.spec import Model
-from qjax.model.values import MAY_BE_ZERO, SHARES, look_up, theta_from, values_from, without_a_pace
+from qjax.model.values import MAY_BE_ZERO, SHARES, look_up, theta_from, values_from, with_paces
+from qjax.samplers.usual_day import level_ratios, logged_days
 
 Values = Mapping[str, Any]
 _SUM_TOLERANCE = 1e-4  # of probabilities in an array, which leaves room for finite differences
@@ -46,6 +47,7 @@ class Likelihood:
     ) -> None:
         self._terms = terms_of(model, log, max_states)
         self._network, self._log = self._terms.network, self._terms.log
+        self._days = logged_days(self._network, self._log)
 
     @property
     def realizations(self) -> list[str]:
@@ -98,6 +100,8 @@ class Likelihood:
                     f"{float(theta[group, index]):g}. A rate must be positive and finite, and "
                     "probabilities must lie in [0, 1] and sum to 1."
                 )
+            if self._days:
+                theta = theta / level_ratios(self._network, self._days, theta)
             covered = self._terms.covers(jax.lax.stop_gradient(theta))
             if _is_traced(theta):  # A sampler's wild proposal must not take for ever.
                 sound &= (theta * self._terms.wide_reach < _MOST_SERVICES) & covered
@@ -124,10 +128,7 @@ class Likelihood:
                     f"{len(self._log.realizations):,} realizations; use jax.vmap for a batch."
                 )
         theta = jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*columns), axis=-1))
-        for station in without_a_pace(self._network, values or {}):
-            pace = 1 / self._network.usual_service(theta, station)
-            theta = theta.at[:, self._network.index_at("server_pace", station)].set(pace)
-        return theta
+        return with_paces(self._network, values or {}, theta)
 
     def _in_range(self, theta: Array) -> Array:
         """[group, parameter] whether each value is one that it can have."""

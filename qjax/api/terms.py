@@ -24,14 +24,16 @@ from qjax.model.network import Network, resolve
 from qjax.model.reader import as_model
 from qjax.model.spec import Model
 from qjax.runtime.devices import make_room_to_compile
-from qjax.samplers.usual_day import level_ratios, logged_days
 
 _USER = "the exact likelihood"
 _OTHERWISE = "`qjax fit` takes this model as it is."
 
 
 class StretchTerms(Protocol):
-    """Wherever it stands, `theta` is [group, parameter], with one group or one a realization."""
+    """Wherever it stands, `theta` is [group, parameter], with one group or one a realization.
+
+    Its levels of varying servers are those of the logged days.
+    """
 
     network: Network
     log: Log
@@ -42,7 +44,7 @@ class StretchTerms(Protocol):
     def inputs(self, theta: Array) -> tuple[Packed, Array]:
         """The kernel's."""
 
-    def covers(self, theta: Array) -> Array:
+    def covers(self, theta: Array) -> Array | bool:
         """Whether the states hold all that is likely at these values."""
 
     def mended(self, terms: Array, theta: np.ndarray) -> Array:
@@ -55,7 +57,7 @@ def terms_of(
     """Raises `InputError` unless the likelihood is exact."""
     check_whole(max_states, "max_states", 1)
     network, read = _read(model, log, _USER)
-    if network.irregular or network.loses_tasks:
+    if network.departs_from_the_textbook:
         return _OfCounts(network, read)
     return _OfPaths(_whole(network, read, max_states, _USER))
 
@@ -66,7 +68,7 @@ def whole_lattice(
     """That of every busy period of a Markov model's log. `user` names what needs it."""
     check_whole(max_states, "max_states", 1)
     network, read = _read(model, log, user)
-    if network.irregular or network.loses_tasks:
+    if network.departs_from_the_textbook:
         raise InputError(
             f"{network.model.source}: {user} needs fixed servers, and no task that gives "
             f"up or is turned away. {_OTHERWISE}"
@@ -80,7 +82,7 @@ def _read(
     model = as_model(model)
     read = as_log(log, model)
     network = network_of(model, read)
-    if network.picking and not (network.irregular or network.loses_tasks):
+    if network.picking and not network.departs_from_the_textbook:
         warn(f"{user.capitalize()} is that of the log without its starts of service.")
         network = resolve(network.model, network.classes)
     if model.arrivals:
@@ -119,8 +121,8 @@ class _OfPaths:
                 self._packs[apart] = jax.device_put(pack(self.lattice, apart))
         return self._packs[apart], pad_entries(extend(theta).ravel())
 
-    def covers(self, theta: Array) -> Array:
-        return np.True_  # type: ignore[return-value]
+    def covers(self, theta: Array) -> bool:
+        return True
 
     def mended(self, terms: Array, theta: np.ndarray) -> Array:
         if (apart := len(theta) > 1) not in self._indexed:
@@ -156,7 +158,6 @@ class _OfCounts:
         self._graphs = {False: (graph := CountLattice(network, log, recorded))}
         self.wide_reach = graph.reach * (graph.lattice.largest > WIDEST_SQUARED)
         self._packs: dict[bool, Packed] = {}
-        self._days = logged_days(network, log)
 
     def inputs(self, theta: Array) -> tuple[Packed, Array]:
         from qjax.samplers.recorded.summed.graph import CountLattice
@@ -166,14 +167,10 @@ class _OfCounts:
                 self._graphs[apart] = CountLattice(self.network, self.log, self.recorded, apart)
             with jax.ensure_compile_time_eval():
                 self._packs[apart] = jax.device_put(self._graphs[apart].pack())
-        if self._days:
-            theta = theta / level_ratios(self.network, self._days, theta)
         tilt, rates = jnp.zeros(len(self.network.stations)), self._graphs[apart].rates
         return self._packs[apart], rates.entries(theta, tilt)
 
     def covers(self, theta: Array) -> Array:
-        if self._days:
-            theta = theta / level_ratios(self.network, self._days, theta)
         return jax.vmap(lambda own: self._graphs[False].rates.holds(own[None]))(theta).all()
 
     def mended(self, terms: Array, theta: np.ndarray) -> Array:

@@ -144,6 +144,11 @@ class Network:
         """Whether any task can give up or be turned away."""
         return any(station.patience or station.room for station in self.model.stations.values())
 
+    @property
+    def departs_from_the_textbook(self) -> bool:
+        """Whether its servers change or are unknown, or it loses tasks."""
+        return bool(self.irregular) or self.loses_tasks
+
     @cached_property
     def _of_stations(self) -> dict[tuple[str, str], int]:
         return {p[:2]: at for at, p in reversed(list(enumerate(self.parameters)))}
@@ -151,6 +156,10 @@ class Network:
     def index_at(self, kind: str, station: int) -> int:
         """The index of a station's first parameter of a kind, or -1."""
         return self._of_stations.get((kind, self.stations[station]), -1)
+
+    def rates_at(self, station: int) -> list[int]:
+        """The indices of its rates of service."""
+        return sorted({place.rate for place in self.places if place.station == station})
 
     def levels_at(self, station: int) -> list[int]:
         """The indices of the levels of its varying servers, by interval."""
@@ -165,7 +174,7 @@ class Network:
 
     def usual_service(self, theta: Any, station: int) -> Any:
         """[...] the plain average of a station's mean services, at [..., parameter]."""
-        rates = sorted({place.rate for place in self.places if place.station == station})
+        rates = self.rates_at(station)
         return (1 / theta[..., np.array(rates, int)]).sum(-1) / max(len(rates), 1)
 
     def patience_law(self, station: int) -> int:

@@ -47,22 +47,20 @@ def theta_from(network: Network, values: Mapping[str, Any] | None = None) -> np.
         theta = network.known.copy()
         for index, value in look_up(network, given).items():
             theta[index] = _checked(network, network.parameters[index], value)
-        _set_paces(network, given, theta)
+        theta = with_paces(network, given, theta)
         for group in network.simplices:
             theta[list(group)] = _distribution(network, group, theta)
     return theta
 
 
-def without_a_pace(network: Network, values: Mapping[str, Any]) -> list[int]:
-    """The varying stations at which it is left to be one over the usual service."""
-    stated = values.get("server_pace", {})
-    return [at for at in network.staffed(VARYING) if network.stations[at] not in stated]
-
-
-def _set_paces(network: Network, values: Mapping[str, Any], theta: np.ndarray) -> None:
-    for station in without_a_pace(network, values):
-        pace = network.index_at("server_pace", station)
-        theta[..., pace] = 1 / network.usual_service(theta, station)
+def with_paces(network: Network, values: Mapping[str, Any], theta: Any) -> Any:
+    """[..., parameter] in NumPy or JAX. A pace that is not stated is one over the usual service."""
+    for station in network.staffed(VARYING):
+        if network.stations[station] not in values.get("server_pace", {}):
+            here = np.arange(theta.shape[-1]) == network.index_at("server_pace", station)
+            pace = 1 / network.usual_service(theta, station)
+            theta = theta.__array_namespace__().where(here, pace[..., None], theta)
+    return theta
 
 
 def thetas_from(
@@ -90,7 +88,7 @@ def thetas_from(
         ):
             for end in ends:
                 _checked(network, network.parameters[index], float(end))
-        _set_paces(network, values, theta)
+        theta = with_paces(network, values, theta)
         for group in map(list, network.simplices):
             total = flat[:, group].sum(1, keepdims=True)
             _distribution(network, group, flat[np.abs(total - 1).argmax()])
@@ -227,12 +225,14 @@ def _level(network: Network, parameter: Parameter, values: Mapping[str, Any]) ->
     """The number of servers, or a list of their levels, may stand for the other."""
     kind, station = parameter[:2]
     count, levels = (values.get(key, {}).get(station) for key in ("servers", "server_level"))
+    if isinstance(count, list | tuple):
+        raise InputError(
+            f"values.servers.{station} is one number. Give the levels of varying servers, one for "
+            f"each interval, as server_level.{station}."
+        )
     if not (isinstance(levels, list | tuple) or getattr(levels, "shape", ()) != ()):
         return count if levels is None or (kind == "servers" and count is not None) else levels
-    key, own = (
-        f"values.server_level.{station}",
-        [p for p in network.parameters if p[:2] == ("server_level", station)],
-    )
+    key, own = f"values.server_level.{station}", network.levels_at(network.stations.index(station))
     if len(levels) != len(own):
         raise InputError(
             f"{key} lists {len(levels)} levels for {len(own)} intervals. Give one each."
@@ -242,7 +242,7 @@ def _level(network: Network, parameter: Parameter, values: Mapping[str, Any]) ->
     if kind == "servers":
         each = (own if hasattr(own, "shape") else check.number(own, key) for own in levels)
         return sum(each) / len(levels)
-    return levels[own.index(parameter)]
+    return levels[own.index(network.parameters.index(parameter))]
 
 
 def profile_from(values: Mapping[str, Any], intervals: int) -> tuple[np.ndarray, float]:

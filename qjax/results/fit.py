@@ -174,9 +174,9 @@ def summarise(network: Network, posterior: Posterior) -> pd.DataFrame:
     if is_a_handful(posterior):
         table[["sd", *(f"q{q:g}" for q in QUANTILES if q != 50)]] = np.nan
     may_be_fixed = network.whole | (posterior.method == EXTERNAL)
-    if "logged_rate" in posterior.profile and posterior.method != EXTERNAL:
-        # The noise of the arrival rates would hide a level's chain that has not mixed.
-        sampled = on_the_logged_days(network, posterior, posterior.theta)
+    # The noise of the arrival rates would hide a level's chain that has not mixed.
+    sampled = on_the_logged_days(network, posterior, posterior.theta)
+    if sampled is not posterior.theta and posterior.method != EXTERNAL:
         draws = np.ascontiguousarray(np.moveaxis(sampled[..., network.unknown], -1, 0))
     table[list(DIAGNOSTICS)] = (
         np.nan if posterior.method == "map" else diagnose(draws, may_be_fixed)

@@ -59,7 +59,7 @@ def runs_at_values(
     counts, columns = _servers(model, servers or {})
     thetas, staff = (np.broadcast_to(row, (count, len(row))) for row in (theta, counts))
     timetable = timetable_at(model, values)
-    if network.irregular or network.loses_tasks or model.arrivals:
+    if network.departs_from_the_textbook or model.arrivals:
         fixed = {
             at: constant_rota(counts[at])
             for at, name in enumerate(network.stations)
@@ -75,7 +75,7 @@ def tables_of(
 ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
     """Simulate the log, and with `hidden` give the path behind it too."""
     network, theta, staff, timetable, windows, start, columns = runs
-    if network.irregular or network.loses_tasks or network.model.arrivals:
+    if network.departs_from_the_textbook or network.model.arrivals:
         draw = np.arange(len(theta)) % len(timetable.profile)
         demand = draw_demand(network, theta, timetable, draw, windows, seed)
         simulated = run_days(network, theta, staff, timetable, demand).simulation

@@ -154,8 +154,7 @@ class QueueSteps:
             self.passing(now, theta)
 
     def _rates_at(self, station: int) -> list[int]:
-        rates = {place.rate for place in self.network.places if place.station == station}
-        return sorted(rates.intersection(self.prior.service))
+        return [at for at in self.network.rates_at(station) if at in self.prior.service]
 
     def _log_prior(self, theta: np.ndarray, rates: list[int]) -> float:
         """Of the logs of some rates."""

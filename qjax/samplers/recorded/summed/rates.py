@@ -28,10 +28,8 @@ class CountRates(NamedTuple):
 
     def holds(self, theta: Array) -> Array:
         """Whether the counts reach five spreads past every level, so that no tail is missed."""
-        pace_at, own = self.pace_at, theta[self.group]
-        cell = np.arange(len(pace_at))
-        level = own[cell, self.level_at] * self.factor ** own[cell, pace_at + 2]
-        return jnp.all(level + 5 * own[cell, pace_at + 1] <= len(self.counts))
+        level, _, spread = self._of_cells(theta[self.group])
+        return jnp.all(level + 5 * spread <= len(self.counts))
 
     def entries(self, theta: Array, tilt: Array) -> Array:
         """`extend` of [group, parameter], then `tilt`, then the tables.
@@ -39,12 +37,7 @@ class CountRates(NamedTuple):
         `tilt` is [station]: each path is weighed by exp(-tilt * its mean count there).
         """
         own, m = theta[self.group], self.counts
-
-        def column(at: Array) -> Array:
-            return jnp.take_along_axis(own, at[:, None], axis=1)
-
-        pace, spread, response = (column(self.pace_at + k) for k in range(3))
-        level = column(self.level_at) * self.factor[:, None] ** response
+        level, pace, spread = self._of_cells(own)
         service = (self.services / jnp.where(self.services > 0, own, 1.0)).sum(1, keepdims=True)
 
         def odds(count: Array) -> Array:
@@ -56,6 +49,14 @@ class CountRates(NamedTuple):
         first = jax.nn.softmax(-((m - level) ** 2) / spread**2 / 2, axis=1)
         tables = jnp.stack([rise, fall, goes, 1 - goes, first])
         return jnp.concatenate([extend(theta).ravel(), tilt, tables.ravel()])
+
+    def _of_cells(self, own: Array) -> tuple[Array, Array, Array]:
+        """[cell, 1] the level, the pace and the spread, at [cell, parameter]."""
+        level, pace, spread, response = (
+            jnp.take_along_axis(own, at[:, None], axis=1)
+            for at in (self.level_at, self.pace_at, self.pace_at + 1, self.pace_at + 2)
+        )
+        return level * self.factor[:, None] ** response, pace, spread
 
 
 class EntryIndex(NamedTuple):
@@ -87,7 +88,7 @@ def make_rates(
     """For cells of the type `CELL`, each in a group."""
     services = np.zeros((len(cells), len(network.parameters)))
     for station in range(len(network.stations)):
-        rates = sorted({place.rate for place in network.places if place.station == station})
+        rates = network.rates_at(station)
         here = cells["pace_at"] == network.index_at("server_pace", station)
         services[np.ix_(here, rates)] = 1 / max(len(rates), 1)
     columns = (np.ascontiguousarray(cells[name]) for name in ("level_at", "pace_at", "factor"))

@@ -200,7 +200,6 @@ def _by_stretch(shared: tuple[Packed, CountRates, Array], theta: Array, *, stiff
 
 def _totals(shared: tuple[Packed, CountSpace], rows: Array, *, stiff: bool) -> Array:
     (packed, space), size = shared, len(shared[1].source)
-
     entries = jax.vmap(space.count_rates.entries)(rows[:, None, :size], rows[:, size:])
     return likelihood.total(packed, likelihood.evaluate(packed.table, entries), stiff=stiff)
 

@@ -176,7 +176,7 @@ def autocorrelations(estimates: Estimates) -> Figure:
     if estimates.posterior.theta.shape[1] < 4:
         return style.notice(estimates, "Autocorrelations need four draws in a chain.")
     figure, axes, draws = _slowest(estimates, "Autocorrelations", 0.3)
-    covariance = autocovariance(draws)
+    covariance = autocovariance(draws[:, :, None])  # of each chain alone
     with np.errstate(all="ignore"):
         values = np.nan_to_num(covariance / covariance[..., :1], nan=1.0).mean(axis=1)
     values = values[:, : min(_LAGS, draws.shape[2] // 2) + 1]

@@ -14,6 +14,7 @@ from qjax.samplers.settings import Settings
 # A draw by NUTS costs about as much as a hundred batched evaluations.
 LEAST_EFFICIENCY = 0.03
 _PLAIN = 0.3  # the standard deviation of a log rate or logit, under which its tails are short
+_GOOD, _FAIR = 0.85, 0.7  # efficiencies at which to stop tuning; a short run repays less of it
 
 
 class Independent:
@@ -27,7 +28,7 @@ class Independent:
         self.target, self.tuned, self.rng = target, tuned, rng
         self.tries = 1 if target.hurried else max(int(0.7 / tuned.efficiency), 1)
         self.points = tuned.starts(2 * chains, rng)  # the first strands, and then the second
-        self.heights = target(self.points)
+        self.heights = np.empty(0)  # They are found with those of the first proposals.
         self.traces: dict[str, np.ndarray] = {}
         self.proposed = self.accepted = 0
 
@@ -35,8 +36,8 @@ class Independent:
         strands, every = len(self.points), self.tries * stride
         steps = every * min(-(-draws // 2), max(self.target.at_once // (strands * every), 1))
         points = self.tuned.proposal.draw(strands * steps, self.rng, paired=True)
-        heights = np.append(self.target(points), self.heights)
         points = np.vstack([points, self.points])
+        heights = np.append(self.target(points[: len(points) - len(self.heights)]), self.heights)
         weights = heights - self.tuned.proposal.log_density(points)
         bars = weights[:-strands] + self.rng.exponential(size=strands * steps)
         held, bar, weight = np.empty((strands, steps), np.int64), bars.tolist(), weights.tolist()
@@ -149,7 +150,7 @@ def tune_proposal(target: Target, modes: list[Mode], rng: np.random.Generator) -
     """
     plain = len(modes) == 1 and modes[0].at_peak and modes[0].covariance.max() < _PLAIN**2
     least = 128 + 32 * target.space.size
-    cheap = 0 if target.problem.one_of_many and plain else target.block
+    cheap, enough = (0, _FAIR) if target.problem.one_of_many and plain else (target.block, _GOOD)
     with target.runner.phase("tune", "Tuning proposals"):
         parts = 1 if target.hurried else -(-max(least, cheap) // 128)
-        return tune(target, modes, 128 * parts, rng)
+        return tune(target, modes, 128 * parts, enough, rng)

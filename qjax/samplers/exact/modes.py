@@ -23,6 +23,7 @@ _NEGLIGIBLE = 15.0  # how far the log mass of a mode lies below the best
 _WIDEST = 2.5  # the standard deviation given to a direction with no curvature
 _SHARP = 0.5  # A mode with a wider standard deviation may be a plateau, with a peak beside it.
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_blank_memory = jax.jit(jax.vmap(_LBFGS.init))
 
 
 class Mode(NamedTuple):
@@ -45,7 +46,7 @@ def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
     modes: list[Mode] = []
     peak = -np.inf
     while len(starts) and len(modes) < _MOST_MODES and not target.hurried:
-        points, heights, rested = _climb(target, starts, modes)
+        points, heights, information, rested = _climb(target, starts, modes)
         if not np.isfinite(peak := max(peak, heights.max())):
             raise InputError(f"{problem.log.source}: {IMPOSSIBLE_RATES}")
         known = len(modes)
@@ -53,7 +54,9 @@ def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
             if target.hurried and modes and not rested[at]:  # It is only on its way to one.
                 continue
             if heights[at] > peak - 2 * _NEGLIGIBLE and _is_new(points[at], modes, 1.0):
-                modes.append(_describe(target, points[at], heights[at], rested[at]))
+                modes.append(
+                    _describe(target, points[at], heights[at], information[at], rested[at])
+                )
         target.allow(np.array([mode.point for mode in modes]))
         starts = _swaps(problem.network, target, modes, known, peak)
     modes.sort(key=lambda mode: -mode.log_mass)
@@ -146,27 +149,25 @@ def _direction(state: Any, place: Array, slope: Array, moved: Array) -> tuple[An
     return state, jnp.where(uphill, -direction, slope)
 
 
-def _climb(
-    target: Target, points: np.ndarray, known: list[Mode]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each start leads, its log density there, and whether it came to rest.
+def _climb(target: Target, points: np.ndarray, known: list[Mode]) -> tuple[np.ndarray, ...]:
+    """Where each start leads, its log density and information there, and whether it came to rest.
 
     Every start takes one trial step for each batch of gradients, and backs off if it fails. It
-    stops on coming within a standard deviation of a sharp peak that is `known`.
+    stops on coming within a standard deviation of a sharp peak that is `known`. In one of a batch,
+    it also stops on `_catching_up`.
     """
     sharp = [mode for mode in known if mode.at_peak and mode.covariance.max() < _SHARP**2]
     points = points[np.arange(_STARTS) % len(points)]
     height, slope, information = target.gradient(points)
     scale = np.sqrt(information)
-    state = jax.jit(jax.vmap(_LBFGS.init))(points)
+    state = _blank_memory(points)
     direction, step = np.zeros_like(points), np.ones(len(points))
-    moved, tolerance = (
-        np.ones(len(points), bool),
-        _ROUGH if target.problem.one_of_many else _TOLERANCE,
-    )
+    moved, rough = np.ones(len(points), bool), target.problem.one_of_many
     for _ in range(_MOST_STEPS):
-        rested = np.abs(slope / np.sqrt(information)).max(1) < tolerance
+        rested = np.abs(slope / np.sqrt(information)).max(1) < (_ROUGH if rough else _TOLERANCE)
         going = ~rested & (step > 1e-6) & [_is_new(point, sharp, 1.0) for point in points]
+        if rough:
+            going &= ~_catching_up(points, height, information, rested)
         target.hurried = bool(going.any()) and not target.runner.has_time(0.4)
         if target.hurried or not going.any():
             break
@@ -181,14 +182,26 @@ def _climb(
             old[moved] = new[moved]
         step[~moved] *= 0.3
         target.runner.bar.advance()
-    return points, height, np.abs(slope / np.sqrt(information)).max(1) < 30 * _TOLERANCE
+    rested = np.abs(slope / np.sqrt(information)).max(1) < 30 * _TOLERANCE
+    return points, height, information, rested
 
 
-def _describe(target: Target, point: np.ndarray, height: float, rested: bool) -> Mode:
+def _catching_up(
+    points: np.ndarray, height: np.ndarray, information: np.ndarray, rested: np.ndarray
+) -> np.ndarray:
+    """[start] whether it is just below one that has `rested`: within a standard deviation of it,
+    even if the paths had been seen."""
+    squares = ((points[:, None] - points[rested]) ** 2 * information[rested]).sum(-1)
+    return np.asarray(((squares < 1) & (height[:, None] < height[rested])).any(1))
+
+
+def _describe(
+    target: Target, point: np.ndarray, height: float, information: np.ndarray, rested: bool
+) -> Mode:
     """The curvature, by differences of the gradient."""
-    _, slope, information = target.gradient(point[None])
-    step = 1e-3 / np.sqrt(information[0])
-    change = (target.gradient(point + np.diag(step))[1] - slope) / step[:, None]
+    step = 1e-3 / np.sqrt(information)
+    slopes = target.gradient(np.vstack([point, point + np.diag(step)]))[1]
+    change = (slopes[1:] - slopes[0]) / step[:, None]
     curvature, axes = np.linalg.eigh(-(change + change.T) / 2)
     # Short of a peak the curvature means little, and wild proposals are slow to weigh.
     widest = _SHARP if target.hurried and not rested else _WIDEST

@@ -8,7 +8,7 @@ proposals are accepted, and never what the draws converge to.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from qjax.samplers.exact.modes import Mode, shares
 from qjax.samplers.exact.target import Target
@@ -50,7 +50,8 @@ class Copula(NamedTuple):
     def log_density(self, points: np.ndarray) -> np.ndarray:
         scores, jacobian = self.scores(points)
         factor, size = np.linalg.cholesky(self.correlation), len(self.knots)
-        squares = (linalg.solve_triangular(factor, scores.T, lower=True) ** 2).sum(0)
+        # A triangular solve would wake the threads of BLAS, which then spin beside the kernels.
+        squares = (np.einsum("pj,ij->pi", scores, np.linalg.inv(factor)) ** 2).sum(1)
         wide = np.log(_WIDE_SHARE) - squares / (2 * _WIDE**2) - size * np.log(_WIDE)
         mixed = np.logaddexp(np.log1p(-_WIDE_SHARE) - squares / 2, wide)
         return mixed + jacobian - np.log(np.diag(factor)).sum()
@@ -133,8 +134,11 @@ class Tuned(NamedTuple):
         return self.points[rng.choice(len(self.points), chains, p=self.weights)]
 
 
-def tune(target: Target, modes: list[Mode], budget: int, rng: np.random.Generator) -> Tuned:
-    """Refit the proposal in rounds of `budget` evaluations, until it stops improving."""
+def tune(
+    target: Target, modes: list[Mode], budget: int, enough: float, rng: np.random.Generator
+) -> Tuned:
+    """Refit the proposal in rounds of `budget` evaluations, until it is efficient `enough` or
+    stops improving."""
     proposal = Proposal([_laplace(mode) for mode in modes], _floored(shares(modes)))
     tried: list[Tuned] = []
     while True:
@@ -152,7 +156,7 @@ def tune(target: Target, modes: list[Mode], budget: int, rng: np.random.Generato
         best = [max(one.efficiency for one in tried[:n]) for n in range(1, len(tried) + 1)]
         patience = 1 if best[-1] > 0.5 else 3
         stalled = len(best) > patience and best[-1] < 1.1 * best[-1 - patience]
-        done = efficiency > 0.85 or stalled or len(tried) == _MOST_ROUNDS
+        done = efficiency > enough or stalled or len(tried) == _MOST_ROUNDS
         if done or not target.runner.has_time(0.5):
             return max(tried, key=lambda one: one.efficiency)
 

@@ -19,6 +19,7 @@ _STARTS, _MOST_STEPS, _MOST_MODES = 8, 300, 24
 _LONGEST_STEP = 1.5  # in a log rate or a logit
 _TOLERANCE = 0.003  # the gradient at rest, in units of a coordinate's complete information
 _ROUGH = 0.03  # the same for one of a batch, whose time this search would otherwise rule
+_LEAPS = 2  # steps of expectation-maximization, with which the search in one of a batch sets out
 _NEGLIGIBLE = 15.0  # how far the log mass of a mode lies below the best
 _WIDEST = 2.5  # the standard deviation given to a direction with no curvature
 _SHARP = 0.5  # A mode with a wider standard deviation may be a plateau, with a peak beside it.
@@ -153,21 +154,30 @@ def _climb(target: Target, points: np.ndarray, known: list[Mode]) -> tuple[np.nd
     """Where each start leads, its log density and information there, and whether it came to rest.
 
     Every start takes one trial step for each batch of gradients, and backs off if it fails. It
-    stops on coming within a standard deviation of a sharp peak that is `known`. In one of a batch,
-    it also stops on `_catching_up`.
+    stops on coming within a standard deviation of a sharp peak that is `known`.
     """
     sharp = [mode for mode in known if mode.at_peak and mode.covariance.max() < _SHARP**2]
     points = points[np.arange(_STARTS) % len(points)]
     height, slope, information = target.gradient(points)
+    rough = target.problem.one_of_many
+
+    def move(trial: np.ndarray, bar: np.ndarray) -> np.ndarray:
+        found = target.gradient(trial)
+        moved: np.ndarray = found[0] > bar
+        for old, new in zip((points, height, slope, information), (trial, *found), strict=True):
+            old[moved] = new[moved]
+        target.runner.bar.advance()
+        return moved
+
+    for _ in range(_LEAPS * rough):  # A rate goes to its count over its exposure, or up fivefold.
+        move(points - np.log1p(-(slope / information).clip(max=0.8)), height)
     scale = np.sqrt(information)
     state = _blank_memory(points)
     direction, step = np.zeros_like(points), np.ones(len(points))
-    moved, rough = np.ones(len(points), bool), target.problem.one_of_many
+    moved = np.ones(len(points), bool)
     for _ in range(_MOST_STEPS):
         rested = np.abs(slope / np.sqrt(information)).max(1) < (_ROUGH if rough else _TOLERANCE)
         going = ~rested & (step > 1e-6) & [_is_new(point, sharp, 1.0) for point in points]
-        if rough:
-            going &= ~_catching_up(points, height, information, rested)
         target.hurried = bool(going.any()) and not target.runner.has_time(0.4)
         if target.hurried or not going.any():
             break
@@ -175,24 +185,11 @@ def _climb(target: Target, points: np.ndarray, known: list[Mode]) -> tuple[np.nd
         direction[moved] = (np.asarray(fresh) / scale)[moved]
         longest = np.abs(direction).max(1).clip(1e-12)
         step[moved] = np.minimum(1.0, _LONGEST_STEP / longest)[moved]
-        trial = points + (step * going)[:, None] * direction
-        found = target.gradient(trial)
-        moved = going & (found[0] > height + 1e-4 * step * (direction * slope).sum(1))
-        for old, new in zip((points, height, slope, information), (trial, *found), strict=True):
-            old[moved] = new[moved]
+        bar = np.where(going, height + 1e-4 * step * (direction * slope).sum(1), np.inf)
+        moved = move(points + (step * going)[:, None] * direction, bar)
         step[~moved] *= 0.3
-        target.runner.bar.advance()
     rested = np.abs(slope / np.sqrt(information)).max(1) < 30 * _TOLERANCE
     return points, height, information, rested
-
-
-def _catching_up(
-    points: np.ndarray, height: np.ndarray, information: np.ndarray, rested: np.ndarray
-) -> np.ndarray:
-    """[start] whether it is just below one that has `rested`: within a standard deviation of it,
-    even if the paths had been seen."""
-    squares = ((points[:, None] - points[rested]) ** 2 * information[rested]).sum(-1)
-    return np.asarray(((squares < 1) & (height[:, None] < height[rested])).any(1))
 
 
 def _describe(

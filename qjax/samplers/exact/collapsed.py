@@ -14,7 +14,7 @@ from qjax.samplers.settings import Settings
 # A draw by NUTS costs about as much as a hundred batched evaluations.
 LEAST_EFFICIENCY = 0.03
 _PLAIN = 0.3  # the standard deviation of a log rate or logit, under which its tails are short
-_GOOD, _FAIR = 0.85, 0.7  # efficiencies at which to stop tuning; a short run repays less of it
+_TRIAL, _FAIR = 256, 0.7  # evaluations, and the efficiency past which a short run repays no tuning
 
 
 class Independent:
@@ -147,10 +147,13 @@ def tune_proposal(target: Target, modes: list[Mode], rng: np.random.Generator) -
     """Tune in rounds that are large enough to learn from, and larger where they are cheap.
 
     One of a batch saves those only at a lone, sharp peak. A small round would miss a long tail.
+    At such a peak it first tries the normal approximation as it is.
     """
     plain = len(modes) == 1 and modes[0].at_peak and modes[0].covariance.max() < _PLAIN**2
     least = 128 + 32 * target.space.size
-    cheap, enough = (0, _FAIR) if target.problem.one_of_many and plain else (target.block, _GOOD)
+    brief = target.problem.one_of_many and plain
     with target.runner.phase("tune", "Tuning proposals"):
-        parts = 1 if target.hurried else -(-max(least, cheap) // 128)
-        return tune(target, modes, 128 * parts, enough, rng)
+        if brief and (tried := tune(target, modes, _TRIAL, rng, 1)).efficiency > _FAIR:
+            return tried
+        parts = 1 if target.hurried else -(-max(least, 0 if brief else target.block) // 128)
+        return tune(target, modes, 128 * parts, rng)

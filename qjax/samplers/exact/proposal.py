@@ -135,10 +135,13 @@ class Tuned(NamedTuple):
 
 
 def tune(
-    target: Target, modes: list[Mode], budget: int, enough: float, rng: np.random.Generator
+    target: Target,
+    modes: list[Mode],
+    budget: int,
+    rng: np.random.Generator,
+    rounds: int = _MOST_ROUNDS,
 ) -> Tuned:
-    """Refit the proposal in rounds of `budget` evaluations, until it is efficient `enough` or
-    stops improving."""
+    """Refit the proposal in `rounds` of `budget` evaluations, or until it stops improving."""
     proposal = Proposal([_laplace(mode) for mode in modes], _floored(shares(modes)))
     tried: list[Tuned] = []
     while True:
@@ -156,7 +159,7 @@ def tune(
         best = [max(one.efficiency for one in tried[:n]) for n in range(1, len(tried) + 1)]
         patience = 1 if best[-1] > 0.5 else 3
         stalled = len(best) > patience and best[-1] < 1.1 * best[-1 - patience]
-        done = efficiency > enough or stalled or len(tried) == _MOST_ROUNDS
+        done = efficiency > 0.85 or stalled or len(tried) == rounds
         if done or not target.runner.has_time(0.5):
             return max(tried, key=lambda one: one.efficiency)
 

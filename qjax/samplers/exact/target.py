@@ -24,6 +24,7 @@ from qjax.samplers.problem import Problem, starting_values
 
 _GRADIENTS, _STIFF_PART = 4, 8  # points to a device at a time
 _SLOPES = 8
+_PASSING = 4  # A batch's search bears steps this much stiffer, which cost less than a compilation.
 _FLOATS_A_STATE = 32  # that the likelihood holds at one point, with its padding
 _EFFORT_A_SECOND = 3e7  # times points; sizes the steps between checkpoints and the tuning rounds
 
@@ -128,7 +129,8 @@ class Target:
         return theta
 
     def _spread(self, theta: np.ndarray, part: int, with_statistics: bool) -> np.ndarray:
-        stiff = bool((theta * self.reach).max() > STIFF)
+        passing = with_statistics and self.problem.one_of_many
+        stiff = bool((theta * self.reach).max() > STIFF * (_PASSING if passing else 1))
         seat = None if stiff else self.problem.seat
         if seat and (found := seat.evaluate(extend(theta), with_statistics)) is not None:
             return found

@@ -53,6 +53,18 @@ def test_a_long_tail_is_found_among_many(log):
     assert max(one.posterior.theta.shape[1] for one in fits) < 2000
 
 
+@pytest.mark.slow
+def test_both_modes_are_found_among_many():
+    """With no order of the rates, the likelihood cannot tell which of the two is the slower."""
+    model = replace(TANDEM, rate_order=(), window_end=1.5, rate_prior=qjax.Gamma(4, 2))
+    logs = [qjax.simulate(model, realizations=800, seed=n) for n in range(4)]
+    for one in qjax.fit_many(model, logs, progress=False):
+        rates = one.draws["posterior"]["service_rate"]
+        assert one.posterior.diagnostics["modes"] == 2
+        slower = (rates[..., 0] < rates[..., 1]).mean()
+        assert slower == pytest.approx(0.5, abs=4 * (0.25 / 400) ** 0.5)
+
+
 def test_a_log_that_needs_nuts_does_not_hold_up_its_batch(log, monkeypatch):
     finished, sampled, tune = threading.Event(), qjax.api.many.sampled, collapsed.tune_proposal
 

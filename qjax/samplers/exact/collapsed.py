@@ -6,14 +6,13 @@ import numpy as np
 
 from qjax.runtime.runner import Runner
 from qjax.samplers.contract import Outcome, Sampler
-from qjax.samplers.exact.modes import Mode, draw_laplace, find_modes, mode_warnings
+from qjax.samplers.exact.modes import Mode, draw_laplace, find_modes, is_plain, mode_warnings
 from qjax.samplers.exact.proposal import Tuned, tune
 from qjax.samplers.exact.target import Target
 from qjax.samplers.settings import Settings
 
 # A draw by NUTS costs about as much as a hundred batched evaluations.
 LEAST_EFFICIENCY = 0.03
-_PLAIN = 0.3  # the standard deviation of a log rate or logit, under which its tails are short
 _TRIAL, _FAIR = 256, 0.7  # evaluations, and the efficiency past which a short run repays no tuning
 
 
@@ -149,9 +148,8 @@ def tune_proposal(target: Target, modes: list[Mode], rng: np.random.Generator) -
     One of a batch saves those only at a lone, sharp peak. A small round would miss a long tail.
     At such a peak it first tries the normal approximation as it is.
     """
-    plain = len(modes) == 1 and modes[0].at_peak and modes[0].covariance.max() < _PLAIN**2
     least = 128 + 32 * target.space.size
-    brief = target.problem.one_of_many and plain
+    brief = target.problem.one_of_many and is_plain(modes)
     with target.runner.phase("tune", "Tuning proposals"):
         if brief and (tried := tune(target, modes, _TRIAL, rng, 1)).efficiency > _FAIR:
             return tried

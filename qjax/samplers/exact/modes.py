@@ -18,11 +18,12 @@ from qjax.samplers.exact.target import Target
 _STARTS, _MOST_STEPS, _MOST_MODES = 8, 300, 24
 _LONGEST_STEP = 1.5  # in a log rate or a logit
 _TOLERANCE = 0.003  # the gradient at rest, in units of a coordinate's complete information
-_ROUGH = 0.03  # the same for one of a batch, whose time this search would otherwise rule
-_LEAPS = 2  # steps of expectation-maximization, with which the search in one of a batch sets out
+_ROUGH = 0.03  # the same in a rough search
+_LEAPS = 2  # steps of expectation-maximization, with which a rough search sets out
 _NEGLIGIBLE = 15.0  # how far the log mass of a mode lies below the best
 _WIDEST = 2.5  # the standard deviation given to a direction with no curvature
 _SHARP = 0.5  # A mode with a wider standard deviation may be a plateau, with a peak beside it.
+_PLAIN = 0.3  # the standard deviation of a log rate or logit, under which its tails are short
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _blank_memory = jax.jit(jax.vmap(_LBFGS.init))
 
@@ -42,12 +43,28 @@ class Mode(NamedTuple):
 
 
 def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
-    """The modes that hold any mass, the heaviest first."""
-    problem, starts = target.problem, target.starts(_STARTS, rng)
-    modes: list[Mode] = []
+    """The modes that hold any mass, the heaviest first.
+
+    One of a batch first searches roughly. That may rest at a saddle, so only a plain peak stands.
+    """
+    starts = target.starts(_STARTS, rng)
+    if target.problem.one_of_many:
+        modes = _search(target, starts, rough=True)
+        if is_plain(modes) or target.hurried:
+            return modes
+    return _search(target, starts, rough=False)
+
+
+def is_plain(modes: list[Mode]) -> bool:
+    """Whether there is a lone peak, so sharp that its tails are short."""
+    return len(modes) == 1 and modes[0].at_peak and modes[0].covariance.max() < _PLAIN**2
+
+
+def _search(target: Target, starts: np.ndarray, *, rough: bool) -> list[Mode]:
+    problem, modes = target.problem, list[Mode]()
     peak = -np.inf
     while len(starts) and len(modes) < _MOST_MODES and not target.hurried:
-        points, heights, information, rested = _climb(target, starts, modes)
+        points, heights, information, rested = _climb(target, starts, modes, rough)
         if not np.isfinite(peak := max(peak, heights.max())):
             raise InputError(f"{problem.log.source}: {IMPOSSIBLE_RATES}")
         known = len(modes)
@@ -150,7 +167,9 @@ def _direction(state: Any, place: Array, slope: Array, moved: Array) -> tuple[An
     return state, jnp.where(uphill, -direction, slope)
 
 
-def _climb(target: Target, points: np.ndarray, known: list[Mode]) -> tuple[np.ndarray, ...]:
+def _climb(
+    target: Target, points: np.ndarray, known: list[Mode], rough: bool
+) -> tuple[np.ndarray, ...]:
     """Where each start leads, its log density and information there, and whether it came to rest.
 
     Every start takes one trial step for each batch of gradients, and backs off if it fails. It
@@ -159,7 +178,6 @@ def _climb(target: Target, points: np.ndarray, known: list[Mode]) -> tuple[np.nd
     sharp = [mode for mode in known if mode.at_peak and mode.covariance.max() < _SHARP**2]
     points = points[np.arange(_STARTS) % len(points)]
     height, slope, information = target.gradient(points)
-    rough = target.problem.one_of_many
 
     def move(trial: np.ndarray, bar: np.ndarray) -> np.ndarray:
         found = target.gradient(trial)

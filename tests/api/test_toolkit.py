@@ -12,7 +12,7 @@ from scipy import stats
 import qjax
 import qjax.api.many
 from qjax import InputError
-from qjax.samplers.exact import batch, collapsed, nuts
+from qjax.samplers.exact import batch, collapsed, modes, nuts
 from tests.networks import NETWORKS
 from tests.queues import in_a_row
 from tests.samplers.agreement import assert_agrees, expected, fit, ordinary_log, table_of
@@ -54,13 +54,23 @@ def test_a_long_tail_is_found_among_many(log):
 
 
 @pytest.mark.slow
-def test_both_modes_are_found_among_many():
+@pytest.mark.parametrize("cut_short", [False, True])
+def test_both_modes_are_found_among_many(cut_short, monkeypatch):
     """With no order of the rates, the likelihood cannot tell which of the two is the slower."""
     model = replace(TANDEM, rate_order=(), window_end=1.5, rate_prior=qjax.Gamma(4, 2))
     logs = [qjax.simulate(model, realizations=800, seed=n) for n in range(4)]
+    search = modes._search
+
+    def out_of_time_at_the_second(target, starts, rough):
+        if cut_short and not rough:
+            target.runner.has_time = lambda share=1.0: share > 0.4
+        return search(target, starts, rough=rough)
+
+    monkeypatch.setattr(modes, "_search", out_of_time_at_the_second)
     for one in qjax.fit_many(model, logs, progress=False):
         rates = one.draws["posterior"]["service_rate"]
-        assert one.posterior.diagnostics["modes"] == 2
+        assert any("cut the search" in own for own in one.posterior.warnings) == cut_short
+        assert cut_short or one.posterior.diagnostics["modes"] == 2
         slower = (rates[..., 0] < rates[..., 1]).mean()
         assert slower == pytest.approx(0.5, abs=4 * (0.25 / 400) ** 0.5)
 

@@ -19,11 +19,11 @@ _STARTS, _MOST_STEPS, _MOST_MODES = 8, 300, 24
 _LONGEST_STEP = 1.5  # in a log rate or a logit
 _TOLERANCE = 0.003  # the gradient at rest, in units of a coordinate's complete information
 _ROUGH = 0.03  # the same in a rough search
-_LEAPS = 2  # steps of expectation-maximization, with which a rough search sets out
+_LEAPS = 2  # steps like those of expectation-maximization, with which a rough search sets out
 _NEGLIGIBLE = 15.0  # how far the log mass of a mode lies below the best
 _WIDEST = 2.5  # the standard deviation given to a direction with no curvature
 _SHARP = 0.5  # A mode with a wider standard deviation may be a plateau, with a peak beside it.
-_PLAIN = 0.3  # the standard deviation of a log rate or logit, under which its tails are short
+_PLAIN = 0.25  # the standard deviation of a log rate or logit, under which its tails are short
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _blank_memory = jax.jit(jax.vmap(_LBFGS.init))
 
@@ -48,11 +48,11 @@ def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
     One of a batch first searches roughly. That may rest at a saddle, so only a plain peak stands.
     """
     starts = target.starts(_STARTS, rng)
-    if target.problem.one_of_many:
-        modes = _search(target, starts, rough=True)
-        if is_plain(modes) or target.hurried:
-            return modes
-    return _search(target, starts, rough=False)
+    modes = _search(target, starts, rough=target.problem.one_of_many)
+    if not target.problem.one_of_many or is_plain(modes) or target.hurried:
+        return modes
+    closer = _search(target, starts, rough=False)
+    return modes if target.hurried else closer
 
 
 def is_plain(modes: list[Mode]) -> bool:

@@ -1,7 +1,7 @@
 """The sampler for crowded busy periods: moves on tasks, and now and then a clamped sweep.
 
 The first give most of the mixing for their cost. The second can change anything at all, such as
-where tasks were at the start, or the routes of many tasks at once. It needs a Markov network.
+the routes of many tasks at once. It needs a Markov network.
 """
 
 from collections.abc import Sequence

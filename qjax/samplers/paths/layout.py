@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.dynamics.arrays import LoggedNetwork, NetworkArrays
-from qjax.dynamics.jumps import instant, jumps_of, placements_in
+from qjax.dynamics.jumps import instant
 from qjax.dynamics.path import HiddenPath, empty_path
 from qjax.dynamics.replay import FAR, QUEUED, entry_mark, exit_mark, is_exit, replay, stay_of
 from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
@@ -113,23 +113,12 @@ def make_places(logged: LoggedNetwork, heads: np.ndarray) -> np.ndarray:
     return places
 
 
-def with_leads(logged: LoggedNetwork, path: HiddenPath) -> HiddenPath:
-    """The path, in which the option of each task that is inside at the start is its lead."""
-    if not logged.has_placements:
-        return path
-    arrays, option = logged.arrays, path.option.copy()
-    steps = np.flatnonzero(arrays.step_kind == PLACEMENT)
-    lead = placements_in(logged, jumps_of(logged, path))[1]
-    option[np.searchsorted(path.task, arrays.step_task[steps])] = lead[steps]
-    return path._replace(option=option)
-
-
 def lay_out(
     logged: LoggedNetwork, heads: np.ndarray, places: np.ndarray, path: HiddenPath, spare: int
 ) -> tuple[StationLines, StayIndex, Readout]:
     """A path's lines, with `spare` more stays to hand. Their rates and counts are not set.
 
-    Beyond a Markov network, where the moves draw the leads, the path must come `with_leads`.
+    The path must come `with_leads`.
     """
     arrays, tasks = logged.arrays, len(logged.arrays.newcomers)
     room, steps = 2 * len(heads) + len(path.task) + 2 * tasks + spare, len(arrays.step_kind)
@@ -152,9 +141,7 @@ def lay_out(
         np.inf,
     )
     index = StayIndex._make(np.zeros(size, np.int64) for size in (tasks, steps, room + 1, room))
-    drawn = bool(logged.network.beyond_markov)
-    lead = path.option if drawn else with_leads(logged, path).option
-    _link_all(arrays, logged.timeline.gap_period, path, (lead, drawn), lines, index)
+    _link_all(arrays, logged.timeline.gap_period, path, lines, index)
     return lines, index, Readout(empty_path(room), np.empty(2 * room, np.int64), np.empty(room))
 
 
@@ -176,12 +163,11 @@ def _link_all(
     arrays: NetworkArrays,
     gap_period: np.ndarray,
     path: HiddenPath,
-    leads: tuple[np.ndarray, bool],
     lines: StationLines,
     index: StayIndex,
 ) -> None:
-    """Tasks inside at the start enter `lead` instants early, and cut stays end an instant late."""
-    marks, stays, (lead, drawn) = lines.marks, lines.stays, leads
+    """Tasks inside at the start enter early by their leads, and cut stays end an instant late."""
+    marks, stays = lines.marks, lines.stays
     for line in range(len(lines.heads)):
         first, last = ends_of(line)
         marks[first]["time"] = marks[exit_after(first)]["time"] = -FAR
@@ -206,7 +192,7 @@ def _link_all(
             elif is_recorded(term):
                 gap = arrays.step_gap[step]
                 if arrays.step_kind[step] == PLACEMENT:
-                    time, own["latent"] = time - lead[row] * instant(time), LEAD * drawn
+                    time, own["latent"] = time - path.option[row] * instant(time), LEAD
                 if arrays.gap_boost[gap, 0] > 0:
                     own["low"] = arrays.gap_start[gap]
                     own["high"] = arrays.gap_start[gap] + arrays.gap_length[gap]

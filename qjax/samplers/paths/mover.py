@@ -25,6 +25,7 @@ from qjax.samplers.paths.layout import (
     make_places,
     read_out,
 )
+from qjax.samplers.paths.leads import with_random_leads, without_leads
 from qjax.samplers.paths.lines import lines_at_hand
 from qjax.samplers.paths.moves.hops import hop_all
 from qjax.samplers.paths.moves.order import merge, separate
@@ -134,6 +135,8 @@ class Mover:
         passes = math.ceil(self.schedule.passes * min(sweeps, 1))
         plan = math.ceil(sweeps), self.schedule._replace(passes=passes), prior, others
         path = self.pickups.before(chain, path, self.places) if self.pickups else path
+        markov = not self.logged.network.beyond_markov
+        path = with_random_leads(self.logged, path, chain.rng) if markov else path
         while True:
             lines, index, out = lay_out(self.logged, self.heads, self.places, path, self.spare)
             calls = self.pickups.calls if self.pickups else lines.calls
@@ -153,7 +156,7 @@ class Mover:
             split_work(lines, index, path, chain.rng)
             if len(prior.pickups):
                 self.pickups.learn(chain, path)
-        return path, total
+        return without_leads(self.logged, path) if markov else path, total
 
 
 def _borders(logged: LoggedNetwork, tasks: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -25,7 +25,8 @@ from qjax.model.priors import make_prior
 from qjax.runtime.rng import stream
 from qjax.samplers.conjugate import make_conditionals
 from qjax.samplers.contract import Chain
-from qjax.samplers.paths.layout import make_heads, with_leads
+from qjax.samplers.paths.layout import make_heads
+from qjax.samplers.paths.leads import with_leads
 from qjax.samplers.paths.mover import Mover, Schedule
 from qjax.samplers.paths.moves.pickups import FAULTY
 from qjax.samplers.paths.records import (

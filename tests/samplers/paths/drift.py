@@ -14,7 +14,6 @@ import qjax
 from qjax.dynamics.arrays import attach_log
 from qjax.dynamics.density import arrival_statistics, statistics
 from qjax.dynamics.jumps import jumps_of, path_of
-from qjax.dynamics.timeline import PLACEMENT
 from qjax.lattice.bridges import Bridges
 from qjax.lattice.lattice import build_lattice
 from qjax.logs.scales import prior_for
@@ -45,8 +44,6 @@ class Drift(NamedTuple):
 
 
 class Case:
-    keeps_placements = True  # Only the clamped sweep moves where a task was at the start.
-
     def __init__(self, model, table, tick=None):
         model = qjax.Model.from_dict(model)
         log = qjax.read_log(table, model, tick=tick)
@@ -80,14 +77,10 @@ class Case:
     def drift(self, replicates, learning=False, prior=None):
         """`learning` moves theta as well."""
         before, after, self.counts = [], [], 0
-        kept = np.zeros(len(self.logged.arrays.term_factors), bool)
         prior = prior or (self.prior if learning else self.prior.only([]))
         for _ in range(replicates):
             path, chain = self.exact_path(), Chain(theta=self.theta.copy(), rng=self.rng)
             before.append(self.features(path, chain.theta))
-            if self.keeps_placements and self.logged.has_placements:
-                jumps = jumps_of(self.logged, path)
-                kept[jumps["term"][self.logged.arrays.step_kind[jumps["step"]] == PLACEMENT]] = True
             if learning:
                 found = statistics(self.logged, path) + self.arrivals
                 draw_parameters(self.prior, found, self.rng, self.theta)
@@ -97,7 +90,6 @@ class Case:
         changes = np.subtract(after, before)
         moved = (np.abs(changes) > 1e-9).sum(0) >= FEWEST_CHANGES
         hidden = (np.abs(np.diff(before, axis=0)) > 1e-9).mean(0) > 0.25
-        hidden[: len(kept)] &= ~kept
         errors = changes[:, moved].std(0) / np.sqrt(replicates)
         if learning:
             errors = np.maximum(errors, array_stats.mcse(changes[:, moved].T[:, None]))

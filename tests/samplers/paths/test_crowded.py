@@ -41,8 +41,6 @@ PS_TANDEM = {
 class Clamped(Case):
     """The clamped sweep alone, with a capacity that often overflows."""
 
-    keeps_placements = False
-
     def __init__(self, *args, **options):
         super().__init__(*args, **options)
         self.sweep, self.windows = ClampedSweep(self.logged, 4, 0.1, None), 0

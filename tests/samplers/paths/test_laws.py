@@ -9,7 +9,7 @@ from qjax.dynamics.arrays import attach_log
 from qjax.model.network import resolve
 from qjax.model.priors import LOG_CV_MEAN, LOG_CV_SD
 from qjax.model.twins import carried_over
-from qjax.samplers.paths.layout import with_leads
+from qjax.samplers.paths.leads import with_leads
 from qjax.samplers.paths.mover import Mover
 from qjax.samplers.paths.moves.scratch import HOPS, PAIRED_HOPS, TRADES, TURNS, WARPS
 from tests import reference
@@ -126,8 +126,6 @@ def test_a_planted_law_is_caught():
 
 class AsGamma(Case):
     """Exact paths of an exponential network, moved as if its service were gamma with a CV of 1."""
-
-    keeps_placements = False
 
     def __init__(self, model, table):
         super().__init__(model, table)

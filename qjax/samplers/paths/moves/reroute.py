@@ -13,7 +13,7 @@ from qjax.dynamics.arrays import NetworkArrays
 from qjax.dynamics.replay import FAR
 from qjax.dynamics.states import can_hide, can_show, terms_from
 from qjax.dynamics.terms import NO_MOVE, is_recorded, route_of
-from qjax.dynamics.timeline import END, PLACEMENT
+from qjax.dynamics.timeline import END
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import truncated_gamma, uniform
 from qjax.samplers.paths.layout import StayIndex, locate
@@ -126,10 +126,8 @@ def reroute(
         follows, gain = k > 0 and scratch.group[k - 1] == step - 1, 0.0
         leads = k < legs - 1 and scratch.group[k + 1] == step + 1
         routes[NEW, 0] = scratch.routes[tasks - 1, NEW, new] if follows else routes[OLD, 0]
-        fixed = arrays.step_kind[step] == PLACEMENT and not lines.stays[index.legs[step]]["latent"]
-        opened = follows or fixed
         target = wide(ANYWHERE if leads else lines.stays[after]["place"])
-        leg = Leg(step, target, opened)
+        leg = Leg(step, target, follows)
         for side in (NEW, OLD):
             count, weight = walk(arrays, scratch, rng, leg, routes[side], side == NEW)
             if not count:

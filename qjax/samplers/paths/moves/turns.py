@@ -1,8 +1,7 @@
 """Where a stay stands in its line, if the discipline leaves that open, and the strictness.
 
 In a loose line a stay's option says whether it joined in turn, or else where. For a task inside at
-the start it is its *lead*: those tasks join their lines in the order of falling leads, so that
-uniform leads shuffle them.
+the start it is its lead.
 """
 
 import math
@@ -15,10 +14,10 @@ from qjax.dynamics.replay import entry_mark, is_exit, join, leave, position_for,
 from qjax.model.disciplines import OUT_OF_TURN, option_to_pass, points_to_join
 from qjax.runtime.compiled import helper, inlined, wide
 from qjax.runtime.rng import truncated_gamma, uniform
+from qjax.samplers.paths.leads import LEADS
 from qjax.samplers.paths.lines import ends_of, mark_before
 from qjax.samplers.paths.records import LEAD, TURN, StationLines
 
-_LEADS = 1 << 20
 _UNDECIDED = -1  # the option of a stay that had only one point at which to join
 
 
@@ -36,7 +35,7 @@ def propose_option(lines: StationLines, rng: np.ndarray, stay: int, draw: bool) 
             own.option = _any_option(rng, in_turn)
         return math.log((1 - strictness) / (1 - in_turn) if own.option else strictness / in_turn)
     if own.latent == LEAD and draw:
-        own.option = 1 + int(uniform(rng) * _LEADS)
+        own.option = 1 + int(uniform(rng) * LEADS)
         time = lines.marks[entry_mark(stay)].time = own.low - own.option * instant(own.low)
         if lines.marks[mark_before(lines.marks, lines.heads[own.line], time, False)].time == time:
             return math.nan  # Two tasks with one lead would have no order.

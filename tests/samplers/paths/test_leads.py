@@ -40,7 +40,7 @@ def test_a_uniform_shuffle_stays_uniform_through_its_state(name):
     case, rng, random, orders = cut_case(name), stream(0), np.random.default_rng(0), Counter()
     logged, path = case.logged, case.exact_path()
     rows = np.searchsorted(path.task, range(5))
-    while len(set(logged.arrays.place_station[path.place[rows]])) > 1:
+    while not logged.arrays.place_station[path.place[rows]].all():  # at the second station
         path = case.exact_path()
         rows = np.searchsorted(path.task, range(5))
     for _ in range(1200):

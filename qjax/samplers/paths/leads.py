@@ -2,7 +2,7 @@
 
 The moves on tasks give each a *lead*: those tasks join their lines in the order of falling leads,
 so that uniform leads shuffle them. A Markov network's paths keep the options of its states instead,
-which the clamps read. A state does not show all of the shuffle, so the rest is drawn afresh.
+which the clamps read. Each says more than how the lines stand, so the rest is drawn afresh.
 """
 
 import numpy as np
@@ -13,10 +13,10 @@ from qjax.dynamics.path import HiddenPath
 from qjax.dynamics.timeline import PLACEMENT
 from qjax.runtime.compiled import compiled, record
 from qjax.runtime.padding import ranks
-from qjax.runtime.rng import next_seed
+from qjax.runtime.rng import next_seed, uniform
 
 LEADS = 1 << 20
-_PLACED = record(i8="row line protected newest_first rank lead option seated")
+_PLACED = record(i8="row line protected newest_first rank lead option earlier seated")
 
 
 def with_leads(logged: LoggedNetwork, path: HiddenPath) -> HiddenPath:
@@ -51,12 +51,15 @@ def with_random_leads(logged: LoggedNetwork, path: HiddenPath, rng: np.ndarray) 
     return path
 
 
-def without_leads(logged: LoggedNetwork, path: HiddenPath) -> HiddenPath:
-    """The inverse of both."""
+def without_leads(logged: LoggedNetwork, path: HiddenPath, rng: np.ndarray) -> HiddenPath:
+    """The path with options that form the same lines, drawn from their prior given those."""
     if not logged.has_placements:
         return path
     placed, option = _placed(logged, path), path.option.copy()
-    _find_options(placed)
+    order = np.lexsort((-placed["lead"], placed["line"]))
+    placed["earlier"] = ranks(placed["line"])
+    placed["seated"][order] = placed["earlier"] < placed["protected"]
+    _draw_options(placed, rng)
     option[placed["row"]] = placed["option"]
     return path._replace(option=option)
 
@@ -76,23 +79,27 @@ def _placed(logged: LoggedNetwork, path: HiddenPath) -> np.ndarray:
 
 
 @compiled
-def _find_options(placed: np.ndarray) -> None:
-    """Each one's option, as `MOVE` defines it, among those before it in its line."""
-    first = 0
-    for at in range(len(placed)):
-        own = placed[at]
-        if own.line != placed[first].line:
-            first = at
-        own.seated = at - first < own.protected
-        if own.seated:
+def _draw_options(placed: np.ndarray, rng: np.ndarray) -> None:
+    """Take the tasks out of each line, last first, and give each its option as `MOVE` defines it.
+
+    One with a seat took it from the first of some rank, whose chance goes with the number that
+    wait in it. To read that from the leads would tie the steps together, as the prior does not.
+    """
+    for at in range(len(placed) - 1, -1, -1):
+        own, first = placed[at], at - placed[at].earlier
+        if own.earlier < own.protected:
             continue
-        latest, seat, seats = at, 0, 0  # Of the seated and itself, who joined last?
+        if not own.seated:
+            for other in placed[first:at]:
+                if not other.seated and other.rank == own.rank:
+                    own.option += (other.lead < own.lead) != (own.newest_first != 0)
+            continue
+        skip, head = int(uniform(rng) * (own.earlier + 1 - own.protected)), first
+        while placed[head].seated or skip:
+            skip, head = skip - (not placed[head].seated), head + 1
         for other in range(first, at):
-            if placed[other].seated:
-                if placed[other].lead < placed[latest].lead:
-                    latest, seat = other, seats
-                seats += 1
-            elif placed[other].rank == own.rank:
-                own.option += (placed[other].lead < own.lead) != (own.newest_first != 0)
-        if latest != at:
-            own.option, own.seated, placed[latest].seated = -1 - seat, 1, 0
+            if not placed[other].seated and placed[other].rank == placed[head].rank:
+                head = other if placed[other].lead > placed[head].lead else head
+        placed[head].seated = 1
+        for other in range(first, head + 1):
+            own.option -= placed[other].seated

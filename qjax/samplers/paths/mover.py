@@ -156,7 +156,7 @@ class Mover:
             split_work(lines, index, path, chain.rng)
             if len(prior.pickups):
                 self.pickups.learn(chain, path)
-        return without_leads(self.logged, path) if markov else path, total
+        return without_leads(self.logged, path, chain.rng) if markov else path, total
 
 
 def _borders(logged: LoggedNetwork, tasks: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -17,37 +17,57 @@ from tests.samplers.test_calibration import FEEDBACK, feedback_replicate
 pytestmark = pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
 
 
-def cut_case(name):
-    """Five are inside at the start, and two of them leave."""
+def cut_case(name, alone=False, leaving=2):
+    """Five are inside at the start, and some of them leave. The last station may be `alone`."""
     model = NETWORKS[name] | {"window_start": 0.0, "window_end": 1.0}
-    times = {"time": [None, None, None, 0.5, 0.8], "event": [None] * 3 + ["departure"] * 2}
-    return Case(model, pd.DataFrame({"task": range(5), "class": list("xyxyx"), **times}))
+    if alone:
+        model = {key: model[key] for key in ("classes", "window_start", "window_end")}
+        model |= {"stations": {"b": NETWORKS[name]["stations"]["b"]}}
+        model |= {"routes": {"entry": "b", "b": "exit"}}
+    times = {"time": [None] * (5 - leaving) + [0.5, 0.8][:leaving]}
+    times["event"] = [time and "departure" for time in times["time"]]
+    return Case(model, pd.DataFrame({"task": range(5), "class": list("xyxyy"), **times}))
 
 
 @pytest.mark.parametrize("name", ["fcfs_2", "priority_1", "priority_2", "lcfs_1", "preemptive_1"])
-def test_any_leads_give_the_options_back(name):
-    case, rng, seen = cut_case(name), stream(0), set()
+@pytest.mark.parametrize("alone", [False, True])
+def test_any_leads_give_the_lines_back(name, alone):
+    case, rng, seen = cut_case(name, alone), stream(0), set()
     for _ in range(60):
         path = case.exact_path()
         seen |= set(path.option.tolist())
         for led in (with_leads(case.logged, path), with_random_leads(case.logged, path, rng)):
-            np.testing.assert_array_equal(without_leads(case.logged, led).option, path.option)
+            again = with_leads(case.logged, without_leads(case.logged, led, rng))
+            np.testing.assert_array_equal(again.option, with_leads(case.logged, path).option)
     assert len(seen) > 1
 
 
 @pytest.mark.parametrize("name", ["fcfs_2", "priority_1", "preemptive_1"])
 def test_a_uniform_shuffle_stays_uniform_through_its_state(name):
-    case, rng, random, orders = cut_case(name), stream(0), np.random.default_rng(0), Counter()
+    case, rng, random, orders = cut_case(name, True), stream(0), np.random.default_rng(0), Counter()
     logged, path = case.logged, case.exact_path()
     rows = np.searchsorted(path.task, range(5))
-    while not logged.arrays.place_station[path.place[rows]].all():  # at the second station
-        path = case.exact_path()
-        rows = np.searchsorted(path.task, range(5))
     for _ in range(1200):
         path.option[rows] = 1 + random.permutation(len(rows))
-        led = with_random_leads(logged, without_leads(logged, path), rng)
+        led = with_random_leads(logged, without_leads(logged, path, rng), rng)
         orders[tuple(led.option[rows[1:]].argsort())] += 1
     assert len(orders) == 24 and stats.chisquare(list(orders.values())).pvalue > 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["priority_1", "priority_2"])
+def test_the_options_keep_their_prior(name):
+    """At a ranked line several sets of options form one state, and the clamps tell them apart."""
+    case, rng, changes = cut_case(name, True, leaving=0), stream(0), Counter()
+    for _ in range(10_000):
+        path = case.exact_path()
+        again = without_leads(case.logged, with_random_leads(case.logged, path, rng), rng)
+        changes[tuple(path.option), tuple(again.option)] += 1
+    pairs = {tuple(sorted(key)) for key in changes if key[0] != key[1]}
+    squares = [
+        (changes[a, b] - changes[b, a]) ** 2 / (changes[a, b] + changes[b, a]) for a, b in pairs
+    ]
+    assert len(pairs) > 3 and stats.chi2.sf(sum(squares), len(pairs)) > 1e-3
 
 
 @pytest.mark.parametrize("replicates", [300, pytest.param(4000, marks=pytest.mark.slow)])

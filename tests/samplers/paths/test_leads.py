@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from qjax.runtime.rng import stream
+from qjax.samplers.contract import Chain
 from qjax.samplers.paths.leads import with_leads, with_random_leads, without_leads
 from tests import reference
 from tests.samplers.agreement import assert_agrees, fit, table_of
@@ -68,6 +69,20 @@ def test_the_options_keep_their_prior(name):
         (changes[a, b] - changes[b, a]) ** 2 / (changes[a, b] + changes[b, a]) for a, b in pairs
     ]
     assert len(pairs) > 3 and stats.chi2.sf(sum(squares), len(pairs)) > 1e-3
+
+
+@pytest.mark.parametrize("name", ["fcfs_2", "ps_1", "priority_1"])
+def test_no_move_comes_before_a_late_start(name):
+    """A lead shifts an entry by up to a part in two billion of its time, which here is felt."""
+    start, times = 9e5, [None] * 3 + [9e5 + 0.002, 9e5 + 0.004]
+    model = NETWORKS[name] | {"window_start": start, "window_end": start + 0.005}
+    log = {"task": range(5), "class": list("xyxyy"), "time": times}
+    case = Case(model, pd.DataFrame(log | {"event": [time and "departure" for time in times]}))
+    case.theta[case.logged.network.indices("service_rate")] = 1000.0
+    chain = Chain(theta=case.theta.copy(), rng=stream(0))
+    for _ in range(200):
+        path = case.step(chain, case.exact_path(), case.prior.only([]))[0]
+        assert path.enter.min() >= case.logged.arrays.gap_start[0] and path.work.min() >= 0
 
 
 @pytest.mark.parametrize("replicates", [300, pytest.param(4000, marks=pytest.mark.slow)])

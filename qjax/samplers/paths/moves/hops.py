@@ -112,7 +112,7 @@ def _passes(lines: StationLines, own: int, at: int, new: float) -> bool:
 def weigh_hop(lines: StationLines, stay: int, new: float, penalty: float) -> float:
     """The log of the density's ratio if a stay begins at `new`, at this penalty in its line."""
     marks, stays, before = lines.marks, lines.stays, wide(lines.stays[stay].before)
-    low = max(stays[stay].low, entry_time(marks, before))
+    low = max(stays[stay].low, stays[before].low, entry_time(marks, before))
     if not low < new < min(stays[stay].high, exit_time(marks, stay)):
         return -math.inf
     gain, own = 0.0, exit_mark(before)

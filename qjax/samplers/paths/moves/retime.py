@@ -136,6 +136,7 @@ def _times(
     marks, count = lines.marks, length_of(segment)
     meeting, density = 1 + int(pivot * (count - 1)), 0.0
     start, end = entry_time(marks, segment[0]["stay"]), exit_time(marks, segment[count - 1]["stay"])
+    start = max(start, lines.stays[segment[0]["stay"]]["low"])  # A lead shifts an entry early.
     for turn in range(1, count):
         i = turn if turn < meeting else count - 1 - (turn - meeting)
         left, right = segment[i - 1]["stay"], segment[i]["stay"]

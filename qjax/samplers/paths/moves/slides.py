@@ -157,7 +157,8 @@ def leeway_of(lines: StationLines, stay: int) -> Leeway:
     """That of the move which begins a stay, in lines that `separate` has taken apart."""
     marks, stays = lines.marks, lines.stays
     right, before = stays[stay], wide(stays[stay]["before"])
-    left, low = stays[before], max(right["low"], entry_time(marks, before))
+    left = stays[before]
+    low = max(right["low"], left["low"], entry_time(marks, before))  # A lead shifts an entry early.
     high = min(right["high"], exit_time(marks, stay))
     ending = heir = beginning = wide(0)
     started = came = freed = pace = 0.0
